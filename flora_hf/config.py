@@ -1,0 +1,153 @@
+"""FLORA's options."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any, Literal, Self
+
+from flora_hf.messages import suggest
+
+Rank = int | Literal["full"]
+
+DEFAULT_KAPPA = 1000
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_TRAINER_OWNED = {
+    "lr": "learning_rate",
+    "learning_rate": "learning_rate",
+    "weight_decay": "weight_decay",
+    "max_grad_norm": "max_grad_norm",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class FloraConfig:
+    """FLORA's options. A bad value or combination raises a `ValueError` that names the option.
+
+    Args:
+        rank: Rank of the accumulated gradient. `"full"` keeps it whole, which is Adafactor.
+        projection: `"fold"`, or the paper's `"gaussian"`.
+        embeddings: Compress the embeddings and the output head too.
+        target_modules: Names or patterns of the modules to compress. By default, all other matrices.
+        beta1: Decay of the momentum. `None` keeps no momentum.
+        momentum_rank: Rank of the momentum, or `"full"`. By default, `rank`.
+        kappa: Updates between redraws of the momentum's projection. By default, 1000.
+        transfer: How momentum crosses a redraw: `"stable"`, or `"paper"` for the formula as printed.
+        factored: Keep the second moment as row and column means. `False` keeps it whole.
+        scale_parameter: Scale each weight's learning rate by its root mean square.
+        layerwise: Update each matrix as soon as its gradient is complete.
+        chunked_loss: Compute the head and the loss without whole logits. By default, where nobody reads them.
+        seed: Seed of the projections. By default the Trainer's, and 0 without a Trainer.
+    """
+
+    rank: Rank = 256
+    projection: Literal["fold", "gaussian"] = "fold"
+    embeddings: bool = False
+    target_modules: str | Sequence[str] | None = None
+    beta1: float | None = None
+    momentum_rank: Rank | None = None
+    kappa: int = DEFAULT_KAPPA
+    transfer: Literal["stable", "paper"] = "stable"
+    factored: bool = True
+    scale_parameter: bool = False
+    layerwise: bool = False
+    chunked_loss: bool | None = None
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        self._require("rank", _is_rank(self.rank), "a positive integer or 'full'")
+        self._require("projection", self.projection in ("fold", "gaussian"), "'fold' or 'gaussian'")
+        self._require("transfer", self.transfer in ("stable", "paper"), "'stable' or 'paper'")
+        for name in ("embeddings", "factored", "scale_parameter", "layerwise"):
+            self._require(name, isinstance(getattr(self, name), bool), "true or false")
+        self._require("chunked_loss", isinstance(self.chunked_loss, bool | None), "true or false")
+        self._require("seed", self.seed is None or _is_integer(self.seed), "an integer")
+        self._require("beta1", self.beta1 is None or _is_decay(self.beta1), "a number in [0, 1)")
+        self._require(
+            "momentum_rank", self.momentum_rank is None or _is_rank(self.momentum_rank), "a positive integer or 'full'"
+        )
+        self._require("kappa", _is_integer(self.kappa) and self.kappa >= 1, "an integer of at least 1")
+        self._check_targets()
+        self._check_momentum([field.name for field in fields(self) if getattr(self, field.name) != field.default])
+        for field in fields(self):  # NumPy's numbers, as a sweep gives them, would not load under `weights_only`
+            value = getattr(self, field.name)
+            if isinstance(value, Real) and not isinstance(value, bool):
+                object.__setattr__(self, field.name, int(value) if isinstance(value, Integral) else float(value))
+
+    @classmethod
+    def from_options(cls, options: Mapping[str, Any]) -> Self:
+        """Like the constructor, but an unknown name raises a `ValueError` with a suggestion."""
+        known = [field.name for field in fields(cls)]
+        for name in options:
+            if name in _TRAINER_OWNED:
+                raise ValueError(f"{name!r} is not a FLORA option. Set `{_TRAINER_OWNED[name]}` in TrainingArguments.")
+            if name not in known:
+                raise ValueError(f"Unknown FLORA option {name!r}. {suggest(name, known)}")
+        config = cls(**options)
+        config._check_momentum([name for name, value in options.items() if value is not None])
+        return config
+
+    @classmethod
+    def from_optim_args(cls, text: str | None) -> Self:
+        """Read the Trainer's `optim_args`, such as `"rank=64,embeddings=true"`."""
+        options: dict[str, Any] = {}
+        for item in (text or "").split(","):
+            if not item.strip():
+                continue
+            name, equals, value = (part.strip() for part in item.partition("="))
+            if not equals:
+                raise ValueError(
+                    f"{name!r} in optim_args={text!r} is not of the form name=value. "
+                    "Commas separate options, so join several target_modules with '|'."
+                )
+            if name in options:
+                raise ValueError(f"FLORA option {name!r} is given twice in optim_args={text!r}. Keep one.")
+            options[name] = value if name == "target_modules" else _parse_value(value)
+        return cls.from_options(options)
+
+    def _require(self, name: str, holds: bool, expected: str) -> None:
+        if not holds:
+            raise ValueError(f"FLORA option {name!r} must be {expected}, not {getattr(self, name)!r}.")
+
+    def _check_targets(self) -> None:
+        if self.target_modules is None:
+            return
+        targets = [self.target_modules] if isinstance(self.target_modules, str) else self.target_modules
+        valid = isinstance(targets, list | tuple) and bool(targets) and all(isinstance(t, str) and t for t in targets)
+        self._require("target_modules", valid, "a name, a pattern or a list of them")
+        for target in targets:
+            try:
+                re.compile(target)
+            except re.error as error:
+                raise ValueError(f"FLORA option 'target_modules' has the bad pattern {target!r}: {error}.") from None
+        if not isinstance(self.target_modules, str):
+            object.__setattr__(self, "target_modules", tuple(targets))
+
+    def _check_momentum(self, given: Sequence[str]) -> None:
+        for name in ("momentum_rank", "kappa", "transfer"):
+            if self.beta1 is None and name in given:
+                raise ValueError(
+                    f"FLORA option {name}={getattr(self, name)!r} has no effect without momentum. "
+                    f"Add beta1=0.9, or drop {name!r}."
+                )
+
+
+def _is_integer(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_rank(value: Any) -> bool:
+    return value == "full" or (_is_integer(value) and value >= 1)
+
+
+def _is_decay(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < 1
+
+
+def _parse_value(text: str) -> Any:
+    for number in (int, float):
+        try:
+            return number(text)
+        except ValueError:
+            continue
+    return _WORDS.get(text.lower(), text.lower())

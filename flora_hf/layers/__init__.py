@@ -1,0 +1,1 @@
+"""How a gradient reaches its sketch: a file per layer kind, and the fallback."""

@@ -1,0 +1,82 @@
+"""Routes a model's gradients to their sketches, until it is removed."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from functools import partial
+
+from torch import Tensor, nn
+
+from flora_hf.layers.conv1d import FusedConv1D
+from flora_hf.layers.embedding import FusedEmbedding
+from flora_hf.layers.fused import FusedLayer
+from flora_hf.layers.gelu import LeanGelu
+from flora_hf.layers.head import FusedHead
+from flora_hf.layers.linear import FusedLinear
+from flora_hf.layers.selection import output_head
+from flora_hf.optim.gradient import SketchedGradient
+from flora_hf.optim.sketch import Sketch
+
+FUSED_LAYERS: tuple[type[FusedLayer], ...] = (FusedLinear, FusedConv1D, FusedEmbedding)
+
+_live: "weakref.WeakSet[Attachment]" = weakref.WeakSet()
+
+
+class Attachment:
+    """Gives known layers the fused path, and every weight the fallback, which compresses what autograd delivers."""
+
+    def __init__(
+        self, model: nn.Module, sketches: Mapping[Tensor, Sketch], on_complete: Callable[[Sketch], None], fuse: bool
+    ) -> None:
+        # A notebook cell that ran twice leaves an earlier optimizer on the same model.
+        for earlier in list(_live):
+            if any(weight in sketches for weight in earlier.sketches):
+                earlier.discard()
+        _live.add(self)
+        self.sketches = sketches
+        self.fused: set[Sketch] = set()
+        self.head: FusedHead | None = None
+        self.undo = ExitStack()
+
+        for sketch in sketches.values():
+            if sketch.weight.requires_grad and (sketch.weight.ndim >= 2 or not sketch.is_plain):
+                # Autograd calls this after the weight's last use, even if every use was fused.
+                hook = sketch.weight.register_post_accumulate_grad_hook(partial(_fallback, sketch, on_complete))
+                self.undo.callback(hook.remove)
+        head = output_head(model)
+        for module in model.modules():
+            if LeanGelu.covers(module):
+                self.undo.callback(LeanGelu(module).remove)
+            elif fuse and (sketch := sketches.get(module._parameters.get("weight"))):  # type: ignore[arg-type,assignment]
+                self._fuse(module, sketch, (FusedHead, *FUSED_LAYERS) if module is head else FUSED_LAYERS)
+
+    @property
+    def is_live(self) -> bool:
+        return self in _live
+
+    def remove(self) -> None:
+        _live.discard(self)
+        self.undo.close()
+
+    def discard(self) -> None:
+        """Remove, and drop the window's sketches, which nobody else can read."""
+        if self.is_live:
+            self.remove()
+            for weight in self.sketches:
+                if isinstance(weight.grad, SketchedGradient):
+                    weight.grad = None
+
+    def _fuse(self, module: nn.Module, sketch: Sketch, kinds: tuple[type[FusedLayer], ...]) -> None:
+        for kind in kinds:
+            if kind.covers(module) and kind.layout is sketch.spec.layout and sketch.weight.ndim == 2:
+                layer = kind(module, sketch)
+                self.undo.callback(layer.remove)
+                self.fused.add(sketch)
+                if isinstance(layer, FusedHead):
+                    self.head = layer
+                return
+
+
+def _fallback(sketch: Sketch, on_complete: Callable[[Sketch], None], weight: Tensor) -> None:
+    sketch.collect()
+    on_complete(sketch)

@@ -1,0 +1,100 @@
+"""The fused path of `nn.Linear`: with inputs x and output gradients δ, C += δᵀ (x Aᵀ)."""
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from flora_hf.layers.fused import FusedLayer, weight_gradient_is_wanted
+from flora_hf.optim.projections import Projection
+from flora_hf.optim.sketch import Sketch
+
+
+class FusedLinear(FusedLayer):
+    kind = nn.Linear
+
+    def eager(self, inputs: Tensor) -> Tensor:
+        return _Linear.apply(inputs, self.module.weight, self.module.bias, self)
+
+    def traced(self, inputs: Tensor) -> Tensor:
+        outputs = self.multiply(inputs, self.sketch.weight.detach(), self.module.bias)
+        projected = self.sketch.projection.compress(inputs.detach().to(outputs.dtype))
+        return _Traced.apply(outputs, projected, self.sink.to(outputs.device))
+
+    @staticmethod
+    def multiply(inputs: Tensor, weight: Tensor, bias: Any) -> Tensor:
+        return nn.functional.linear(inputs, weight, bias)
+
+
+class _LastProjected:
+    """Lets consecutive layers with one input and one projection, such as query, key and value, share x Aᵀ."""
+
+    def __init__(self) -> None:
+        self._entry: tuple[weakref.ref[Tensor], tuple[Any, ...], Tensor] | None = None
+
+    def __call__(self, inputs: Tensor, projection: Projection, dtype: torch.dtype) -> Tensor:
+        entry, key = self._entry, (inputs._version, projection, dtype)
+        if entry is not None and entry[0]() is inputs and entry[1] == key:
+            return entry[2]
+        projected = projection.compress(inputs.to(dtype))
+        self._entry = weakref.ref(inputs, self._forget), key, projected
+        return projected
+
+    def _forget(self, _: object) -> None:
+        self._entry = None
+
+
+_last_projected = _LastProjected()
+
+
+def project(inputs: Tensor, sketch: Sketch, dtype: torch.dtype) -> Tensor:
+    """x Aᵀ, in the precision in which the layer multiplies."""
+    return _last_projected(inputs, sketch.projection, dtype) if sketch.compressed else inputs.to(dtype)
+
+
+def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, sketch: Sketch, dtype: torch.dtype) -> None:
+    ctx.sketch = sketch
+    ctx.save_for_backward(project(inputs, sketch, dtype), weight)
+
+
+def linear_backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, None, Tensor | None]:
+    """Gradients for (inputs, weight, bias). The weight's goes to its sketch."""
+    projected, weight = ctx.saved_tensors
+    sketch: Sketch = ctx.sketch
+    deltas = output_gradients.reshape(-1, output_gradients.shape[-1]).to(projected.dtype)  # (tokens, rows)
+    if weight_gradient_is_wanted(ctx, 1, sketch):
+        with torch.no_grad():
+            sketch.add_product(deltas, projected.reshape(-1, projected.shape[-1]))
+    input_gradients = None
+    if ctx.needs_input_grad[0]:
+        input_gradients = deltas @ sketch.spec.layout.matrix(weight.to(deltas.dtype))
+        input_gradients = input_gradients.view(*output_gradients.shape[:-1], sketch.spec.width)
+    return input_gradients, None, deltas.sum(0) if ctx.needs_input_grad[2] else None
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: FusedLinear) -> Tensor:
+        # Autocast would keep a second copy of every weight that requires a gradient.
+        outputs = layer.multiply(inputs, weight.detach(), bias)
+        save_for_linear_backward(ctx, inputs, weight, layer.sketch, outputs.dtype)
+        return outputs.detach()  # autograd forbids in-place work on a view made in here
+
+    @staticmethod
+    def backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, ...]:
+        return *linear_backward(ctx, output_gradients), None
+
+
+class _Traced(torch.autograd.Function):
+    """Passes `outputs` on, and gives `sink` the gradient δᵀ (x Aᵀ)."""
+
+    @staticmethod
+    def forward(ctx: Any, outputs: Tensor, projected: Tensor, sink: Tensor) -> Tensor:
+        ctx.save_for_backward(projected)
+        return outputs.clone()
+
+    @staticmethod
+    def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor, None, Tensor]:
+        (projected,) = ctx.saved_tensors
+        return deltas, None, deltas.reshape(-1, deltas.shape[-1]).T @ projected.reshape(-1, projected.shape[-1])

@@ -1,0 +1,22 @@
+"""Wording that errors and logs share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the closest known name, or else lists them."""
+    names = sorted(known)
+    if close := difflib.get_close_matches(name, names, n=1):
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+
+
+def format_bytes(count: float) -> str:
+    if abs(count) >= 10 * 2**30:
+        return f"{count / 2**30:,.1f} GiB"
+    return f"{count / 2**20:,.{0 if abs(count) >= 10 * 2**20 else 1}f} MiB"
+
+
+def missing_extra(purpose: str, package: str, extra: str) -> str:
+    return f"{purpose} needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone."

@@ -1,0 +1,1 @@
+"""The maths: projections, sketches, momentum and Adafactor. Depends on torch alone."""

@@ -1,0 +1,108 @@
+"""Adafactor (Shazeer and Stern, 2018) with the constants of transformers' version, on a compressed gradient.
+
+    V = (1 − t^−0.8) V + t^−0.8 (G² + ε)      kept as row and column means, or whole
+    U = D / √V                                shrunk so that its root mean square is at most 1
+
+The direction D is the gradient G or its momentum, under the same projection.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from flora_hf.optim.layout import Chunk, row_chunks
+from flora_hf.optim.sketch import Estimate, State
+
+EPSILON = 1e-30
+DECAY_EXPONENT = -0.8
+SMALLEST_SCALE = 1e-3
+
+# A matrix U that is never formed: `update(target, chunk, scale)` does target += scale * U[chunk].
+Update = Callable[[Tensor, Chunk, Tensor | float], None]
+
+
+def count_step(state: State) -> float:
+    """Return the share of the newest squares in the second moment."""
+    state["step"] = state.get("step", 0) + 1
+    return state["step"] ** DECAY_EXPONENT
+
+
+def factored_update(gradient: Estimate, direction: Tensor, state: State, share: Tensor | float) -> Update:
+    values, projection = gradient
+    *batch, rows, _ = values.shape
+    width = projection.width
+
+    counts = projection.pool(values.new_ones(width))
+    row_sums, column_sums = values.new_empty(*batch, rows), values.new_zeros(*batch, len(counts))
+    for chunk in row_chunks(values, len(counts)):
+        squares = projection.squares(values[chunk])
+        row_sums[chunk[:2]] = squares @ counts
+        column_sums += squares.sum(-2)
+    row_means = _blend(state, "row_means", row_sums / width, share)
+    column_means = _blend(state, "column_means", projection.spread(column_sums) / rows, share)
+
+    row_scale = (row_means / row_means.mean(-1, keepdim=True)).rsqrt_().unsqueeze(-1)
+    column_scale = column_means.rsqrt()
+    pooled = projection.pool(column_scale.square()).unsqueeze(-1)
+    norms = [
+        torch.linalg.vector_norm((projection.squares(direction[chunk]) @ pooled).sqrt_() * row_scale[chunk])
+        for chunk in row_chunks(values, len(counts))
+    ]
+    row_scale /= _excess(norms, row_sums.numel() * width)
+
+    def update(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
+        projection.add_expanded_(target, direction[chunk] * (row_scale[chunk] * scale), column_scale)
+
+    return update
+
+
+def unfactored_update(gradient: Estimate, direction: Tensor, state: State, share: Tensor | float) -> Update:
+    values, projection = gradient
+    if "squares" not in state:
+        state["squares"] = values.new_full((*values.shape[:-1], projection.width), EPSILON)
+    squares = state["squares"]
+
+    norms = []
+    for chunk in row_chunks(squares):
+        squares[chunk].lerp_(projection.expand(values[chunk]).square().add_(EPSILON), share)
+        norms.append(torch.linalg.vector_norm(squares[chunk].rsqrt().mul_(projection.expand(direction[chunk]))))
+    excess = _excess(norms, squares.numel())
+
+    def update(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
+        target.addcmul_(projection.expand(direction[chunk]), squares[chunk].rsqrt().mul_(scale / excess))
+
+    return update
+
+
+def vector_updates(gradients: list[Tensor], directions: list[Tensor], states: list[State]) -> list[Tensor]:
+    """U for many vectors of one device at once."""
+    for gradient, state in zip(gradients, states, strict=True):
+        if "squares" not in state:
+            state["squares"] = torch.zeros_like(gradient)
+    squares = [state["squares"] for state in states]
+    newest = torch._foreach_mul(gradients, gradients)
+    torch._foreach_add_(newest, EPSILON)
+    torch._foreach_lerp_(squares, newest, [count_step(state) for state in states])
+    updates = list(torch._foreach_div(directions, torch._foreach_sqrt(squares)))
+    excess = torch._foreach_div(torch._foreach_norm(updates), [update.numel() ** 0.5 for update in updates])
+    torch._foreach_clamp_min_(excess, 1.0)
+    torch._foreach_div_(updates, excess)
+    return updates
+
+
+def parameter_scale(weight: Tensor, dtype: torch.dtype) -> Tensor:
+    """The weight's root mean square, or a floor that lets a weight of zeros move."""
+    norms = torch.stack([torch.linalg.vector_norm(weight[chunk], dtype=dtype) for chunk in row_chunks(weight)])
+    return (torch.linalg.vector_norm(norms) / weight.numel() ** 0.5).clamp(min=SMALLEST_SCALE)
+
+
+def _blend(state: State, name: str, mean_squares: Tensor, share: Tensor | float) -> Tensor:
+    if name not in state:
+        state[name] = torch.full_like(mean_squares, EPSILON)
+    return state[name].lerp_(mean_squares + EPSILON, share)
+
+
+def _excess(norms: list[Tensor], entries: int) -> Tensor:
+    """The factor by which an update's root mean square exceeds 1, from the norms of its parts."""
+    return (torch.linalg.vector_norm(torch.stack(norms)) / entries**0.5).clamp(min=1.0)

@@ -1,0 +1,56 @@
+"""What FLORA saves on a model, in figures and in words."""
+
+import logging
+from collections.abc import Collection, Iterable
+
+from torch import Tensor
+
+from flora_hf.config import FloraConfig
+from flora_hf.messages import format_bytes
+from flora_hf.optim.layout import sum_dtype
+from flora_hf.optim.sketch import Sketch, State
+from flora_hf.optim.state import Progress
+
+logger = logging.getLogger("flora_hf")
+
+
+def sketch_bytes(sketches: Iterable[Sketch]) -> int:
+    return sum(sketch.shape.numel() * sum_dtype(sketch.weight).itemsize for sketch in sketches)
+
+
+def figures(
+    sketches: Collection[Sketch], states: Iterable[State], progress: Progress, config: FloraConfig
+) -> dict[str, float]:
+    state_bytes = sum(value.nbytes for state in states for value in state.values() if isinstance(value, Tensor))
+    each_window = any(sketch.compressed and not sketch.spec.shares_projection for sketch in sketches)
+    each_period = any(sketch.spec.momentum_rank is not None for sketch in sketches)
+    return {
+        "state_mib": round((state_bytes + sketch_bytes(sketches)) / 2**20, 3),
+        "skipped_updates": progress.skipped,
+        "redraws": each_window * progress.windows + each_period * (progress.windows // config.kappa),
+    }
+
+
+def summary(sketches: Collection[Sketch], fused: Collection[Sketch], rank: object) -> str:
+    sizes = {"fused": 0, "on the fallback": 0, "whole": 0}
+    for sketch in sketches:
+        path = "whole" if not sketch.compressed else "fused" if sketch in fused else "on the fallback"
+        sizes[path] += sketch.weight.numel()
+    total = sum(sizes.values())
+    shares = ", ".join(f"{size / total:.1%} {path}" for path, size in sizes.items())
+    whole, kept = sum(sketch.weight.nbytes for sketch in sketches), sketch_bytes(sketches)
+    text = (
+        f"FLORA at rank {rank}: of {total:,} trainable weights, {shares}. Gradients take {format_bytes(kept)} "
+        f"in place of {format_bytes(whole)}"
+    )
+    if kept < whole:
+        return f"{text}, which saves {format_bytes(whole - kept)}."
+    return f"{text}. A lower rank or embeddings=true would compress more."
+
+
+def warn_of_skip(progress: Progress) -> None:
+    if progress.skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ...
+        logger.warning(
+            f"FLORA skipped update {progress.windows}, whose gradient holds a NaN or an infinity "
+            f"({progress.skipped} skipped so far)."
+        )

@@ -1,0 +1,194 @@
+"""The optimizer. It keeps the state and decides when to update; the maths is in `optim`."""
+
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import torch
+from accelerate.state import GradientState
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
+
+from flora_hf.config import FloraConfig
+from flora_hf.optim import report
+from flora_hf.optim.sketch import Sketch
+from flora_hf.optim.state import RECORD, make_record, read_record
+from flora_hf.optim.update import Rates, update_matrix, update_vectors
+from flora_hf.parallel import ddp, fsdp
+from flora_hf.wiring import Wiring, weakly
+
+
+class Flora(torch.optim.Optimizer):
+    """FLORA (Hao, Cao and Mou, 2024): Adafactor on gradients that are kept as random projections.
+
+    It attaches to `model` at once, until `detach()` or until it is garbage. Clipping, `GradScaler` and `zero_grad`
+    work as with any optimizer. Under DDP, create it before the wrapper.
+
+        optimizer = Flora(model, lr=1e-4, rank=64)
+        for batch in batches:
+            model(**batch).loss.backward()
+            optimizer.step()
+            optimizer.zero_grad()
+
+    Args:
+        model: The model to train.
+        lr: The learning rate.
+        params: Parameters of `model`, or groups with their own `lr` and `weight_decay`. By default, all trainable ones.
+        weight_decay: Decoupled weight decay.
+        config: The options as one object.
+        **options: Or the options one by one, as in `FloraConfig`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        lr: float = 1e-3,
+        *,
+        params: Iterable[Any] | None = None,
+        weight_decay: float = 0.0,
+        config: FloraConfig | None = None,
+        **options: Any,
+    ) -> None:
+        if not isinstance(model, nn.Module):
+            raise ValueError(f"Flora takes the model, not a {type(model).__name__}: Flora(model, lr, params=...).")
+        if any(isinstance(module, nn.DataParallel) for module in model.modules()):
+            raise ValueError("FLORA does not support DataParallel. Use DistributedDataParallel, or one device.")
+        if config is not None and options:
+            raise ValueError(f"Flora got both `config` and {', '.join(options)}. Put all options in one place.")
+        for name, value in (("lr", lr), ("weight_decay", weight_decay)):
+            if not value >= 0:
+                raise ValueError(f"FLORA's {name} must be at least 0, not {value!r}.")
+        self.config = config or FloraConfig.from_options(options)
+        if params is None:
+            params = [weight for weight in model.parameters() if weight.requires_grad]
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+        self._early_norms: dict[Sketch, Tensor] = {}
+        self._accumulating = False
+        self._wiring = Wiring(model, self.config, weakly(self._update_early))
+        weakref.finalize(self, self._wiring.detach).atexit = False
+        self.attach()
+        self._wiring.join(ddp.find_wrapper(model))
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name in (*(field.name for field in fields(FloraConfig)), "betas", "eps"):
+            if name in param_group:
+                raise ValueError(f"A parameter group sets {name!r}, but FLORA's groups only set lr and weight_decay.")
+        super().add_param_group(param_group)
+        if hasattr(self, "_wiring"):
+            self._current_sketches()
+
+    def attach(self) -> None:
+        """Route the model's gradients to this optimizer again, after `detach()`."""
+        self._current_sketches()
+        self._wiring.attach()
+
+    def detach(self) -> None:
+        """Make the model a plain model again, and drop the sketches of an unfinished window."""
+        self._wiring.detach()
+
+    @contextmanager
+    def no_sync(self) -> Iterator[None]:
+        """With `layerwise`, wrap each backward pass but a window's last in this. Accelerate's loops need not."""
+        before, self._accumulating = self._accumulating, True
+        try:
+            yield
+        finally:
+            self._accumulating = before
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        """Update the weights and start a new window. A window with a NaN or an infinity is skipped and counted."""
+        loss = None
+        if closure is not None:
+            with torch.enable_grad():
+                loss = closure()
+        self._refuse_late_clipping()
+        finite = _all_finite([sketch.stored for sketch in self._current_sketches() if sketch.stored is not None])
+        if finite:
+            for group in self.param_groups:
+                self._update_group(group)
+        self._wiring.end_window(skipped=not finite)
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        record = make_record(self.config, self._wiring.progress, self._current_sketches())
+        state_dict = super().state_dict()
+        state_dict["param_groups"][0][RECORD] = record
+        return state_dict
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        sketches = self._current_sketches()
+        progress = read_record(state_dict, self.config, sketches)
+        groups = [{key: value for key, value in group.items() if key != RECORD} for group in state_dict["param_groups"]]
+        # The state goes around torch's loader, which would cast it to the weights' dtype.
+        super().load_state_dict({"state": {}, "param_groups": groups})
+        keys = [key for group in groups for key in group["params"]]
+        for key, sketch in zip(keys, sketches, strict=True):
+            for name, value in state_dict["state"].get(key, {}).items():
+                self.state[sketch.weight][name] = sketch.place(value) if isinstance(value, Tensor) else value
+        self._wiring.progress = progress
+        self._wiring.start_window()
+
+    def figures(self) -> dict[str, float]:
+        """`state_mib` (state and sketches, over all shards), `skipped_updates` and `redraws`."""
+        return report.figures(self._current_sketches(), self.state.values(), self._wiring.progress, self.config)
+
+    def _current_sketches(self) -> list[Sketch]:
+        for resized in self._wiring.follow([weight for group in self.param_groups for weight in group["params"]]):
+            self.state.pop(resized, None)
+        return list(self._wiring.sketches.values())
+
+    def _update_group(self, group: dict[str, Any]) -> None:
+        rates, draws, vectors = Rates.of(group), self._wiring.draws, []
+        for weight in group["params"]:
+            sketch = self._wiring.sketches[weight]
+            if weight.grad is None or sketch.is_spent or not weight.numel():
+                continue
+            if weight.ndim < 2:
+                vectors.append(sketch)
+            else:
+                update_matrix(sketch, self.state[weight], rates, self.config, draws)
+        update_vectors(vectors, [self.state[sketch.weight] for sketch in vectors], rates, self.config, draws)
+
+    @torch.no_grad()
+    def _update_early(self, sketch: Sketch) -> None:
+        weight = sketch.weight
+        if not self.config.layerwise or weight.ndim < 2 or weight.grad is None or not weight.numel():
+            return
+        if self._accumulating or not GradientState().sync_gradients:
+            return
+        values = sketch.open()
+        norm = torch.linalg.vector_norm(values)
+        finite = norm.isfinite()
+        values.masked_fill_(~finite, 0)
+        group = next(group for group in self.param_groups if any(member is weight for member in group["params"]))
+        valid = finite.to(norm.dtype)
+        update_matrix(sketch, self.state[weight], Rates.of(group), self.config, self._wiring.draws, valid)
+        self._early_norms[sketch] = norm
+        sketch.spend(norm.clone())
+
+    def _refuse_late_clipping(self) -> None:
+        norms, self._early_norms = self._early_norms, {}
+        shrunk = [norm > sketch.stored for sketch, norm in norms.items() if sketch.is_spent]
+        if shrunk and _stack(shrunk).any():
+            raise RuntimeError(
+                "Gradients were clipped or unscaled, but with layerwise=true the weights were already updated from "
+                "them. Remove the clipping and the GradScaler, or set layerwise=false."
+            )
+
+
+def _all_finite(sums: list[Tensor]) -> bool:
+    """The one wait on the device in an update. A norm also overflows where the squares of Adafactor would."""
+    local = [tensor.to_local() if isinstance(tensor, DTensor) else tensor for tensor in sums]
+    if not local:
+        return True
+    finite = _stack(torch._foreach_norm(local)).isfinite().all().int()
+    for group in fsdp.process_groups(sums):
+        torch.distributed.all_reduce(finite, torch.distributed.ReduceOp.MIN, group)
+    return bool(finite)
+
+
+def _stack(scalars: Any) -> Tensor:
+    return torch.stack([scalar.to(scalars[0].device) for scalar in scalars])

@@ -1,0 +1,1 @@
+"""Several processes: DistributedDataParallel and FSDP2."""

@@ -1,0 +1,1 @@
+"""The Trainer's side: the flag, the callback and the subclasses."""

@@ -1,0 +1,122 @@
+"""Ties the optimizer to a Trainer's life."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from torch import nn
+from transformers import Trainer, TrainerCallback
+
+from flora_hf.config import FloraConfig
+from flora_hf.optim.report import logger
+from flora_hf.optimizer import Flora
+from flora_hf.parallel.ddp import find_wrapper
+from flora_hf.trainer import compat
+from flora_hf.trainer.checks import check_setup
+from flora_hf.trainer.creation import optimizer_cls_and_kwargs, resolve_config, unwrap
+
+_LOOKUP = "get_optimizer_cls_and_kwargs"
+
+
+class FloraCallback(TrainerCallback):
+    """Makes a Trainer train with FLORA: `Trainer(..., callbacks=[FloraCallback(FloraConfig(rank=64))])`.
+
+    Without a `config`, the options come from `optim_args`. `optim="flora"` adds this callback by itself.
+    """
+
+    def __init__(self, config: FloraConfig | None = None) -> None:
+        if config is not None and not isinstance(config, FloraConfig):
+            raise ValueError(f"FLORA's options must be a FloraConfig, not {config!r}.")
+        self.config = config
+        self._trainer: Any = None
+
+    @contextmanager
+    def bound_to(self, trainer: Any) -> Iterator[None]:
+        """Internal. Spans one `train()`, and leaves a plain model however that ends."""
+        existing = unwrap(trainer.optimizer)
+        if isinstance(existing, Flora):
+            self._check_agrees(trainer.args, existing)
+        check_setup(
+            trainer, existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
+        )
+        self._trainer = trainer
+        setattr(trainer, _LOOKUP, partial(optimizer_cls_and_kwargs, given=self.config))
+        try:
+            if isinstance(existing, Flora) and trainer.model_init is None:
+                existing.attach()  # before accelerate wraps the model
+            yield
+        finally:
+            delattr(trainer, _LOOKUP)
+            self._trainer = None
+            if isinstance(optimizer := unwrap(trainer.optimizer), Flora):
+                optimizer.detach()
+
+    def _check_agrees(self, args: Any, optimizer: Flora) -> None:
+        if self.config is None and not args.optim_args:
+            return
+        wanted = resolve_config(args, self.config)
+        for name, value in vars(optimizer.config).items():
+            if name != "seed" and getattr(wanted, name) != value:
+                raise ValueError(
+                    f"FLORA option {name}={getattr(wanted, name)!r} was asked for, but the Trainer already has an "
+                    f"optimizer with {name}={value!r}. Make a new Trainer, or set `trainer.optimizer = None`."
+                )
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, optimizer: Any = None, **kwargs: Any) -> None:
+        if self._trainer is None:
+            raise RuntimeError("FloraCallback only works inside `transformers.Trainer.train`; call `super().train()`.")
+        if optimizer is None:
+            raise compat.unsupported_release("the `optimizer` argument of callbacks")
+        flora = unwrap(optimizer)
+        if not isinstance(flora, Flora):
+            raise ValueError(
+                f"FLORA was asked for, but the Trainer's optimizer is {type(flora).__name__}. Drop `optimizers=`, "
+                "`optimizer_cls_and_kwargs=` or the `create_optimizer` that makes it."
+            )
+        # FSDP2 has replaced the weights by now, and accelerate may have moved them.
+        flora.attach()
+        flora._wiring.join(find_wrapper(self._trainer.model_wrapped))
+        flora._wiring.defer_logits(by_default=_only_reads_loss(self._trainer))
+        if state.is_world_process_zero:
+            _announce(flora._wiring.summary(), args)
+
+    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, optimizer: Any = None, **kwargs: Any) -> None:
+        self._windows_before = unwrap(optimizer)._wiring.progress.windows
+
+    def on_optimizer_step(self, args: Any, state: Any, control: Any, optimizer: Any = None, **kwargs: Any) -> None:
+        wiring = unwrap(optimizer)._wiring
+        if wiring.progress.windows == self._windows_before:  # the GradScaler saw an overflow and withheld the step
+            wiring.end_window(skipped=True)
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
+        if self._trainer is not None and logs is not None and "loss" in logs:
+            figures = {f"flora_{name}": value for name, value in unwrap(self._trainer.optimizer).figures().items()}
+            logs.update(figures)
+            state.log_history[-1].update(figures)  # the Trainer copied `logs` there already
+
+
+def _only_reads_loss(trainer: Any) -> bool:
+    """Whether a stock model's loss goes straight to the stock training step."""
+    model: nn.Module = trainer.model
+    return (
+        type(trainer).compute_loss is Trainer.compute_loss
+        and type(trainer).training_step is Trainer.training_step
+        and trainer.compute_loss_func is None
+        and not trainer.args.label_smoothing_factor
+        and not getattr(trainer.args, "use_liger_kernel", False)
+        and type(model).forward.__module__.startswith("transformers.")
+    )
+
+
+def _announce(summary: str, args: Any) -> None:
+    """Shown by default, unlike the Trainer's own information, unless `log_level` asks for quiet."""
+    if args.log_level in ("warning", "error", "critical"):
+        return
+    if logger.level == logging.NOTSET:
+        logger.setLevel(logging.INFO)
+    if logger.hasHandlers():
+        logger.info(summary)
+    elif logger.isEnabledFor(logging.INFO):
+        logging.StreamHandler().handle(logging.makeLogRecord({"msg": summary}))

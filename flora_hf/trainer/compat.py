@@ -1,0 +1,76 @@
+"""Every place where we touch something private in transformers."""
+
+import functools
+from collections.abc import Callable
+from importlib.metadata import version
+from types import ModuleType
+from typing import Any
+
+NAME = "flora"
+
+
+def unsupported_release(missing: str) -> RuntimeError:
+    return RuntimeError(
+        f"flora-hf relies on {missing}, which transformers {version('transformers')} does not have. "
+        "Upgrade flora-hf, or install the version of transformers in its constraints.txt."
+    )
+
+
+def add_optimizer_name(training_args: ModuleType) -> None:
+    """Add a member to the closed enum that `TrainingArguments` and `HfArgumentParser` take their choices from."""
+    names = getattr(training_args, "OptimizerNames", None)
+    if names is None or NAME in names._value2member_map_:
+        return  # without the enum, nothing stands in the name's way
+    member: Any = str.__new__(names, NAME)
+    member._name_, member._value_, member.__objclass__ = NAME.upper(), NAME, names
+    # Pickled as a plain string, so that training_args.bin opens without this package.
+    member.__reduce_ex__ = lambda protocol: (str, (NAME,))
+    type.__setattr__(names, member._name_, member)
+    names._member_names_.append(member._name_)
+    names._member_map_[member._name_] = names._value2member_map_[NAME] = member
+
+
+def patch_trainer(trainer_class: Any) -> None:
+    """Teach the Trainer to build our optimizer, and to run `train` inside `session`. Both methods are public."""
+    stock_lookup, stock_train = trainer_class.get_optimizer_cls_and_kwargs, trainer_class.train
+
+    @functools.wraps(stock_lookup)
+    def get_optimizer_cls_and_kwargs(args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
+        if args.optim != NAME:
+            return stock_lookup(args, model)
+        from flora_hf.trainer.creation import optimizer_cls_and_kwargs
+
+        return optimizer_cls_and_kwargs(args, model)
+
+    @functools.wraps(stock_train)
+    def train(self: Any, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        from flora_hf.trainer.session import session
+
+        with session(self, resume_from_checkpoint):
+            return stock_train(self, resume_from_checkpoint, *args, **kwargs)
+
+    trainer_class.get_optimizer_cls_and_kwargs = staticmethod(get_optimizer_cls_and_kwargs)
+    trainer_class.train = train
+
+
+def callbacks(trainer: Any, required: bool) -> list[Any]:
+    """The Trainer's own list, in the order of calling."""
+    found = getattr(getattr(trainer, "callback_handler", None), "callbacks", None)
+    if isinstance(found, list):
+        return found
+    if required:
+        raise unsupported_release("`Trainer.callback_handler.callbacks`")
+    return []
+
+
+def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
+    """The keyword arguments of activation checkpointing, under its old or new name. `None` if it is off."""
+    for name in ("activation_checkpointing", "gradient_checkpointing"):
+        if getattr(args, name, False):
+            return getattr(args, f"{name}_kwargs") or {}
+    return None
+
+
+def enable_checkpointing(model: Any) -> None:
+    enable: Callable[[], None] = getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)
+    enable()

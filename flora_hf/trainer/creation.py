@@ -1,0 +1,46 @@
+"""Building the optimizer from the Trainer's arguments."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import nn
+
+from flora_hf.config import FloraConfig
+from flora_hf.optimizer import Flora
+from flora_hf.trainer import compat
+
+
+class FloraOfGroups(Flora):
+    """`Flora` with the signature that the Trainer calls: parameter groups first."""
+
+    def __init__(self, groups: Any, *, owner: nn.Module, **kwargs: Any) -> None:
+        super().__init__(owner, params=groups, **kwargs)
+
+
+def resolve_config(args: Any, given: FloraConfig | None = None) -> FloraConfig:
+    """The options from `given` or from `optim_args`, completed by the Trainer's other arguments."""
+    if args.optim != compat.NAME and not args.optim.startswith("adamw_torch"):
+        raise ValueError(f"FLORA was asked for, but so was optim={str(args.optim.value)!r}. Drop one of them.")
+    if given is not None and args.optim_args:
+        raise ValueError(f"FLORA's options come both as a FloraConfig and as optim_args={args.optim_args!r}. Drop one.")
+    config = given or FloraConfig.from_optim_args(args.optim_args)
+    if args.optim_target_modules is not None:
+        if config.target_modules is not None:
+            raise ValueError("Both optim_target_modules and FLORA's target_modules are set. Drop one.")
+        config = replace(config, target_modules=args.optim_target_modules)
+    return replace(config, seed=args.seed) if config.seed is None else config
+
+
+def optimizer_cls_and_kwargs(
+    args: Any, model: nn.Module | None = None, given: FloraConfig | None = None
+) -> tuple[type[Flora], dict[str, Any]]:
+    if model is None:
+        raise ValueError("FLORA needs the model: call `get_optimizer_cls_and_kwargs(args, model)`.")
+    return FloraOfGroups, {"owner": model, "lr": args.learning_rate, "config": resolve_config(args, given)}
+
+
+def unwrap(optimizer: Any) -> Any:
+    """The optimizer inside accelerate's wrappers, of which each `train()` adds one."""
+    while hasattr(optimizer, "optimizer"):
+        optimizer = optimizer.optimizer
+    return optimizer

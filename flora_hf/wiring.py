@@ -1,0 +1,123 @@
+"""Connects a model to its sketches, and keeps them connected as the model is moved, wrapped or sharded."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
+from torch.nn.parallel import DistributedDataParallel
+
+from flora_hf.config import FloraConfig
+from flora_hf.layers.attachment import Attachment
+from flora_hf.layers.selection import select
+from flora_hf.optim import report
+from flora_hf.optim.draws import Draws
+from flora_hf.optim.sketch import Sketch
+from flora_hf.optim.state import Progress
+from flora_hf.parallel import ddp, fsdp
+
+
+class Wiring:
+    """Owns the sketches and the current window's projections. It never refers to the optimizer, so that can die."""
+
+    def __init__(self, model: nn.Module, config: FloraConfig, on_complete: Callable[[Sketch], None]) -> None:
+        wrapper = ddp.find_wrapper(model)
+        self.model = model if wrapper is None else wrapper.module
+        self.config, self._on_complete = config, on_complete
+        self.progress = Progress(seed=config.seed or 0)
+        self.draws = Draws(config, self.progress.seed, 0)
+        self.sketches: dict[Tensor, Sketch] = {}
+        self._signature: dict[Tensor, tuple[Any, ...]] = {}
+        self._attachment: Attachment | None = None
+        self._wrapper: DistributedDataParallel | None = None
+        self._defers_logits = bool(config.chunked_loss)
+
+    @property
+    def is_attached(self) -> bool:
+        return self._attachment is not None and self._attachment.is_live
+
+    def follow(self, weights: list[nn.Parameter]) -> list[nn.Parameter]:
+        """Catch up with weights that were added, moved, cast, unfrozen, sharded or resized. Return the resized."""
+        before = self._signature
+        signature = {weight: (weight.shape, weight.dtype, weight.device, weight.requires_grad) for weight in weights}
+        if signature == before:
+            return []
+        fsdp.reshard(self.model)
+        fsdp.check_supported(self.model)
+        self.sketches = {
+            weight: fsdp.ShardedSketch(weight, spec) if isinstance(weight, DTensor) else Sketch(weight, spec)
+            for weight, spec in select(self.model, weights, self.config).items()
+        }
+        self._signature = dict(signature.items())
+        if groups := fsdp.process_groups(weights):
+            self._agree_on_seed(groups)
+        self.start_window()
+        if self._attachment is not None and self.is_attached:
+            self._attachment.remove()
+            self.attach()
+        return [weight for weight in weights if weight in before and before[weight][0] != weight.shape]
+
+    def attach(self) -> None:
+        if self.is_attached:
+            return
+        is_sharded = fsdp.is_sharded(self.model)
+        self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
+        self.defer_logits(self._defers_logits)
+        if is_sharded:
+            fsdp.attach(self.model, self.sketches, self._attachment.undo)
+        elif ddp.is_distributed():
+            self._replicas = ddp.Replicas(self.model, self.sketches, self.join, self._attachment.undo)
+            if self._wrapper is not None:
+                self._replicas.join(self._wrapper)
+
+    def detach(self) -> None:
+        if self._attachment is not None:
+            self._attachment.discard()
+
+    def join(self, wrapper: DistributedDataParallel | None) -> None:
+        """Become one replica among those of `wrapper`."""
+        if wrapper is None or wrapper is self._wrapper:
+            return
+        self._wrapper = wrapper
+        self._agree_on_seed([wrapper.process_group])
+        self._replicas.join(wrapper)
+        self._replicas.copy_first_weights()
+        self.start_window()
+
+    def defer_logits(self, by_default: bool) -> None:
+        self._defers_logits = by_default if self.config.chunked_loss is None else self.config.chunked_loss
+        if self._attachment is not None and self._attachment.head is not None:
+            self._attachment.head.defers_logits = self._defers_logits
+
+    def start_window(self) -> None:
+        self.draws = Draws(self.config, self.progress.seed, self.progress.windows, previous=self.draws)
+        for sketch in self.sketches.values():
+            sketch.projection = self.draws.for_sketch(sketch.spec, sketch.weight.device)
+            if sketch.spec.momentum_rank is not None:
+                self.draws.for_momentum(sketch.spec, sketch.weight.device, self.draws.period)
+        self.draws.release_previous()
+
+    def end_window(self, skipped: bool) -> None:
+        for sketch in self.sketches.values():
+            if not sketch.is_plain or sketch.is_spent:
+                sketch.weight.grad = None
+        self.progress.windows += 1
+        if skipped:
+            self.progress.skipped += 1
+            report.warn_of_skip(self.progress)
+        self.start_window()
+
+    def summary(self) -> str:
+        fused = self._attachment.fused if self._attachment else set()
+        return report.summary(self.sketches.values(), fused, self.config.rank)
+
+    def _agree_on_seed(self, groups: list[Any]) -> None:
+        if self.config.layerwise:
+            raise ValueError("FLORA's layerwise=true does not work with several processes. Set layerwise=false.")
+        self.progress.seed = ddp.shared_seed(self.progress.seed, groups, next(iter(self.sketches)).device)
+
+
+def weakly(method: Callable[..., None]) -> Callable[..., None]:
+    reference = weakref.WeakMethod(method)
+    return lambda *args: bound(*args) if (bound := reference()) else None

@@ -1,0 +1,116 @@
+import copy
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch import nn
+from torch.nn.functional import cross_entropy
+
+from flora_hf import Flora
+from flora_hf.layers import chunked_loss
+from flora_hf.layers.head import LazyLogits
+from tests import tiny
+
+
+class Headed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.body, self.head = nn.Linear(12, 12), nn.Linear(12, 17)
+
+    def get_output_embeddings(self):
+        return self.head
+
+    def forward(self, x):
+        return self.head(self.body(x))
+
+
+class Doubled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, logits):
+        return logits * 2
+
+    @staticmethod
+    def backward(ctx, gradient):
+        return gradient * 2
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _small_chunks():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(chunked_loss, "CHUNK_TOKENS", 4)
+        yield
+
+
+def compare(loss_of, tokens=6, rank=5, autocast=False, **tolerance):
+    """Check value and gradients against plain autograd. Return whether whole logits were made."""
+    dtype = torch.float32 if autocast else torch.float64
+    model, x = Headed().to(dtype), torch.randn(1, tokens, 12, dtype=dtype)
+    plain, optimizer = copy.deepcopy(model), Flora(model, rank=rank, embeddings=True, chunked_loss=True)
+    with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
+        logits = model(x)
+        assert isinstance(logits, LazyLogits)
+        actual, expected = loss_of(logits), loss_of(plain(x))
+    torch.testing.assert_close(actual, expected, equal_nan=True, **tolerance)
+    (actual * 0.3).backward()
+    (expected * 0.3).backward()
+    for weight, reference in zip(model.parameters(), plain.parameters(), strict=True):
+        sketch = tiny.sketch_of(optimizer, weight)
+        torch.testing.assert_close(sketch.open(), sketch.projection.compress(reference.grad), **tolerance)
+    return logits.source.was_read
+
+
+@given(
+    labels=st.lists(st.sampled_from([-100, 0, 3, 16]), min_size=1, max_size=15),
+    rank=st.sampled_from([2, 7, "full"]),
+    reduction=st.sampled_from(["mean", "sum"]),
+)
+def test_chunked_loss_has_autograds_value_and_gradient(labels, rank, reduction):
+    target = torch.tensor(labels)
+    assert not compare(
+        lambda logits: cross_entropy(logits.view(-1, 17), target, reduction=reduction), len(labels), rank
+    )
+
+
+def test_chunked_loss_under_autocast():
+    target = torch.arange(6)
+    assert not compare(
+        lambda logits: cross_entropy(logits.float().view(-1, 17), target), autocast=True, atol=3e-3, rtol=0
+    )
+
+
+READERS = {
+    "soft cap": lambda logits, target: cross_entropy((logits / 3).tanh().view(-1, 17), target),
+    "smoothing": lambda logits, target: cross_entropy(logits.view(-1, 17), target, label_smoothing=0.1),
+    "class weights": lambda logits, target: cross_entropy(logits.view(-1, 17), target, torch.arange(17.0).double()),
+    "per token": lambda logits, target: cross_entropy(logits.view(-1, 17), target, reduction="none").max(),
+    "shifted": lambda logits, target: cross_entropy(logits[:, :-1].reshape(-1, 17), target[1:]),
+    "in place": lambda logits, target: (logits.mul_(3), cross_entropy(logits.view(-1, 17), target))[1],
+    "z loss": lambda logits, target: cross_entropy(logits.view(-1, 17), target) + logits.logsumexp(-1).square().sum(),
+    "custom function": lambda logits, target: cross_entropy(Doubled.apply(logits.view(-1, 17)), target),
+    "other shape": lambda logits, target: logits.view(17, -1)[2].sum(),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+def test_anything_else_that_reads_the_logits_gets_the_real_ones(reader):
+    assert compare(lambda logits: READERS[reader](logits, torch.arange(6)))
+
+
+def test_logits_read_after_the_update_are_refused():
+    model = tiny.build()
+    optimizer = Flora(model, rank=5, chunked_loss=True)
+    output = model(**tiny.batch())
+    output.loss.backward()
+    optimizer.step()
+    with pytest.raises(RuntimeError, match="chunked_loss=false"):
+        output.logits.argmax()
+
+
+@pytest.mark.parametrize("name", ["gpt2", "t5", "llama", "opt", "bert"])
+@pytest.mark.parametrize(("options", "chunked"), [({}, True), ({"optim_args": "chunked_loss=false"}, False)])
+def test_the_stock_trainer_never_makes_whole_logits(name, options, chunked, tmp_path):
+    model, seen = tiny.build(name), []
+    model.register_forward_hook(lambda _, __, output: seen.append(output.logits))
+    tiny.trained(tmp_path, model, max_steps=1, **options)
+    assert [isinstance(logits, LazyLogits) and not logits.source.was_read for logits in seen] == [chunked] * 2

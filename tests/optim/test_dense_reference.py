@@ -1,0 +1,116 @@
+"""Every variant against the paper's formulas, written with whole matrices and nothing of ours but the draws."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from transformers.pytorch_utils import Conv1D
+
+from flora_hf import Flora
+from flora_hf.optim import layout
+from tests import tiny
+
+LR, DECAY = 0.02, 0.1
+
+
+class Mixed(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.embedding, self.linear, self.conv1d = nn.Embedding(15, 11), nn.Linear(11, 13), Conv1D(12, 13)
+        self.experts, self.gain = nn.Parameter(torch.randn(2, 9, 12)), nn.Parameter(torch.tensor(0.5))
+
+    def forward(self, ids):
+        hidden = self.conv1d(self.linear(self.embedding(ids)).tanh())
+        return (self.gain * hidden @ self.experts.mT).cos().square().mean()
+
+
+def rms(tensor):
+    return tensor.square().mean().sqrt()
+
+
+def adafactor(state, gradient, direction, step, factored):
+    squares, beta2 = gradient**2 + 1e-30, 1 - step**-0.8
+    if factored and gradient.ndim >= 2:
+        state["R"] = beta2 * state.get("R", 0) + (1 - beta2) * squares.sum(-1, keepdim=True)
+        state["C"] = beta2 * state.get("C", 0) + (1 - beta2) * squares.sum(-2, keepdim=True)
+        variance = state["R"] @ state["C"] / state["R"].sum(-2, keepdim=True)
+    else:
+        variance = state["V"] = beta2 * state.get("V", 0) + (1 - beta2) * squares
+    update = direction / variance.sqrt()
+    return update / max(1, rms(update))
+
+
+def compressed_momentum(state, sketch, projection, beta, rule):
+    if "A" in state and not torch.equal(state["A"], projection):
+        carried = state["M"] @ state["A"] @ projection.T
+        if rule == "stable":
+            carried = carried * projection.shape[0] / projection.shape[1]
+            carried = carried * min(1, state["M"].norm() / carried.norm())
+        state["M"] = carried
+    state["A"], state["M"] = projection, beta * state.get("M", 0) + (1 - beta) * sketch
+    return state["M"] @ projection
+
+
+def reference_update(state, gradient, step, config, accumulation, momentum):
+    """`accumulation` and `momentum` are the two matrices A, or None for a vector."""
+    direction = gradient
+    if accumulation is not None:
+        sketch = gradient @ accumulation.T
+        direction = gradient = sketch @ accumulation
+    if config.beta1 is not None and accumulation is None:
+        direction = state["M"] = config.beta1 * state.get("M", 0) + (1 - config.beta1) * gradient
+    elif config.beta1 is not None:
+        sketch = sketch if torch.equal(accumulation, momentum) else gradient @ momentum.T
+        gradient = sketch @ momentum
+        direction = compressed_momentum(state, sketch, momentum, config.beta1, config.transfer)
+    return adafactor(state, gradient, direction, step, config.factored)
+
+
+VARIANTS = [
+    {},
+    {"factored": False},
+    {"scale_parameter": True},
+    {"layerwise": True},
+    {"beta1": 0.9, "kappa": 2},
+    {"beta1": 0.9, "kappa": 1},
+    {"beta1": 0.9, "kappa": 2, "transfer": "paper"},
+    {"beta1": 0.9, "kappa": 2, "momentum_rank": 7},
+    {"beta1": 0.9, "kappa": 3, "momentum_rank": 2},
+    {"beta1": 0.9, "momentum_rank": "full"},
+    {"beta1": 0.9, "kappa": 2, "rank": "full", "momentum_rank": 4},
+    {"beta1": 0.9, "rank": "full", "factored": False},
+    {"beta1": 0.5, "kappa": 2, "factored": False, "scale_parameter": True, "layerwise": True},
+]
+
+
+@pytest.mark.parametrize("projection", ["fold", "gaussian"])
+@pytest.mark.parametrize("variant", VARIANTS, ids=str)
+def test_variant_matches_the_dense_reference_over_several_redraws(variant, projection, monkeypatch):
+    monkeypatch.setattr(layout, "CHUNK_ENTRIES", 50)
+    model = Mixed().double()
+    plain = copy.deepcopy(model)
+    options = {"rank": 4, "embeddings": True, "projection": projection, **variant}
+    optimizer = Flora(model, LR, weight_decay=DECAY, **options)
+    states = {name: {} for name, _ in plain.named_parameters()}
+    for step in range(1, 8):
+        first, second = torch.randint(15, (2, 6))
+        (plain(first) + plain(second)).backward()
+        for (name, reference), weight in zip(plain.named_parameters(), model.parameters(), strict=True):
+            sketch, draws = tiny.sketch_of(optimizer, weight), optimizer._wiring.draws
+            matrices = [
+                sketch.projection,
+                draws.for_momentum(sketch.spec, weight.device, (step - 1) // optimizer.config.kappa),
+            ]
+            matrices = [tiny.matrix_of(drawn) if weight.ndim >= 2 else None for drawn in matrices]
+            orient = (lambda tensor: tensor.T) if name == "conv1d.weight" else (lambda tensor: tensor)
+            update = orient(reference_update(states[name], orient(reference.grad), step, optimizer.config, *matrices))
+            lr = LR * (max(1e-3, rms(reference.detach())) if optimizer.config.scale_parameter else 1)
+            reference.data, reference.grad = reference.data * (1 - lr * DECAY) - lr * update, None
+
+        with optimizer.no_sync():
+            model(first).backward()
+        model(second).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        tiny.assert_same(model, plain, 1e-9)

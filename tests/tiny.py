@@ -1,0 +1,135 @@
+"""Real architectures at toy size, and short Trainer runs on them."""
+
+import torch
+import transformers as hf
+
+VOCAB, LENGTH = 53, 9
+_DECODER = {
+    "vocab_size": VOCAB, "hidden_size": 24, "intermediate_size": 40, "num_hidden_layers": 2, "num_attention_heads": 2,
+    "num_key_value_heads": 1, "head_dim": 12,
+}  # fmt: skip
+_ENCODER = {
+    "hidden_size": 24, "intermediate_size": 40, "num_hidden_layers": 2, "num_attention_heads": 2,
+    "hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0,
+}  # fmt: skip
+_BART = {
+    "vocab_size": VOCAB, "d_model": 24, "encoder_layers": 1, "decoder_layers": 1, "encoder_attention_heads": 2,
+    "decoder_attention_heads": 2, "encoder_ffn_dim": 40, "decoder_ffn_dim": 40, "dropout": 0.0, "pad_token_id": 1,
+    "bos_token_id": 0, "eos_token_id": 2, "decoder_start_token_id": 2,
+}  # fmt: skip
+ARCHITECTURES = {
+    "gpt2": (hf.AutoModelForCausalLM, {
+        "vocab_size": VOCAB, "n_embd": 24, "n_layer": 2, "n_head": 2, "n_positions": 64, "resid_pdrop": 0.0,
+        "embd_pdrop": 0.0, "attn_pdrop": 0.0, "bos_token_id": 0, "eos_token_id": 0,
+    }),
+    "t5": (hf.AutoModelForSeq2SeqLM, {
+        "vocab_size": VOCAB, "d_model": 24, "d_kv": 12, "d_ff": 40, "num_layers": 2, "num_heads": 2,
+        "dropout_rate": 0.0, "decoder_start_token_id": 0,
+    }),
+    "bart": (hf.AutoModelForSeq2SeqLM, {**_BART, "max_position_embeddings": 32}),
+    "llama": (hf.AutoModelForCausalLM, _DECODER),
+    "qwen2": (hf.AutoModelForCausalLM, _DECODER),
+    "qwen3": (hf.AutoModelForCausalLM, _DECODER),
+    "gemma": (hf.AutoModelForCausalLM, _DECODER),
+    "gemma2": (hf.AutoModelForCausalLM, _DECODER),
+    "opt": (hf.AutoModelForCausalLM, {
+        "vocab_size": VOCAB, "hidden_size": 24, "ffn_dim": 40, "num_hidden_layers": 2, "num_attention_heads": 2,
+        "word_embed_proj_dim": 16, "max_position_embeddings": 32, "dropout": 0.0,
+    }),
+    "mixtral": (hf.AutoModelForCausalLM, {**_DECODER, "num_local_experts": 3, "experts_implementation": "eager"}),
+    "bert": (hf.AutoModelForMaskedLM, {**_ENCODER, "vocab_size": VOCAB, "max_position_embeddings": 32}),
+    "vit": (hf.AutoModelForImageClassification, {**_ENCODER, "image_size": 8, "patch_size": 4, "num_labels": 3}),
+    "whisper": (hf.AutoModelForSpeechSeq2Seq, {
+        **_BART, "num_mel_bins": 8, "max_source_positions": 6, "max_target_positions": 32,
+    }),
+}  # fmt: skip
+
+
+def build(name="llama", dtype=torch.float32, seed=0, **overrides):
+    auto, options = ARCHITECTURES[name]
+    torch.manual_seed(seed)
+    return auto.from_config(hf.AutoConfig.for_model(name, **{**options, **overrides})).to(dtype).train()
+
+
+def examples(name="llama", count=16, dtype=torch.float32, seed=1):
+    generator = torch.Generator().manual_seed(seed)
+    ids = torch.randint(3, VOCAB, (count, LENGTH), generator=generator)
+    if name == "vit":
+        images = torch.randn(count, 3, 8, 8, generator=generator).to(dtype)
+        return [{"pixel_values": image, "labels": row[0] % 3} for image, row in zip(images, ids, strict=True)]
+    if name == "whisper":
+        sounds = torch.randn(count, 8, 12, generator=generator).to(dtype)
+        return [{"input_features": sound, "labels": row} for sound, row in zip(sounds, ids, strict=True)]
+    return [{"input_ids": row, "labels": row.clone()} for row in ids]
+
+
+def batch(name="llama", count=2, **kwargs):
+    return hf.default_data_collator(examples(name, count, **kwargs))
+
+
+def arguments(folder, kind=hf.TrainingArguments, **overrides):
+    defaults = {
+        "optim": "flora", "learning_rate": 1e-2, "max_steps": 3, "per_device_train_batch_size": 2,
+        "gradient_accumulation_steps": 2, "use_cpu": True, "report_to": "none", "save_strategy": "no",
+        "disable_tqdm": True, "logging_steps": 1,
+    }  # fmt: skip
+    options = {**defaults, **overrides}
+    if options["optim"] == "flora":
+        options.setdefault("optim_args", "rank=5")
+    return kind(output_dir=str(folder), **options)
+
+
+def trainer(folder, model=None, data=None, kind=hf.Trainer, extras=None, **overrides):
+    model = build() if model is None else model
+    data = examples() if data is None else data
+    return kind(model=model, args=arguments(folder, **overrides), train_dataset=data, **(extras or {}))
+
+
+def trained(folder, model=None, data=None, **overrides):
+    run = trainer(folder, model, data, **overrides)
+    run.train()
+    return run.model
+
+
+def weights(model):
+    return {name: weight.detach().clone() for name, weight in model.named_parameters()}
+
+
+def assert_same(first, second, tolerance=0.0):
+    torch.testing.assert_close(weights(first), weights(second), rtol=0, atol=tolerance)
+
+
+def logged(run, key):
+    return [entry[key] for entry in run.state.log_history if key in entry]
+
+
+def assert_plain(model):
+    for module in model.modules():
+        assert not type(vars(module).get("forward")).__module__.startswith("flora_hf")
+    for weight in model.parameters():
+        assert not weight._post_accumulate_grad_hooks
+        assert type(weight.grad) in (type(None), torch.Tensor)
+
+
+def matrix_of(projection, dtype=torch.float64):
+    """A, as a dense r × m matrix."""
+    return projection.expand(torch.eye(projection.rank, dtype=dtype))
+
+
+def sketch_of(optimizer, weight):
+    return optimizer._wiring.sketches[weight]
+
+
+class Call(hf.TrainerCallback):
+    """Calls functions at events: `Call(on_step_end=lambda state, model, **_: ...)`."""
+
+    def __init__(self, **functions):
+        for event, function in functions.items():
+            setattr(self, event, self._adapt(function))
+
+    @staticmethod
+    def _adapt(function):
+        def call(args, state, control, **kwargs):
+            function(state=state, control=control, **kwargs)
+
+        return call
