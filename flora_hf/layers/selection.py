@@ -21,9 +21,10 @@ Uses = list[tuple[str, nn.Module]]  # each name of a weight, with the module tha
 
 def output_head(model: nn.Module) -> nn.Module | None:
     try:
-        return model.get_output_embeddings()  # type: ignore[operator]
+        head = model.get_output_embeddings()  # type: ignore[operator]
     except (AttributeError, NotImplementedError):
         return None
+    return head if isinstance(head, nn.Module) else None
 
 
 def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraConfig) -> dict[nn.Parameter, Spec]:
@@ -35,7 +36,7 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
     for weight in weights:
         _check(weight, uses)
 
-    heads = {output_head(module) for module in model.modules()}
+    heads = {part for module in model.modules() if (head := output_head(module)) is not None for part in head.modules()}
     matrices = {weight: uses[weight] for weight in weights if weight.ndim >= 2}
     embeddings = {
         weight

@@ -22,26 +22,28 @@ class ShardedSketch(Sketch):
     def __init__(self, weight: DTensor, spec: Spec) -> None:
         super().__init__(weight, spec)  # type: ignore[arg-type]
         self.parked: Tensor | None = None
+        self.is_parked = False
         projected_axis = 0 if spec.layout is Layout.TRANSPOSED else weight.ndim - 1
         axes = {placement.dim for placement in weight.placements if placement.is_shard()}  # type: ignore[attr-defined]
         self._compresses_locally = axes <= {0} and projected_axis != 0
 
     def park(self) -> None:
         """FSDP adds to `weight.grad` in place, so the sketch waits elsewhere during a backward pass."""
-        if not self.is_plain:
-            self.parked, self.weight.grad = self.stored, None
+        if not self.is_plain and not self.is_parked:
+            self.parked, self.weight.grad, self.is_parked = self.stored, None, True
 
-    def absorb(self) -> None:
-        """Add the shard of a gradient that FSDP has just delivered to the parked sketch."""
-        if not self.is_plain and isinstance(self.weight.grad, DTensor):
+    def collect(self) -> None:
+        if not self.is_parked:
+            super().collect()
+        elif self.weight.grad is not None:
             arrived, self.weight.grad = self.compress(self.weight.grad), None
             self.parked = arrived if self.parked is None else self.parked.add_(arrived)
 
     def unpark(self) -> None:
-        self.absorb()
+        self.collect()
         if self.parked is not None:
             self.store(self.parked)
-            self.parked = None
+        self.parked, self.is_parked = None, False
 
     def compress(self, gradient: Tensor) -> Tensor:
         assert isinstance(gradient, DTensor)
@@ -128,6 +130,3 @@ def attach(model: nn.Module, sketches: Mapping[Tensor, Sketch], undo: ExitStack)
             around_backward(output, start, end)
 
     undo.callback(model.register_forward_hook(after_forward).remove)
-    for sketch in sharded:
-        if sketch.weight.requires_grad:
-            undo.callback(sketch.weight.register_post_accumulate_grad_hook(lambda _, s=sketch: s.absorb()).remove)

@@ -41,7 +41,7 @@ class FloraCallback(TrainerCallback):
         check_setup(
             trainer, existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
         )
-        self._trainer = trainer
+        self._trainer, self._has_begun = trainer, False
         setattr(trainer, _LOOKUP, partial(optimizer_cls_and_kwargs, given=self.config))
         try:
             if isinstance(existing, Flora) and trainer.model_init is None:
@@ -79,8 +79,13 @@ class FloraCallback(TrainerCallback):
         flora.attach()
         flora._wiring.join(find_wrapper(self._trainer.model_wrapped))
         flora._wiring.defer_logits(by_default=_only_reads_loss(self._trainer))
+        self._has_begun = True
         if state.is_world_process_zero:
             _announce(flora._wiring.summary(), args)
+
+    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if not self._has_begun:
+            raise compat.unsupported_release("the `on_train_begin` event")
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, optimizer: Any = None, **kwargs: Any) -> None:
         self._windows_before = unwrap(optimizer)._wiring.progress.windows

@@ -22,6 +22,11 @@ def check_setup(trainer: Any, config: FloraConfig) -> None:
     layout = getattr(trainer.accelerator, "parallelism_config", None)
     if any(getattr(layout, size, 1) > 1 for size in ("tp_size", "cp_size", "sp_size")):
         raise ValueError(fsdp.TENSOR_PARALLEL_REFUSAL)
+    check_arguments(args, config)
+
+
+def check_arguments(args: Any, config: FloraConfig) -> None:
+    """What can be told without a Trainer."""
     if args.device.type == "xla":
         raise ValueError("FLORA does not support XLA devices. Use a GPU or the CPU, or optim='adafactor'.")
     if args.n_gpu > 1:

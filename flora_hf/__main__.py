@@ -1,0 +1,4 @@
+from flora_hf.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,3 @@
+"""Predict peak memory."""
+
+USAGE = "flora-hf plan MODEL"

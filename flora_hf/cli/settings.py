@@ -1,0 +1,131 @@
+"""From a config and flags to a recipe's options and the Trainer's arguments."""
+
+import argparse
+import json
+from collections.abc import Sequence
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+from transformers import HfArgumentParser, TrainingArguments
+
+from flora_hf.config import FloraConfig
+from flora_hf.messages import suggest
+from flora_hf.tasks.files.configs import load_config
+from flora_hf.tasks.options import RecipeOptions
+
+_FILES = ("train_file", "validation_file", "test_file")
+_HUB = ("dataset_name", "dataset_config_name", "dataset_revision")
+_DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}
+
+
+class Parser(HfArgumentParser):
+    def __init__(self) -> None:
+        super().__init__((RecipeOptions, TrainingArguments), prog="flora-hf train CONFIG", allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message.partition(" (choose from")[0] if len(message) > 300 else message)
+
+    def given(self, arguments: Sequence[str], origin: str) -> dict[str, Any]:
+        """Only the options that `arguments` set, with their types."""
+        unset = argparse.Namespace(**{action.dest: _UNSET for action in self._actions})
+        try:
+            parsed, unknown = self.parse_known_args(arguments, unset)
+        except ValueError as error:
+            raise ValueError(f"Bad value {origin}: {error}") from None
+        if unknown:
+            name = unknown[0].lstrip("-").partition("=")[0]
+            known = [field.name for kind in self.dataclass_types for field in fields(kind) if field.init]
+            raise ValueError(f"Unknown option {name!r} {origin}. {_suggest_option(name, known)}")
+        return {name: value for name, value in vars(parsed).items() if value is not _UNSET}
+
+
+_UNSET = object()
+
+
+def read_settings(config: Path, flags: Sequence[str]) -> tuple[RecipeOptions, Any, dict[str, Any]]:
+    """The recipe's options, the Trainer's arguments, and everything that was set for either."""
+    parser = Parser()
+    configured = parser.given(_as_flags(_DEFAULTS | load_config(config)), f"in {config}")
+    flagged = parser.given(flags, "on the command line")
+    settings = _without_overruled(configured, flagged) | flagged
+    settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
+    if not settings["do_eval"]:
+        settings |= {"eval_strategy": "no", "load_best_model_at_end": False}
+    if settings.get("save_strategy") == "no":
+        settings.setdefault("load_best_model_at_end", False)
+
+    own = {field.name for field in fields(RecipeOptions)}
+    options = RecipeOptions(**{name: value for name, value in settings.items() if name in own})
+    for name in ("learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
+                 "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
+        if not 0 < settings.get(name, 1) < float("inf"):
+            raise ValueError(f"{name} must be above 0, not {settings[name]}.")
+    training = {name: value for name, value in settings.items() if name not in own}
+    return options, TrainingArguments(**_for_this_machine() | training), settings
+
+
+def _for_this_machine() -> dict[str, Any]:
+
+    return {} if torch.accelerator.is_available() else {"use_cpu": True, "dataloader_pin_memory": False}
+
+
+def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> dict[str, Any]:
+    """Drop what the config says about things that the command line has settled otherwise."""
+    dropped: list[str] = []
+    if any(name in flagged for name in _FILES):
+        dropped += _HUB
+    if "dataset_name" in flagged:
+        dropped += (*_FILES, *_HUB)
+    if flagged.get("optim", configured["optim"]) != configured["optim"]:
+        dropped += ("optim_args", "optim_target_modules")
+    if "no" in (flagged.get("save_strategy"), flagged.get("eval_strategy")):
+        dropped.append("load_best_model_at_end")
+    kept = {name: value for name, value in configured.items() if name not in dropped}
+    # Keeping the best checkpoint needs the two in step, so one flag moves both.
+    for one, other in (("eval", "save"), ("save", "eval")) if kept.get("load_best_model_at_end") else ():
+        for kind in ("steps", "strategy"):
+            if f"{one}_{kind}" in flagged:
+                kept[f"{other}_{kind}"] = flagged[f"{one}_{kind}"]
+    return kept
+
+
+def _as_flags(config: dict[str, Any]) -> list[str]:
+    flags: list[str] = []
+    for name, value in config.items():
+        if isinstance(value, dict) and name == "optim_args":
+            flags.append(f"--{name}=" + ",".join(f"{key}={_option_text(item)}" for key, item in value.items()))
+        elif isinstance(value, dict):
+            flags.append(f"--{name}={json.dumps(_typed(value))}")
+        elif isinstance(value, list) and name == "optim_target_modules":
+            flags.append(f"--{name}={_option_text(value)}")
+        elif isinstance(value, list):
+            flags += [f"--{name}", *map(str, value)] if value else []
+        elif value is not None:
+            flags.append(f"--{name}={value}")
+    return flags
+
+
+def _option_text(value: Any) -> str:
+    return "|".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _typed(value: Any) -> Any:
+    """Values inside a mapping have no option to give them a type."""
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    try:
+        return value if value is None else json.loads(value.lower())
+    except ValueError:
+        return value
+
+
+def _suggest_option(name: str, known: list[str]) -> str:
+
+    if name in {field.name for field in fields(FloraConfig)}:
+        return f"FLORA's options go into optim_args, as in --optim_args {name}=..."
+    advice = suggest(name, known)
+    return advice if advice.startswith("Did") else "`flora-hf train --help` lists the options."

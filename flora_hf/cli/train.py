@@ -1,0 +1,92 @@
+"""Train, generate and score. CONFIG is a path or a shipped name."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from flora_hf.config import FloraConfig
+from flora_hf.tasks.files.configs import find_config, shipped_configs
+from flora_hf.tasks.options import RecipeOptions
+
+USAGE = "flora-hf train CONFIG [--key value ...]"
+FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n  " + ", ".join(
+    field.name if field.default is None else f"{field.name}={str(field.default).lower()}"
+    for field in fields(FloraConfig)
+)
+_SCORES = {"rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity"}
+
+
+def main(arguments: Sequence[str]) -> None:
+    if "-h" in arguments or "--help" in arguments:
+        print(_help())
+        return
+    if "--help-all" in arguments:
+        from flora_hf.cli.settings import Parser
+
+        Parser().print_help()
+        return
+    if not arguments or arguments[0].startswith("-"):
+        raise ValueError(f"Name a config first: {USAGE}. Shipped: {', '.join(shipped_configs())}.")
+    config = find_config(arguments[0])
+
+    from flora_hf.cli.settings import read_settings
+
+    options, args, settings = read_settings(config, arguments[1:])
+
+    from flora_hf.tasks.recipe import run_recipe
+
+    _quiet_libraries(args)
+    results = run_recipe(options, args, settings)
+    if args.process_index == 0:
+        print(summarize(results, args.output_dir))
+    args.distributed_state.destroy_process_group()
+
+
+def summarize(results: Mapping[str, Any], folder: str) -> str:
+    lines = {}
+    for name, title in _SCORES.items():
+        if f"test_{name}" in results:
+            before = f"{results[f'before_{name}']:.2f} before, " if f"before_{name}" in results else ""
+            after = " after" if before else ""
+            lines[title] = f"{before}{results[f'test_{name}']:.2f}{after}  ({results['test_samples']:,} test rows)"
+    templates = {
+        "BLEU signature": "{test_bleu_signature}",
+        "Validation loss": "{eval_loss:.4f}",
+        "Kept update": "{best_step} of {train_steps}",
+        "Speed": "{train_tokens_per_second:,.0f} tokens per second",
+        "Peak device memory": "{peak_device_mib:,} MiB",
+        "Peak process memory": "{peak_process_mib:,} MiB",
+    }
+    for title, template in templates.items():
+        try:
+            lines[title] = template.format(**results)
+        except KeyError:
+            continue
+    if "flora_state_mib" in results:
+        held, whole = results["flora_state_mib"], results["trained_weights_mib"]
+        lines["Gradients and state"] = (
+            f"{held:,.0f} MiB; saved {whole - held:,.0f} MiB beside Adafactor and {3 * whole - held:,.0f} beside AdamW"
+        )
+    if results.get("flora_skipped_updates"):
+        lines["Skipped updates"] = f"{results['flora_skipped_updates']}, for a NaN or an infinity"
+    lines["Model and results" if "train_steps" in results else "Results"] = folder
+    return "\n" + "\n".join(f"{title:21}{text}" for title, text in lines.items())
+
+
+def _quiet_libraries(args: Any) -> None:
+    import datasets
+    import transformers
+
+    transformers.logging.disable_progress_bar()
+    if args.disable_tqdm or args.process_index:
+        datasets.disable_progress_bars()
+
+
+def _help() -> str:
+    options = "\n".join(f"  --{field.name:23}{field.metadata['help']}" for field in fields(RecipeOptions))
+    return (
+        f"usage: {USAGE}\n\nShipped configs:\n  {', '.join(shipped_configs())}\n\n{FLORA_OPTIONS}\n\n"
+        f"The recipe's options:\n{options}\n\n"
+        "Every option of TrainingArguments works too, such as --output_dir, --learning_rate, --max_steps and\n"
+        "--do_train false. --help-all lists them. An interrupted run resumes when you repeat its command."
+    )

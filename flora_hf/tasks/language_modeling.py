@@ -1,0 +1,30 @@
+"""Predicting the next token of plain text, scored by perplexity."""
+
+from typing import Any
+
+from flora_hf.tasks.files.columns import Column
+from flora_hf.tasks.options import RecipeOptions
+from flora_hf.tasks.task import Task
+
+
+class LanguageModeling(Task):
+    def __init__(self, options: RecipeOptions, tokenizer: Any, model_config: Any) -> None:
+        super().__init__(options, tokenizer, model_config)
+        self.block_size = options.block_size
+        if self.is_encoder_decoder:
+            raise ValueError(
+                f"language-modeling needs a decoder-only model, which {options.model_name_or_path} is not."
+            )
+        if self.block_size < 2:
+            raise ValueError(f"block_size={self.block_size} leaves no token to predict. Use at least 2.")
+        self._check_fits(self.block_size, "block_size")
+
+    def columns_of(self, options: RecipeOptions) -> list[Column]:
+        return [Column(options.text_column or "text", "--text_column")]
+
+    def tokenize(self, *texts: list[str]) -> dict[str, list[Any]]:
+        """A long text becomes several rows, which overlap by the token that the next one predicts from."""
+        documents = [[*ids, self.tokenizer.eos_token_id] for ids in self._encode(texts[0], special=True)]
+        size = self.block_size
+        blocks = [ids[start : start + size] for ids in documents for start in range(0, len(ids) - 1, size - 1)]
+        return {"input_ids": blocks, "labels": blocks, "cut": [False] * len(blocks)}
