@@ -7,9 +7,10 @@ from functools import partial
 
 from torch import Tensor, nn
 
+from flora_hf.layers.attention import LeanAttention
 from flora_hf.layers.conv1d import FusedConv1D
 from flora_hf.layers.embedding import FusedEmbedding
-from flora_hf.layers.fused import FusedLayer
+from flora_hf.layers.fused import FusedLayer, Takeover
 from flora_hf.layers.gelu import LeanGelu
 from flora_hf.layers.head import FusedHead
 from flora_hf.layers.linear import FusedLinear
@@ -18,6 +19,8 @@ from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.sketch import Sketch
 
 FUSED_LAYERS: tuple[type[FusedLayer], ...] = (FusedLinear, FusedConv1D, FusedEmbedding)
+# These keep less for the backward pass than the modules that they stand in for.
+LEAN_LAYERS: tuple[type[Takeover], ...] = (LeanGelu, LeanAttention)
 
 _live: "weakref.WeakSet[Attachment]" = weakref.WeakSet()
 
@@ -45,8 +48,8 @@ class Attachment:
                 self.undo.callback(hook.remove)
         head = output_head(model)
         for module in model.modules():
-            if LeanGelu.covers(module):
-                self.undo.callback(LeanGelu(module).remove)
+            if lean := next((kind for kind in LEAN_LAYERS if kind.covers(module)), None):
+                self.undo.callback(lean(module).remove)
             elif fuse and (sketch := sketches.get(module._parameters.get("weight"))):  # type: ignore[arg-type,assignment]
                 self._fuse(module, sketch, (FusedHead, *FUSED_LAYERS) if module is head else FUSED_LAYERS)
 

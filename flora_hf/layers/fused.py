@@ -1,5 +1,6 @@
 """What the fused layers share: taking over a module's forward, and deciding whether a backward pass counts."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -21,13 +22,18 @@ class Takeover:
         self._slot = _forward_slot(module)
         self._was_bound = self._slot in vars(module)
         self.original: Callable[..., Tensor] = getattr(module, self._slot)
+        self.__signature__ = inspect.signature(self.original)  # transformers looks at what a forward accepts
         setattr(module, self._slot, self)
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
         """Whether `module` is known to compute exactly what `kind` does."""
+        return cls.runs_forward_of(cls.kind, module)
+
+    @staticmethod
+    def runs_forward_of(kind: type[nn.Module], module: nn.Module) -> bool:
         forward = getattr(module, _forward_slot(module))
-        return getattr(forward, "__func__", None) is cls.kind.forward and forward.__self__ is module
+        return getattr(forward, "__func__", None) is kind.forward and forward.__self__ is module
 
     def remove(self) -> None:
         self.active = False  # in case someone has wrapped us since
