@@ -58,7 +58,7 @@ class LazyLogits(Tensor):
     @classmethod
     def create(cls, source: _Source, compute: Callable[[], Tensor], shape: Any, dtype: torch.dtype) -> "LazyLogits":
         with torch.enable_grad():
-            lazy = _Placeholder.apply(source.hidden, source.weight, source.bias, source, shape, dtype).as_subclass(cls)
+            lazy = _Placeholder.apply(source.hidden, source.weight, source.bias, source, shape, dtype)
         lazy.source, lazy._compute, lazy._value = source, compute, None
         return lazy
 
@@ -84,6 +84,12 @@ class LazyLogits(Tensor):
             if torch.is_grad_enabled() and (result := args[0]._without_reading(func, args[1:], kwargs)) is not None:
                 return result
         args, kwargs = tree_map_only(cls, cls.value, (args, kwargs))
+        return func(*args, **kwargs)
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Reached from C++ only. Below autograd, which follows `_Placeholder` instead."""
+        args, kwargs = tree_map_only(cls, lambda lazy: lazy.value().detach(), (args, kwargs or {}))
         return func(*args, **kwargs)
 
     def _without_reading(self, func: Any, args: Any, kwargs: Any) -> Tensor | None:
@@ -132,7 +138,7 @@ class _Placeholder(torch.autograd.Function):
     ) -> Tensor:
         save_for_linear_backward(ctx, hidden, weight, source.sketch, source.dtype)
         ctx.shape = (*hidden.shape[:-1], -1)
-        return hidden.new_full((), torch.nan, dtype=dtype).expand(shape).detach()
+        return Tensor._make_wrapper_subclass(LazyLogits, shape, dtype=dtype, device=hidden.device)
 
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:

@@ -10,6 +10,8 @@ from torch import Tensor
 
 # Entries in a temporary: small beside any model worth compressing, yet enough to fill a GPU.
 CHUNK_ENTRIES = 2**21
+# For the planner, whose tensors have no values: the first chunks take as much memory as all of them.
+MOST_CHUNKS: int | None = None
 
 Chunk = tuple[EllipsisType, slice, slice]
 
@@ -42,7 +44,7 @@ def row_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
     """Indices that cover `matrix` in groups of rows, of about `CHUNK_ENTRIES` if each row were `width` wide."""
     *batch, rows, columns = matrix.shape
     step = max(1, CHUNK_ENTRIES // max(1, math.prod(batch) * (width or columns)))
-    for start in range(0, rows, step):
+    for start in range(0, rows, step)[:MOST_CHUNKS]:
         yield ..., slice(start, start + step), slice(None)
 
 

@@ -1,0 +1,31 @@
+"""Peak tensor memory on any device."""
+
+from types import TracebackType
+from typing import Self
+
+import torch
+
+
+class PeakMemory:
+    """After the block, `bytes` is the peak of the model's own tensors plus all that the block allocated."""
+
+    def __init__(self, model: torch.nn.Module) -> None:
+        self.device = next(model.parameters()).device
+        self.resting = sum(tensor.nbytes for tensor in (*model.parameters(), *model.buffers()))
+
+    def __enter__(self) -> Self:
+        if self.device.type == "cpu":
+            self.profiler = torch.autograd.profiler.profile(profile_memory=True, use_kineto=True).__enter__()
+        else:
+            torch.accelerator.reset_peak_memory_stats()
+        return self
+
+    def __exit__(self, kind: type | None, error: BaseException | None, traceback: TracebackType | None) -> None:
+        if self.device.type != "cpu":
+            self.bytes = torch.accelerator.max_memory_allocated()
+            return
+        self.profiler.__exit__(kind, error, traceback)
+        events = self.profiler.kineto_results.events()
+        changes = sorted((event.start_ns(), event.nbytes()) for event in events if event.name() == "[memory]")
+        self.bytes = self.resting + int(torch.tensor([size for _, size in changes]).cumsum(0).max())
+        del self.profiler

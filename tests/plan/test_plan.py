@@ -1,0 +1,99 @@
+import json
+
+import pytest
+import torch
+import transformers as hf
+
+from benchmarks.memory import PeakMemory
+from flora_hf.cli.main import main
+from flora_hf.cli.plan import parse_size
+from flora_hf.plan import advice
+from flora_hf.plan.methods import METHODS
+from flora_hf.plan.predict import build_without_weights, predict
+from flora_hf.plan.trace import Workload
+from flora_hf.tasks.models import add_lora
+from tests import tiny
+
+SHAPES = {
+    "gpt2": {"n_embd": 96, "n_layer": 6, "vocab_size": 2000, "attn_pdrop": 0.1},
+    "t5": {"d_model": 96, "d_ff": 256, "num_layers": 5, "vocab_size": 2000, "dropout_rate": 0.1},
+    "llama": {"hidden_size": 96, "intermediate_size": 256, "num_hidden_layers": 6, "vocab_size": 2000},
+}
+BY_NAME = {method.name: method for method in METHODS}
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "checkpointing"),
+    [
+        ("gpt2", "adafactor", False),
+        ("gpt2", "flora:rank=32", False),
+        ("t5", "flora:rank=8,embeddings=true", False),
+        ("llama", "adamw", False),
+        ("llama", "lora:32", True),
+        ("llama", "flora:rank=32,embeddings=true", True),
+    ],
+)
+def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpointing, tmp_path):
+    model, method = tiny.build(name, **SHAPES[name]), BY_NAME[method]
+    workload = Workload(2, 48, 48, checkpointing, "cpu")
+    predicted = predict(build_without_weights(model.config, torch.float32), method, workload)
+
+    model = add_lora(model, method.lora_rank) if method.lora_rank else model
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(2000, (8, 48))]
+    flags = {"optim": method.optim, "optim_args": method.optim_args, "gradient_checkpointing": checkpointing}
+    run = tiny.trainer(tmp_path, model, rows, max_steps=2, remove_unused_columns=False, **flags)
+    with PeakMemory(model) as measured:
+        run.train()
+    assert predicted.weights == measured.resting
+    assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
+
+
+@pytest.fixture
+def plan(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(advice, "METHODS", [BY_NAME[name] for name in ("adamw", "flora:rank=32", "lora:32")])
+    hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 2}, num_attention_heads=2).save_pretrained(tmp_path)
+
+    def run(*flags):
+        main(["plan", str(tmp_path), "--seq-len", "256", *flags])
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_memory_names_the_best_setting_that_fits_or_the_shortfall(plan):
+    adamw, flora, _ = json.loads(plan("--json"))["methods"]
+    assert adamw["state"] >= 2 * adamw["gradients"] > 2 * flora["gradients"]
+    assert plan("--memory", "1GiB").endswith("--optim adamw_torch_fused\n")
+    assert plan("--memory", f"{flora['peak'] / 1024 + 1}KiB").endswith("--optim flora --optim_args rank=32\n")
+    assert plan("--memory", f"{flora['peak'] / 1024 - 1}KiB").endswith("rank=32 --gradient_checkpointing true\n")
+    nothing = json.loads(plan("--memory", "1MiB", "--json"))
+    assert (nothing["fits"], nothing["short_by"]) == (False, nothing["smallest"]["peak"] - 2**20)
+    assert "Nothing fits in 1.0 MiB" in plan("--memory", "1MiB")
+
+
+def test_a_gpus_kernels_keep_less_for_dropout():
+    model = build_without_weights(tiny.build("gpt2", attn_pdrop=0.1).config, torch.float32)
+    cpu, gpu = (predict(model, BY_NAME["adamw"], Workload(2, 64, 64, False, device)) for device in ("cpu", "gpu"))
+    assert gpu.activations < cpu.activations - 2 * 2 * (2 * 2 * 64 * 64 * 4)
+
+
+def test_sizes():
+    assert [parse_size(text) for text in ("24GiB", "1.5 gb", "8M")] == [24 * 2**30, 1_500_000_000, 8 * 2**20]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--memory 24", "'24' is not a size"), ("--batch-size 0", "'0' is not a whole"), ("--seq-len 9999", "positions")],
+)
+def test_bad_flag_is_one_line(flags, message, plan, capsys):
+    with pytest.raises(SystemExit):
+        plan(*flags.split())
+    assert message in capsys.readouterr().err
+
+
+def test_unknown_model_is_one_line(tmp_path, capsys):
+    hf.ViTConfig().save_pretrained(tmp_path / "vit")
+    for model, message in ((tmp_path, "Could not load the model"), (tmp_path / "vit", "'vit' is neither")):
+        with pytest.raises(SystemExit):
+            main(["plan", str(model)])
+        assert message in capsys.readouterr().err
