@@ -15,6 +15,8 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def format_bytes(count: float) -> str:
     if abs(count) >= 10 * 2**30:
         return f"{count / 2**30:,.1f} GiB"
+    if abs(count) < 2**17:
+        return f"{count / 2**10:.0f} KiB"
     return f"{count / 2**20:,.{0 if abs(count) >= 10 * 2**20 else 1}f} MiB"
 
 

@@ -1,13 +1,16 @@
+import logging
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tiny models gain nothing from threads, and tests run in parallel
 
+import datasets
 import pytest
 import torch
 from accelerate.state import AcceleratorState, GradientState
 from hypothesis import settings
 
 import flora_hf  # noqa: F401
+from tests import toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -20,3 +23,27 @@ def _clean_global_state():
     AcceleratorState._reset_state(reset_partial_state=True)
     GradientState._reset_state()
     os.environ.pop("ACCELERATE_MIXED_PRECISION", None)
+
+
+@pytest.fixture(autouse=True)
+def _restore_logger():
+    """The command line configures it."""
+    logger = logging.getLogger("flora_hf")
+    yield
+    logger.handlers, logger.propagate = [], True
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_data_cache(tmp_path_factory):
+    os.environ["HF_DATASETS_CACHE"] = str(cache := tmp_path_factory.mktemp("datasets"))
+    datasets.config.HF_DATASETS_CACHE = cache
+
+
+@pytest.fixture(scope="session")
+def t5_recipe(tmp_path_factory):
+    return toy_recipe.create(tmp_path_factory.mktemp("t5"), "t5")
+
+
+@pytest.fixture(scope="session")
+def gpt2_recipe(tmp_path_factory):
+    return toy_recipe.create(tmp_path_factory.mktemp("gpt2"), "gpt2")

@@ -29,7 +29,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         COMMANDS[command].main(arguments)
     except KeyboardInterrupt:
-        _fail("Interrupted." + " Run the same command again to resume." * (command == "train"), status=130)
+        _fail(
+            "Interrupted." + " To resume, repeat the command, without --overwrite_output_dir." * (command == "train"),
+            status=130,
+        )
     except (ValueError, OSError) as error:
         if os.environ.get(TRACEBACK_VARIABLE):
             raise

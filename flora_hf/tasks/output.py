@@ -16,7 +16,7 @@ RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, WHOLE_MARK = (
     "run.json",
     "all_results.json",
     "generated_predictions.txt",
-    ".whole",
+    "whole",
 )
 _LOCK = ".lock"
 _OURS = (RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, "model*.safetensors*", "adapter_*", "trainer_state.json")

@@ -2,12 +2,14 @@
 
 import logging
 import math
+import pickle
 import sys
 from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import Any
 
 import torch
+from safetensors import SafetensorError
 from transformers import set_seed
 
 from flora_hf.optimizer import Flora
@@ -112,9 +114,14 @@ def _train(trainer: RecipeTrainer, checkpoint: Any) -> dict[str, Any]:
         trainer.save_model()
         trainer.save_state()
     except Exception as error:
-        if trainer.saving is None:
-            raise
-        raise trainer.failed_save(error) from error
+        if trainer.saving is not None:
+            raise trainer.failed_save(error) from error
+        if checkpoint is not None and isinstance(error, pickle.UnpicklingError | EOFError | SafetensorError):
+            raise ValueError(
+                f"Could not read {checkpoint}: it is damaged, or holds more than tensors and plain values. "
+                "Delete it to resume from the one before."
+            ) from error
+        raise
     results["train_steps"] = trainer.state.global_step
     if trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint:
         results["best_step"] = trainer.state.best_global_step

@@ -50,7 +50,8 @@ class RecipeTrainer(Trainer):
         whole = self.folder.checkpoints()
         return ValueError(
             f"Could not write {self.saving}; the disk has {format_bytes(free)} free ({error}). "
-            f"Make room and run the same command again: it resumes from {whole[-1] if whole else 'the start'}."
+            "Make room and repeat the command, without --overwrite_output_dir: "
+            f"it resumes from {whole[-1] if whole else 'the start'}."
         )
 
 

@@ -33,22 +33,23 @@ class FloraCallback(TrainerCallback):
         self._trainer: Any = None
 
     @contextmanager
-    def bound_to(self, trainer: Any) -> Iterator[None]:
+    def bound_to(self, trainer: Any, implies_flag: bool) -> Iterator[None]:
         """Internal. Spans one `train()`, and leaves a plain model however that ends."""
-        existing = unwrap(trainer.optimizer)
+        existing = None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new one
         if isinstance(existing, Flora):
             self._check_agrees(trainer.args, existing)
         check_setup(
             trainer, existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
         )
         self._trainer, self._has_begun = trainer, False
-        setattr(trainer, _LOOKUP, partial(optimizer_cls_and_kwargs, given=self.config))
+        if implies_flag:
+            setattr(trainer, _LOOKUP, partial(optimizer_cls_and_kwargs, given=self.config))
         try:
-            if isinstance(existing, Flora) and trainer.model_init is None:
+            if isinstance(existing, Flora):
                 existing.attach()  # before accelerate wraps the model
             yield
         finally:
-            delattr(trainer, _LOOKUP)
+            vars(trainer).pop(_LOOKUP, None)
             self._trainer = None
             if isinstance(optimizer := unwrap(trainer.optimizer), Flora):
                 optimizer.detach()

@@ -35,7 +35,7 @@ def session(trainer: Any, resume_from_checkpoint: str | bool | None) -> Iterator
         callbacks.remove(callback)
     callbacks.insert(0, callback)  # ahead of the reporters, so that they see our figures
     try:
-        with callback.bound_to(trainer):
+        with callback.bound_to(trainer, implies_flag=bool(given)):
             yield
     finally:
         if not given and callback in callbacks:

@@ -40,7 +40,7 @@ def test_a_model_with_dropout_keeps_less_and_gives_the_same_logits(name, dropout
         squares = {}
 
         def note(tensor):
-            if tensor.shape[-2:] == (tiny.LENGTH, tiny.LENGTH) and tensor.dtype != torch.long:
+            if tensor.shape[-2:] == (tiny.LENGTH, tiny.LENGTH) and tensor.shape[:-2].numel() == 4:  # rows × heads
                 squares[tensor.data_ptr()] = tensor.nbytes
             return tensor
 

@@ -33,7 +33,7 @@ def locate(columns: Iterable[Column], names: Sequence[str], where: str) -> list[
             problem = "is missing" if not found else "appears more than once"
             listed = ", ".join(repr(name[:40]) for name in names[:12])
             raise ValueError(
-                f"{where}: the column {column.name!r} {problem}. Found: {listed}. Name the right one with {column.flag}."
+                f"{where}: the column {column.name!r} {problem}. Found: {listed}. Name yours with {column.flag}."
             )
         positions.append(found[0])
     return positions

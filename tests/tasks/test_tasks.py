@@ -1,0 +1,85 @@
+import datasets
+import pytest
+import transformers as hf
+from accelerate import Accelerator
+
+from flora_hf.tasks.batches import Collator, padding_id
+from flora_hf.tasks.docstrings import docstring_rows
+from flora_hf.tasks.generation import generate
+from flora_hf.tasks.language_modeling import LanguageModeling
+from flora_hf.tasks.metrics import Bleu, Rouge
+from flora_hf.tasks.options import RecipeOptions
+from flora_hf.tasks.summarization import Summarization
+from tests import tiny, toy_recipe
+
+
+def gpt2_task(**options):
+    name = "openai-community/gpt2"
+    prompt = {"source_prefix": "translate German to English: ", "source_suffix": ". English:"}
+    options = RecipeOptions(model_name_or_path=name, **prompt, **options)
+    return Summarization(options, hf.AutoTokenizer.from_pretrained(name), hf.AutoConfig.from_pretrained(name))
+
+
+def test_gpt2_learns_the_target_and_its_end_but_not_the_prompt_or_the_padding():
+    task = gpt2_task()
+    rows = task.tokenize(["Hallo", "Guten Morgen, Welt"], ["Hello", "Good morning, world"])
+    batch = Collator(padding_id(task.tokenizer))([{key: rows[key][row] for key in rows} for row in range(2)])
+    ids, labels, mask = (batch[key][0] for key in ("input_ids", "labels", "attention_mask"))
+    assert task.tokenizer.decode(ids[mask == 1]) == "translate German to English: Hallo. English: Hello<|endoftext|>"
+    assert task.tokenizer.decode(labels[labels != -100]) == " Hello<|endoftext|>"
+
+
+def test_a_cut_keeps_the_prompts_frame_and_something_to_learn():
+    task = gpt2_task(max_source_length=11, max_target_length=3)
+    rows = task.tokenize(["a b c d e f g h", "a"], ["one two three four", "one"])
+    assert (
+        task.tokenizer.decode(rows["input_ids"][0]) == "translate German to English: a b. English: one two<|endoftext|>"
+    )
+    assert rows["cut"] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_source_length": 9}, "no room"),
+        ({"max_target_length": 1}, "no room"),
+        ({"max_source_length": 1000}, "1024"),
+    ],
+)
+def test_impossible_lengths_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        gpt2_task(**options)
+
+
+@pytest.mark.parametrize("name", ["t5", "gpt2"])
+def test_sorted_batches_generate_what_single_rows_do(name):
+    model = tiny.build(name, vocab_size=17, eos_token_id=1, initializer_range=0.5, initializer_factor=3.0)
+    options = RecipeOptions(model_name_or_path=name, source_suffix=" :", max_source_length=20, max_target_length=5)
+    task = Summarization(options, toy_recipe.tokenizer(name), model.config)
+    sources = [" ".join(toy_recipe.WORDS[start : start + 1 + start % 5]) for start in range(9)]
+    tokens = datasets.Dataset.from_dict(task.tokenize(sources, sources))
+    alone = [generate(model, task, tokens.select([row]), 1, 1, Accelerator(cpu=True))[0] for row in range(9)]
+    assert len(set(alone)) > 1
+    assert generate(model, task, tokens, 4, 1, Accelerator(cpu=True)) == alone
+
+
+def test_language_modeling_predicts_every_token_but_the_first_once():
+    tokenizer = toy_recipe.tokenizer("gpt2")
+    task = LanguageModeling(RecipeOptions(model_name_or_path="toy", block_size=4), tokenizer, tiny.build("gpt2").config)
+    blocks = task.tokenize([" ".join(toy_recipe.WORDS[:7])])["labels"]
+    assert tokenizer.decode([token for block in blocks for token in block[1:]]) == "w1 w2 w3 w4 w5 w6 </s>"
+
+
+def test_metrics_match_values_worked_out_by_hand():
+    rouge = Rouge(keep_in_memory=True).compute(predictions=["the cats sat"], references=["the cat ran off"])
+    assert rouge == pytest.approx({"rouge1": 400 / 7, "rouge2": 40, "rougeL": 400 / 7})
+    bleu = Bleu(keep_in_memory=True).compute(predictions=["a b c d e"], references=["a b c d f"])
+    assert bleu["bleu"] == pytest.approx(100 * (4 / 5 * 3 / 4 * 2 / 3 * 1 / 2) ** 0.25)
+    assert "tok:13a" in bleu["bleu_signature"]
+
+
+def test_docstring_splits_share_no_text():
+    train, test = docstring_rows("train"), docstring_rows("test")
+    assert len(train) > 5 * len(test) > 400
+    for column in ("document", "summary"):
+        assert not {row[column] for row in train} & {row[column] for row in test}
