@@ -171,7 +171,9 @@ class Flora(torch.optim.Optimizer):
 
     def _refuse_late_clipping(self) -> None:
         norms, self._early_norms = self._early_norms, {}
-        shrunk = [norm > sketch.stored for sketch, norm in norms.items() if sketch.is_spent]
+        shrunk = [
+            norm > now for sketch, norm in norms.items() if sketch.is_spent and (now := sketch.stored) is not None
+        ]
         if shrunk and _stack(shrunk).any():
             raise RuntimeError(
                 "Gradients were clipped or unscaled, but with layerwise=true the weights were already updated from "

@@ -36,7 +36,7 @@ class Attachment:
             if any(weight in sketches for weight in earlier.sketches):
                 earlier.discard()
         _live.add(self)
-        self.sketches = sketches
+        self.sketches: Mapping[Tensor, Sketch] = sketches
         self.fused: set[Sketch] = set()
         self.head: FusedHead | None = None
         self.undo = ExitStack()

@@ -92,7 +92,7 @@ def weight_gradient_is_wanted(ctx: Any, position: int, sketch: Sketch) -> bool:
     `position` counts the function's tensor inputs.
     """
     try:
-        return torch._C._will_engine_execute_node(ctx.next_functions[position][0])  # type: ignore[attr-defined]
+        return torch._C._will_engine_execute_node(ctx.next_functions[position][0])
     except RuntimeError as error:
         raise RuntimeError(
             f"torch.autograd.grad asks for the whole gradient of {sketch.spec.name}, which FLORA never forms. "

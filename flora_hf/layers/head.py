@@ -87,7 +87,7 @@ class LazyLogits(Tensor):
         return func(*args, **kwargs)
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         """Reached from C++ only. Below autograd, which follows `_Placeholder` instead."""
         args, kwargs = tree_map_only(cls, lambda lazy: lazy.value().detach(), (args, kwargs or {}))
         return func(*args, **kwargs)

@@ -32,7 +32,8 @@ class Draws:
         key = f"{self.seed}/{spec.family}/{spec.width}/{occasion}"
         entry = key, rank, device
         if entry not in self._drawn:
-            self._drawn[entry] = self._carried.pop(entry, None) or draw(self.kind, spec.width, rank, key, device)
+            carried = self._carried.get(entry)
+            self._drawn[entry] = carried or draw(self.kind, spec.width, rank, key, device)
         return self._drawn[entry]
 
     def release_previous(self) -> None:

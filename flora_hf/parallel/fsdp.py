@@ -58,7 +58,7 @@ class ShardedSketch(Sketch):
     def gathered(self, state: State) -> Iterator[tuple[Tensor, Estimate]]:
         """Every process updates the whole of this one weight and keeps its shard, so all agree to the bit."""
         assert isinstance(self.stored, DTensor)
-        weight, matrix = self.weight.detach().full_tensor(), self.spec.layout.matrix
+        weight, matrix = self.weight.full_tensor().detach(), self.spec.layout.matrix
         state.update({name: value.full_tensor() for name, value in state.items() if isinstance(value, DTensor)})
         yield matrix(weight), Estimate(matrix(self.stored.full_tensor()), self.projection)
         self.weight.detach().copy_(self.place(weight))

@@ -30,11 +30,13 @@ class Prediction:
 def build_without_weights(config: Any, dtype: torch.dtype) -> Any:
     try:
         with torch.device("meta"):
-            return auto_class(config).from_config(config, dtype=dtype)
+            model = auto_class(config).from_config(config, dtype=dtype)
     except ValueError as error:
         raise ValueError(
             f"The planner covers causal and sequence-to-sequence language models, and {config.model_type!r} is neither."
         ) from error
+    model.tie_weights()  # not every release does so on the meta device
+    return model
 
 
 def predict(model: Any, method: Method, workload: Workload) -> Prediction:

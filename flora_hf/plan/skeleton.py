@@ -23,7 +23,7 @@ def shallow_copy(model: nn.Module, counts: Mapping[Kind, int]) -> nn.Module:
             seen[kind := _kind(name, block)] += 1
             if seen[kind] > counts[kind]:
                 replacements[id(block)] = _Dropped()
-    shallow = copy.deepcopy(model, replacements)  # type: ignore[arg-type]
+    shallow = copy.deepcopy(model, replacements)
     for stack in [module for module in shallow.modules() if isinstance(module, nn.ModuleList)]:
         for index in reversed(range(len(stack))):
             if isinstance(stack[index], _Dropped):

@@ -50,7 +50,7 @@ class RecipeTrainer(Trainer):
         whole = self.folder.checkpoints()
         return ValueError(
             f"Could not write {self.saving}; the disk has {format_bytes(free)} free ({error}). "
-            "Make room and repeat the command, without --overwrite_output_dir: "
+            "If it is full, make room and repeat the command, without --overwrite_output_dir: "
             f"it resumes from {whole[-1] if whole else 'the start'}."
         )
 

@@ -128,3 +128,21 @@ def test_when_one_process_dies_the_other_stops_and_the_run_resumes(gpt2_recipe, 
     ]
     assert generated[0] == generated[1]
     assert len(generated[0]) == 13
+
+
+def test_recipe_under_fsdp2_matches_one_process_and_resumes(gpt2_recipe, tmp_path):
+    flags = ["--config_overrides", "resid_pdrop=0.0", "--optim_args", "rank=8,beta1=0.9,kappa=5"]
+    output = tmp_path / "sharded"
+
+    def run():
+        command = launch.torchrun("-m", "tests.cli.forced_fsdp", *arguments(gpt2_recipe, output, *flags))
+        subprocess.run(command, env=launch.ENVIRONMENT, check=True, timeout=300)
+        return final_weights(output)
+
+    first = run()
+    assert (output / "checkpoint-6" / "pytorch_model_fsdp.bin").exists()
+    alone = train(gpt2_recipe, tmp_path / "alone", *flags, "--per_device_train_batch_size", 4)
+    assert results(output)["test_bleu"] == alone["test_bleu"]
+    (output / "all_results.json").unlink()
+    (output / "checkpoint-6" / "whole").unlink()
+    assert run() == first

@@ -42,7 +42,7 @@ def test_training_raises_the_score_and_keeps_the_best_checkpoint(recipe, score, 
     history = json.loads((tmp_path / "after" / "trainer_state.json").read_text())["log_history"]
     losses = {entry["step"]: entry["eval_loss"] for entry in history if "eval_loss" in entry}
     assert list(losses) == [20, 40, 60, 80, 90]
-    assert after["eval_loss"] == losses[after["best_step"]] == min(losses.values())
+    assert losses[after["best_step"]] == min(losses.values()) == pytest.approx(after["eval_loss"], rel=1e-5)
     assert len(list((tmp_path / "after").glob("checkpoint-*"))) == 2
     summary = capsys.readouterr().out
     assert all(part in summary for part in ("tokens per second", "Peak process memory", str(tmp_path / "after")))

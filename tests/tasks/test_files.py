@@ -74,7 +74,7 @@ def test_parquet(tmp_path):
 
 
 def test_plain_text_has_a_row_per_line(tmp_path):
-    assert read(tmp_path, "a.txt", 'one\t"two\n\nthree\tfour') == [["one", '"two'], ["three", "four"]]
+    assert read(tmp_path, "a.txt", 'one\t"two\n\nthree\tfour\t') == [["one", '"two'], ["three", "four"]]
     assert read(tmp_path, "b.txt", "text\n\na\tb\n", COLUMNS[:1]) == [["text"], ["a\tb"]]
 
 
@@ -134,6 +134,7 @@ def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
         ("a.txt", "a\tb\nc\n", "line 2: .*0 tabs"),
         ("a.csv.gz", gzip.compress(table().encode())[:-9], "damaged gzip"),
         ("a.parquet", b"nothing", "not a readable Parquet file"),
+        ("a.csv", "", "no header and no rows"),
         ("a.xlsx", b"", "unknown ending"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",

@@ -81,8 +81,8 @@ class _Walk:
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
             if depth > MAX_DEPTH:
                 raise self._too_deep()
-            if getattr(event, "tag", None) not in (None, "!", *_PLAIN_TAGS):
-                raise ValueError(f"{self.path}: the tag {event.tag!r} is not allowed. A config holds plain values.")
+            if (tag := getattr(event, "tag", None)) not in (None, "!", *_PLAIN_TAGS):
+                raise ValueError(f"{self.path}: the tag {tag!r} is not allowed. A config holds plain values.")
         return self._build(yaml.compose(text, yaml.SafeLoader), 0)
 
     def _build(self, node: yaml.Node | None, depth: int) -> Any:

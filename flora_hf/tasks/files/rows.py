@@ -50,12 +50,12 @@ def _read_plain(file: TextFile, columns: Sequence[Column]) -> Iterator[tuple[int
         if not line.strip():
             continue
         cells = line.split("\t") if len(columns) > 1 else [line]
-        if len(cells) != len(columns):
+        if len(cells) < len(columns) or any(map(str.strip, cells[len(columns) :])):
             raise ValueError(
                 f"{file.path}, line {number}: a line of plain text must be source, one tab, target, "
                 f"but this one has {len(cells) - 1} tabs."
             )
-        yield number, cells
+        yield number, cells[: len(columns)]
 
 
 def _read_parquet(path: Path, columns: Sequence[Column]) -> Iterator[list[str]]:

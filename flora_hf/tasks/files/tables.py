@@ -29,6 +29,8 @@ def find_header(file: TextFile, columns: Sequence[Column], delimiters: str) -> t
 
 def read_table(file: TextFile, columns: Sequence[Column], delimiters: str) -> Iterator[tuple[int, list[str]]]:
     header_line, delimiter, names, _ = find_header(file, columns, delimiters)
+    if not names:
+        raise ValueError(f"{file.path} has no header and no rows.")
     positions = locate(columns, names, f"{file.path}, line {header_line}")
     quoted = delimiter != "\t" or _uses_quotes(file, header_line, len(names))
     for line, cells in _rows(file, header_line, delimiter, quoted):
