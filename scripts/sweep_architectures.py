@@ -1,0 +1,136 @@
+"""Checks FLORA against plain autograd on every causal and sequence-to-sequence architecture that builds small.
+
+For each: the loss is unchanged, every sketch is the projected gradient, and every weight with a gradient moves.
+An architecture that does not train at toy size without FLORA is counted as not built.
+"""
+
+import argparse
+import copy
+import warnings
+from collections import defaultdict
+from typing import Any
+
+import torch
+import transformers
+from transformers.models.auto import modeling_auto
+
+from flora_hf import Flora
+
+MOST_PARAMETERS = 20_000_000
+SIZES = {
+    32: "hidden_size d_model n_embd dim embed_dim emb_dim embedding_size word_embed_proj_dim hidden_dim lru_width "
+    "attention_hidden_size embedding_dim cross_attention_hidden_size",
+    48: "intermediate_size d_ff ffn_dim encoder_ffn_dim decoder_ffn_dim n_inner moe_intermediate_size dff "
+    "ffn_hidden_size shared_expert_intermediate_size shared_intermediate_size intermediate_size_mlp "
+    "expert_ffn_hidden_size",
+    2: "num_hidden_layers num_layers n_layer n_layers encoder_layers decoder_layers num_decoder_layers "
+    "num_encoder_layers num_attention_heads num_heads n_head n_heads num_key_value_heads encoder_attention_heads "
+    "decoder_attention_heads num_encoder_attention_heads num_decoder_attention_heads num_experts_per_tok "
+    "linear_num_key_heads linear_num_value_heads "
+    "moe_topk moe_k num_experts_per_token",
+    16: "mamba_d_head head_dim d_kv kv_channels v_head_dim kv_lora_rank q_lora_rank linear_key_head_dim linear_value_head_dim",
+    8: "qk_rope_head_dim qk_nope_head_dim rotary_dim mamba_chunk_size chunk_size",
+    4: "mamba_n_heads num_experts num_local_experts n_routed_experts moe_num_experts",
+    1: "n_group topk_group first_k_dense_replace pad_token_id bos_token_id eos_token_id decoder_start_token_id",
+    128: "vocab_size src_vocab_size tgt_vocab_size decoder_vocab_size vocab_size_per_layer_input",
+}
+SMALL = {name: size for size, names in SIZES.items() for name in names.split()}
+NEEDED = {  # some configs leave these unset, and then fail
+    "pad_token_id", "bos_token_id", "eos_token_id", "head_dim", "num_key_value_heads", "num_experts_per_tok",
+    "n_routed_experts",
+}  # fmt: skip
+
+
+def shrink(config: Any) -> Any:
+    for name, value in list(vars(config).items()):
+        if isinstance(value, transformers.PreTrainedConfig):
+            shrink(value)
+        elif name in SMALL and (type(value) is int or (value is None and name in NEEDED)):
+            setattr(config, name, SMALL[name])
+        elif name.endswith(("layer_types", "layers_block_type")) and isinstance(value, list):
+            setattr(config, name, [value[0], value[-1]])
+    if hasattr(config, "qk_rope_head_dim"):
+        vars(config).update(
+            {name: size for name, size in {"head_dim": 8, "qk_head_dim": 16}.items() if name in vars(config)}
+        )
+    if config.is_encoder_decoder:
+        config.decoder_start_token_id = 1
+    return config
+
+
+def loss_of(model: torch.nn.Module) -> torch.Tensor:
+    torch.manual_seed(1)  # the same tokens, and the same dropout
+    ids = torch.randint(3, 100, (2, 8))
+    loss = model(input_ids=ids, labels=ids.clone(), use_cache=False).loss
+    loss.backward()
+    return loss.detach()
+
+
+def build(auto: Any, model_type: str) -> tuple[torch.nn.Module, torch.nn.Module, torch.Tensor]:
+    """A model, and its twin after a plain backward pass."""
+    config = shrink(transformers.AutoConfig.for_model(model_type))
+    with torch.device("meta"):
+        if auto.from_config(config).num_parameters() > MOST_PARAMETERS:
+            raise ValueError("too large")
+    torch.manual_seed(0)
+    model = auto.from_config(config, dtype=torch.float32).train()
+    plain = copy.deepcopy(model)
+    loss = loss_of(plain)
+    if not all(weight.grad.isfinite().all() for weight in plain.parameters() if weight.grad is not None):
+        raise ValueError("not finite")
+    return model, plain, loss
+
+
+def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor) -> None:
+    optimizer = Flora(model, 1e-2, rank=5, embeddings=True, chunked_loss=True)
+    torch.testing.assert_close(loss_of(model), loss)
+    largest = max(weight.grad.abs().max().item() for weight in plain.parameters() if weight.grad is not None)
+    pairs = [
+        (name, weight, twin) for (name, weight), twin in zip(model.named_parameters(), plain.parameters(), strict=True)
+    ]
+    for name, weight, twin in pairs:
+        assert (weight.grad is None) == (twin.grad is None), f"{name} has a gradient on one side only"
+        if twin.grad is not None:
+            sketch = optimizer._wiring.sketches[weight]
+            torch.testing.assert_close(
+                sketch.stored, sketch.compress(twin.grad), rtol=1e-3, atol=1e-5 * largest, msg=name
+            )
+    torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+    optimizer.step()
+    for name, weight, twin in pairs:
+        assert weight.isfinite().all(), f"{name} is not finite"
+        if twin.grad is not None and twin.grad.abs().max() > 1e-9 * largest:
+            assert not torch.equal(weight, twin), f"{name} did not move"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model_types", nargs="*", help="by default, all")
+    chosen = parser.parse_args().model_types
+    transformers.logging.set_verbosity(transformers.logging.CRITICAL)
+    warnings.simplefilter("ignore")
+    families = {
+        transformers.AutoModelForCausalLM: modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
+        transformers.AutoModelForSeq2SeqLM: modeling_auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
+    }
+    outcomes = defaultdict(list)
+    for auto, names in families.items():
+        for model_type in [name for name in names if not chosen or name in chosen]:
+            outcome = "not built"
+            try:
+                built = build(auto, model_type)
+                outcome = "failed"
+                check(*built)
+                outcome = "passed"
+            except Exception as error:
+                print(
+                    f"{outcome}: {names[model_type]}: {type(error).__name__}: {' '.join(str(error).split())[:160]}",
+                    flush=True,
+                )
+            outcomes[outcome].append(model_type)
+    print(", ".join(f"{len(outcomes[outcome])} {outcome}" for outcome in ("passed", "failed", "not built")))
+    raise SystemExit(bool(outcomes["failed"]))
+
+
+if __name__ == "__main__":
+    main()
