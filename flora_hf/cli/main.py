@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             "Interrupted." + " To resume, repeat the command, without --overwrite_output_dir." * (command == "train"),
             status=130,
         )
-    except (ValueError, OSError) as error:
+    except (ValueError, OSError, ImportError) as error:
         if os.environ.get(TRACEBACK_VARIABLE):
             raise
         _fail(str(error))

@@ -6,6 +6,7 @@ from contextlib import ExitStack
 from functools import partial
 
 from torch import Tensor, nn
+from torch._subclasses import FakeTensor
 
 from flora_hf.layers.attention import LeanAttention
 from flora_hf.layers.conv1d import FusedConv1D
@@ -70,6 +71,8 @@ class Attachment:
                     weight.grad = None
 
     def _fuse(self, module: nn.Module, sketch: Sketch, kinds: tuple[type[FusedLayer], ...]) -> None:
+        if type(sketch.weight) not in (nn.Parameter, FakeTensor):  # a subclass may multiply in its own way
+            return
         for kind in kinds:
             if kind.covers(module) and kind.layout is sketch.spec.layout and sketch.weight.ndim == 2:
                 layer = kind(module, sketch)

@@ -87,8 +87,8 @@ class SketchedGradient(Tensor):
             raise RuntimeError(
                 f"FLORA keeps the gradient of {involved[0].weight_name} as a sketch, which does not support {func}. "
                 "It supports the 2-norm, scaling and zeroing. To read or edit the whole gradient, use "
-                "`weight.register_hook`, or leave the weight out of `target_modules`. To use another optimizer, or "
-                "to wrap the model in DistributedDataParallel first, call `detach()` on the Flora optimizer."
+                "`weight.register_hook`, or leave the weight out of `target_modules`. To use another optimizer, "
+                "call `detach()` on Flora. Under DDP, create Flora before the wrapper, or give it the wrapper."
             )
         result = func(*inner_args, **inner_kwargs)
         return first if isinstance(first, cls) and result is first.sketch else result

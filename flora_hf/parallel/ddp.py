@@ -1,5 +1,6 @@
 """Data parallelism. Every process derives the same projections, so sketches are averaged in place of gradients."""
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -21,7 +22,8 @@ def find_wrapper(model: nn.Module) -> DistributedDataParallel | None:
 
 
 def is_distributed() -> bool:
-    return dist.is_available() and dist.is_initialized()
+    """Also true under a launcher before the process group exists."""
+    return dist.is_available() and (dist.is_initialized() or int(os.environ.get("WORLD_SIZE", 1)) > 1)
 
 
 class Replicas:

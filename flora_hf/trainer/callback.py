@@ -83,6 +83,7 @@ class FloraCallback(TrainerCallback):
         self._has_begun = True
         if state.is_world_process_zero:
             _announce(flora._wiring.summary(), args)
+            _warn_if_never_redrawn(flora, state.max_steps)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if not self._has_begun:
@@ -114,6 +115,15 @@ def _only_reads_loss(trainer: Any) -> bool:
         and not getattr(trainer.args, "use_liger_kernel", False)
         and type(model).forward.__module__.startswith("transformers.")
     )
+
+
+def _warn_if_never_redrawn(flora: Flora, updates: int) -> None:
+    compresses_momentum = any(sketch.spec.momentum_rank is not None for sketch in flora._wiring.sketches.values())
+    if compresses_momentum and flora.config.kappa >= updates:
+        logger.warning(
+            f"With kappa={flora.config.kappa} and {updates} updates, FLORA never redraws the momentum's projection, "
+            f"so the weights change at low rank only. Try kappa={max(1, updates // 20)}."
+        )
 
 
 def _announce(summary: str, args: Any) -> None:

@@ -88,10 +88,11 @@ def test_only_sketches_travel_once_per_window_and_ddp_keeps_no_bucket_for_them(f
     assert ended["buckets"] == [64]
 
 
-def test_an_optimizer_made_after_the_wrapper_works(folder):
+@pytest.mark.parametrize("order", ["wrapped-first", "optimizer-first"])
+def test_the_optimizer_may_come_after_the_wrapper_or_before_the_process_group(folder, order):
     model = worker.build("llama")
     worker.loop(model, Flora(model, 1e-2, rank=5), range(3), [0, 1])
-    assert_close(result(folder, "wrapped-first")["weights"], tiny.weights(model), 1e-7)
+    assert_close(result(folder, order)["weights"], tiny.weights(model), 1e-7)
 
 
 def test_fsdp2_shards_sketches_and_state_and_keeps_no_whole_gradient(folder):

@@ -198,7 +198,12 @@ def refusals(folder, rank):
 
 def main():
     folder = Path(sys.argv[1])
+    model = build("llama")
+    optimizer = Flora(model, 1e-2, rank=5)  # before there is a process group
     rank = tiny.arguments(folder).process_index
+    wrapped = nn.parallel.DistributedDataParallel(model)
+    loop(wrapped, optimizer, range(3), [rank], wrapped.no_sync)
+    torch.save({"weights": tiny.weights(model)}, folder / f"optimizer-first-{rank}.pt")
     for scenarios in (ddp_scenarios, loop_scenarios, fsdp_scenarios, refusals):
         for name, result in scenarios(folder, rank):
             torch.save(result, folder / f"{name}-{rank}.pt")

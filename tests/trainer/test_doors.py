@@ -152,3 +152,9 @@ def test_a_release_that_moved_what_we_touch_gets_a_clear_error(tmp_path, monkeyp
     monkeypatch.setattr(run.callback_handler, "on_train_begin", lambda args, state, control: control)
     with pytest.raises(RuntimeError, match="relies on the `on_train_begin` event"):
         run.train()
+
+
+@pytest.mark.parametrize(("options", "warns"), [("beta1=0.9", True), ("beta1=0.9,kappa=2", False), ("", False)])
+def test_a_run_too_short_to_redraw_its_momentum_is_warned(options, warns, tmp_path, caplog):
+    tiny.trained(tmp_path, optim_args=f"rank=5,{options}")
+    assert ("never redraws" in caplog.text) == warns
