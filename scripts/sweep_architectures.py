@@ -28,7 +28,8 @@ SIZES = {
     "decoder_attention_heads num_encoder_attention_heads num_decoder_attention_heads num_experts_per_tok "
     "linear_num_key_heads linear_num_value_heads "
     "moe_topk moe_k num_experts_per_token",
-    16: "mamba_d_head head_dim d_kv kv_channels v_head_dim kv_lora_rank q_lora_rank linear_key_head_dim linear_value_head_dim",
+    16: "mamba_d_head head_dim d_kv kv_channels v_head_dim kv_lora_rank "
+    "q_lora_rank linear_key_head_dim linear_value_head_dim",
     8: "qk_rope_head_dim qk_nope_head_dim rotary_dim mamba_chunk_size chunk_size",
     4: "mamba_n_heads num_experts num_local_experts n_routed_experts moe_num_experts",
     1: "n_group topk_group first_k_dense_replace pad_token_id bos_token_id eos_token_id decoder_start_token_id",

@@ -9,6 +9,6 @@ save_strategy: steps
 save_total_limit: 2
 load_best_model_at_end: true
 metric_for_best_model: loss
-per_device_eval_batch_size: 16
+per_device_eval_batch_size: 8
 logging_steps: 10
 report_to: none
