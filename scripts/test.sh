@@ -1,0 +1,8 @@
+#!/usr/bin/env bash
+# Installs what the tests need, then lints, checks types and tests. Flags go to pytest.
+EXTRAS="[test]"
+source "$(dirname "$0")/environment.sh"
+ruff check .
+ruff format --check .
+mypy
+pytest --numprocesses 2 --dist loadfile "$@"

@@ -1,0 +1,75 @@
+"""What the manual shows must run, and what it lists must exist."""
+
+import re
+import subprocess
+import sys
+import zipfile
+from dataclasses import fields
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+from flora_hf import FloraConfig
+from flora_hf.layers import attachment
+from flora_hf.tasks.options import RecipeOptions
+from tests import launch, tiny
+
+PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
+SNIPPETS = {
+    f"{page.stem}-{number}": code
+    for page in PAGES
+    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
+}
+
+
+@pytest.mark.parametrize("name", SNIPPETS)
+def test_snippet_trains_the_model(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(attachment, "FUSED_LAYERS", attachment.FUSED_LAYERS)
+    model = tiny.build()
+    given = {"model": model, "dataset": tiny.examples(), "batches": [tiny.batch(seed=seed) for seed in range(8)]}
+    exec(SNIPPETS[name], given)
+    before = tiny.weights(tiny.build())
+    assert all((weight.cpu() != before[key]).any() for key, weight in model.named_parameters())
+
+
+def test_every_option_is_documented():
+    for page, options in (("options.md", FloraConfig), ("recipes.md", RecipeOptions)):
+        text = (launch.ROOT / "docs" / page).read_text(encoding="utf-8")
+        assert [field.name for field in fields(options) if f"`{field.name}`" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_recipe, tmp_path):
+    notebook = nbformat.read(launch.ROOT / "recipes" / "quickstart.ipynb", 4)
+    cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    tagged = {tag: index for index, cell in enumerate(cells) for tag in cell.metadata.get("tags", [])}
+    cells.insert(tagged["flora"], nbformat.v4.new_code_cell(cells[tagged["flora"]].source))
+    cells[tagged["parameters"]].source += f"\nMODEL, UPDATES, RANK = {str(t5_recipe.with_name('model'))!r}, 2, 4"
+    check = "assert not any('forward' in vars(module) for module in flora_model.modules())"
+    notebook.cells = [*cells, nbformat.v4.new_code_cell(check)]
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
+    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.outputs)
+
+
+def test_the_package_builds_checks_and_finds_its_configs_outside_the_checkout(tmp_path):
+    def python(*arguments, **options):
+        return subprocess.run(
+            [sys.executable, *arguments], check=True, capture_output=True, text=True, **options
+        ).stdout
+
+    python("-m", "build", "--no-isolation", "--outdir", tmp_path, launch.ROOT)  # the wheel comes from the sdist
+    python("-m", "twine", "check", "--strict", *tmp_path.iterdir())
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")
+    assert (site / "flora_hf" / "py.typed").exists()
+    script = (
+        "from flora_hf.tasks.files.configs import *; path = find_config('gpt2-iwslt');"
+        "print(path, load_config(path)['gradient_accumulation_steps'])"
+    )
+    assert python("-c", script, cwd=site).split() == [str(site / "flora_hf" / "configs" / "gpt2-iwslt.yaml"), "16"]
