@@ -55,7 +55,9 @@ def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_re
     check = "assert not any('forward' in vars(module) for module in flora_model.modules())"
     notebook.cells = [*cells, nbformat.v4.new_code_cell(check)]
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
-    assert any("image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.outputs)
+    outputs = [output for cell in notebook.cells for output in cell.outputs]
+    assert any("The best that fits" in output.get("text", "") for output in outputs)
+    assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
 def test_the_package_builds_checks_and_finds_its_configs_outside_the_checkout(tmp_path):
