@@ -68,7 +68,8 @@ def attend(
             scores += torch.where(attn_mask, 0.0, -torch.inf) if attn_mask.dtype == torch.bool else attn_mask.to(dtype)
         # The safe softmax gives zeros for a query that may see no key, at the price of three more passes.
         softmax = torch.softmax if attn_mask is None or is_causal else torch.ops.aten._safe_softmax
-        return _DroppedProduct.apply(softmax(scores, -1), value, dropout_p).to(dtype)
+        # Where one layer makes queries, keys and values, a view of the values would keep all three alive.
+        return _DroppedProduct.apply(softmax(scores, -1), value.contiguous(), dropout_p).to(dtype)
 
 
 class _DroppedProduct(torch.autograd.Function):
