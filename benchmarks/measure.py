@@ -1,7 +1,6 @@
 """Trains one method for a few updates on random tokens, and prints its time and memory as JSON."""
 
 import json
-import resource
 import sys
 import tempfile
 import time
@@ -10,12 +9,11 @@ from typing import Any
 
 import torch
 import transformers
-from memory import PeakMemory
 from transformers.pytorch_utils import Conv1D
 
 import flora_hf.tasks.models as models
+from flora_hf.tasks.memory import TRACED_UPDATES, PeakMemory, process_peak_mib
 
-TRACED_UPDATES = 2  # the second has the optimizer's state in place
 LR = 1e-5
 
 
@@ -132,8 +130,7 @@ def measure(job: dict[str, Any]) -> dict[str, float | None]:
         "seconds": min(stopwatch.seconds[TRACED_UPDATES:], default=None),
         "peak_mib": round(stopwatch.memory.bytes / 2**20, 1),
         "weights_mib": round(weights / 2**20, 1),
-        "process_mib": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-        // 2 ** (20 if sys.platform == "darwin" else 10),
+        "process_mib": process_peak_mib(),
     }
 
 

@@ -13,11 +13,11 @@ import torch
 import torch.distributed as dist
 import transformers
 from accelerate import PartialState
-from memory import PeakMemory
 from torch.distributed.algorithms.ddp_comm_hooks import default_hooks, powerSGD_hook
 from torch.nn.parallel import DistributedDataParallel
 
 from flora_hf import Flora, FloraConfig
+from flora_hf.tasks.memory import PeakMemory
 from flora_hf.tasks.models import auto_class, load_model_config
 
 METHODS = ["ddp", "powersgd:32", "flora:rank=256", "flora:rank=32", "flora:rank=32,embeddings=true"]

@@ -3,6 +3,11 @@
 import difflib
 from collections.abc import Iterable
 
+SCORE_TITLES = {
+    "rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity",
+    "accuracy": "Accuracy",
+}  # fmt: skip
+
 
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name, or else lists them."""

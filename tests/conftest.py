@@ -10,6 +10,7 @@ from accelerate.state import AcceleratorState, GradientState
 from hypothesis import settings
 
 import flora_hf  # noqa: F401
+from flora_hf.cli.main import main
 from tests import toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -47,3 +48,19 @@ def t5_recipe(tmp_path_factory):
 @pytest.fixture(scope="session")
 def gpt2_recipe(tmp_path_factory):
     return toy_recipe.create(tmp_path_factory.mktemp("gpt2"), "gpt2")
+
+
+@pytest.fixture
+def refused(capsys):
+    """Runs a command that must fail, and returns its one line."""
+
+    def run(command):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as stop:
+            main(command)
+        assert stop.value.code == 2
+        last = capsys.readouterr().err.splitlines()[-1]
+        assert last.startswith("flora-hf: ")
+        return last
+
+    return run

@@ -4,8 +4,9 @@ import argparse
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NoReturn
+from typing import Any
 
+from flora_hf.cli.parser import CommandParser
 from flora_hf.messages import format_bytes
 
 USAGE = "flora-hf plan MODEL [--memory 24GiB ...]"
@@ -13,13 +14,8 @@ _DTYPES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
 _COLUMNS = ("weights", "gradients", "state", "activations", "peak")
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise ValueError(message)
-
-
 def main(arguments: Sequence[str]) -> None:
-    parser = _Parser("flora-hf plan", description=__doc__)
+    parser = CommandParser("flora-hf plan", description=__doc__)
     parser.add_argument("model", metavar="MODEL", help="hub name or folder; only its config is read")
     parser.add_argument("--batch-size", "--batch_size", type=_count, default=1, help="rows in a micro-batch (1)")
     parser.add_argument("--seq-len", "--seq_len", type=_count, default=512, help="tokens in a row (512)")

@@ -4,6 +4,7 @@ import argparse
 import json
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,9 +14,8 @@ from transformers import HfArgumentParser, TrainingArguments
 from flora_hf.config import FloraConfig
 from flora_hf.messages import suggest
 from flora_hf.tasks.files.configs import load_config
-from flora_hf.tasks.options import RecipeOptions
+from flora_hf.tasks.options import DATA_PATHS, RecipeOptions
 
-_FILES = ("train_file", "validation_file", "test_file")
 _HUB = ("dataset_name", "dataset_config_name", "dataset_revision")
 _DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}
 
@@ -42,19 +42,25 @@ class Parser(HfArgumentParser):
 
 
 _UNSET = object()
+_parser = cache(Parser)
 
 
 def read_settings(config: Path, flags: Sequence[str]) -> tuple[RecipeOptions, Any, dict[str, Any]]:
     """The recipe's options, the Trainer's arguments, and everything that was set for either."""
-    parser = Parser()
-    configured = parser.given(_as_flags(_DEFAULTS | load_config(config)), f"in {config}")
-    flagged = parser.given(flags, "on the command line")
+    options, settings = merge_settings(config, flags, "on the command line")
+    training = {name: value for name, value in settings.items() if not hasattr(options, name)}
+    return options, TrainingArguments(**_for_this_machine() | training), settings
+
+
+def merge_settings(config: Path, flags: Sequence[str], origin: str) -> tuple[RecipeOptions, dict[str, Any]]:
+    """The same without the Trainer's arguments, which claim a device."""
+    parser = _parser()
+    configured = parser.given(as_flags(_DEFAULTS | load_config(config)), f"in {config}")
+    flagged = parser.given(flags, origin)
     settings = _without_overruled(configured, flagged) | flagged
     settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
     if not settings["do_eval"]:
         settings |= {"eval_strategy": "no", "load_best_model_at_end": False}
-    if settings.get("save_strategy") == "no":
-        settings.setdefault("load_best_model_at_end", False)
 
     own = {field.name for field in fields(RecipeOptions)}
     options = RecipeOptions(**{name: value for name, value in settings.items() if name in own})
@@ -62,22 +68,24 @@ def read_settings(config: Path, flags: Sequence[str]) -> tuple[RecipeOptions, An
                  "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
         if not 0 < settings.get(name, 1) < float("inf"):
             raise ValueError(f"{name} must be above 0, not {settings[name]}.")
-    training = {name: value for name, value in settings.items() if name not in own}
-    return options, TrainingArguments(**_for_this_machine() | training), settings
+    return options, settings
 
 
 def _for_this_machine() -> dict[str, Any]:
-
     return {} if torch.accelerator.is_available() else {"use_cpu": True, "dataloader_pin_memory": False}
 
 
 def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> dict[str, Any]:
     """Drop what the config says about things that the command line has settled otherwise."""
     dropped: list[str] = []
-    if any(name in flagged for name in _FILES):
+    if any(name in flagged for name in DATA_PATHS):
         dropped += _HUB
     if "dataset_name" in flagged:
-        dropped += (*_FILES, *_HUB)
+        dropped += (*DATA_PATHS, *_HUB)
+    if "validation_dir" in flagged:
+        dropped.append("train_val_split")
+    if "model_name_or_path" in flagged:
+        dropped.append("model_type")
     if flagged.get("optim", configured["optim"]) != configured["optim"]:
         dropped += ("optim_args", "optim_target_modules")
     if "no" in (flagged.get("save_strategy"), flagged.get("eval_strategy")):
@@ -91,7 +99,7 @@ def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> d
     return kept
 
 
-def _as_flags(config: dict[str, Any]) -> list[str]:
+def as_flags(config: dict[str, Any]) -> list[str]:
     flags: list[str] = []
     for name, value in config.items():
         if isinstance(value, dict) and name == "optim_args":
@@ -124,7 +132,6 @@ def _typed(value: Any) -> Any:
 
 
 def _suggest_option(name: str, known: list[str]) -> str:
-
     if name in {field.name for field in fields(FloraConfig)}:
         return f"FLORA's options go into optim_args, as in --optim_args {name}=..."
     advice = suggest(name, known)

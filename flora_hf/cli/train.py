@@ -5,6 +5,7 @@ from dataclasses import fields
 from typing import Any
 
 from flora_hf.config import FloraConfig
+from flora_hf.messages import SCORE_TITLES
 from flora_hf.tasks.files.configs import find_config, shipped_configs
 from flora_hf.tasks.options import RecipeOptions
 
@@ -13,7 +14,6 @@ FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n 
     field.name if field.default is None else f"{field.name}={str(field.default).lower()}"
     for field in fields(FloraConfig)
 )
-_SCORES = {"rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity"}
 
 
 def main(arguments: Sequence[str]) -> None:
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str]) -> None:
 
 def summarize(results: Mapping[str, Any], folder: str) -> str:
     lines = {}
-    for name, title in _SCORES.items():
+    for name, title in SCORE_TITLES.items():
         if f"test_{name}" in results:
             before = f"{results[f'before_{name}']:.2f} before, " if f"before_{name}" in results else ""
             after = " after" if before else ""
@@ -54,6 +54,7 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
         "Validation loss": "{eval_loss:.4f}",
         "Kept update": "{best_step} of {train_steps}",
         "Speed": "{train_tokens_per_second:,.0f} tokens per second",
+        "Peak tensor memory": "{peak_tensor_mib:,.0f} MiB",
         "Peak device memory": "{peak_device_mib:,} MiB",
         "Peak process memory": "{peak_process_mib:,} MiB",
     }

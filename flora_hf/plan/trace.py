@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._subclasses import FakeTensorMode
+from torch._subclasses import FakeTensor, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 from transformers.optimization import Adafactor
@@ -50,7 +50,7 @@ class Allocations(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if SketchedGradient in types:
             return NotImplemented  # it comes back as operations on the sketch
-        if func is torch.ops.aten._local_scalar_dense.default:
+        if func is torch.ops.aten._local_scalar_dense.default and isinstance(args[0], FakeTensor):
             return False if args[0].dtype == torch.bool else 1  # no layer is dropped, and all gradients are finite
         result = func(*args, **(kwargs or {}))
         for tensor in tree_leaves(result):
@@ -60,10 +60,13 @@ class Allocations(TorchDispatchMode):
                 and (storage := tensor.untyped_storage()) not in self._known
             ):
                 self._known.add(storage)
-                self.live += storage.nbytes()
-                weakref.finalize(storage, self._free, storage.nbytes())
+                self._born(storage)
         self._history.append(self.live)
         return result
+
+    def _born(self, storage: torch.UntypedStorage) -> None:
+        self.live += storage.nbytes()
+        weakref.finalize(storage, self._free, storage.nbytes())
 
     def _free(self, size: int) -> None:
         self.live -= size

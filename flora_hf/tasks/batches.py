@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from flora_hf.tasks.task import IGNORED
+IGNORED = -100
 
 
 def padding_id(tokenizer: Any) -> int:

@@ -1,17 +1,21 @@
 """Generating a target for each test row, in batches of like length, split over the processes."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from accelerate.utils import gather_object
 from tqdm.auto import tqdm
 
 from flora_hf.tasks.batches import pad_inputs, padding_id
-from flora_hf.tasks.task import TextToText
+
+if TYPE_CHECKING:
+    from flora_hf.tasks.text_task import TextToText
 
 
 @torch.no_grad()
-def generate(model: Any, task: TextToText, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
+def generate(
+    model: Any, task: "TextToText", tokens: Any, batch_size: int, num_beams: int, accelerator: Any
+) -> list[str]:
     """One text per row, in the rows' order, on every process."""
     lengths = list(tokens["prompt_length"])
     order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
@@ -31,7 +35,7 @@ def generate(model: Any, task: TextToText, tokens: Any, batch_size: int, num_bea
     return [texts[row] for row in range(len(lengths))]
 
 
-def _continue(model: Any, task: TextToText, prompts: list[list[int]], num_beams: int) -> list[str]:
+def _continue(model: Any, task: "TextToText", prompts: list[list[int]], num_beams: int) -> list[str]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
     outputs = model.generate(

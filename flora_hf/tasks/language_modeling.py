@@ -1,26 +1,30 @@
 """Predicting the next token of plain text, scored by perplexity."""
 
+import math
 from typing import Any
 
 from flora_hf.tasks.files.columns import Column
 from flora_hf.tasks.options import RecipeOptions
-from flora_hf.tasks.task import Task
+from flora_hf.tasks.task import Scored, Split
+from flora_hf.tasks.text_task import TextTask
 
 
-class LanguageModeling(Task):
+class LanguageModeling(TextTask):
     def __init__(self, options: RecipeOptions, tokenizer: Any, model_config: Any) -> None:
         super().__init__(options, tokenizer, model_config)
         self.block_size = options.block_size
         if self.is_encoder_decoder:
-            raise ValueError(
-                f"language-modeling needs a decoder-only model, which {options.model_name_or_path} is not."
-            )
+            raise ValueError(f"language-modeling needs a decoder-only model, which {options.model} is not.")
         if self.block_size < 2:
             raise ValueError(f"block_size={self.block_size} leaves no token to predict. Use at least 2.")
         self._check_fits(self.block_size, "block_size")
 
     def columns_of(self, options: RecipeOptions) -> list[Column]:
         return [Column(options.text_column or "text", "--text_column")]
+
+    def test(self, trainer: Any, split: Split, options: RecipeOptions) -> Scored:
+        loss = trainer.predict(split.rows).metrics["test_loss"]
+        return Scored({"loss": loss, "perplexity": math.exp(min(loss, 700))})
 
     def tokenize(self, *texts: list[str]) -> dict[str, list[Any]]:
         """A long text becomes several rows, which overlap by the token that the next one predicts from."""

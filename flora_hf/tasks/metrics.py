@@ -1,10 +1,11 @@
 """ROUGE and BLEU as `evaluate` metrics that need no network. Scores are on a scale of 100."""
 
-from statistics import fmean
+from abc import abstractmethod
 from typing import Any
 
 import datasets
 import evaluate
+import numpy as np
 from rouge_score.rouge_scorer import RougeScorer
 from sacrebleu.metrics import BLEU
 
@@ -14,20 +15,41 @@ def _info(description: str) -> evaluate.MetricInfo:
     return evaluate.MetricInfo(description=description, citation="", features=features)
 
 
-class Rouge(evaluate.Metric):
+class TextMetric(evaluate.Metric):
+    @abstractmethod
+    def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
+        """For each score, what `from_rows` needs to know of each row."""
+
+    def _compute(self, predictions: list[str], references: list[str]) -> dict[str, Any]:
+        return {name: from_rows(name, rows) for name, rows in self.by_row(predictions, references).items()}
+
+
+class Rouge(TextMetric):
     def _info(self) -> evaluate.MetricInfo:
         return _info("The mean F-measure of ROUGE-1, ROUGE-2 and ROUGE-L, with stemming.")
 
-    def _compute(self, predictions: list[str], references: list[str]) -> dict[str, float]:
+    def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
         kinds = ["rouge1", "rouge2", "rougeL"]
         scores = list(map(RougeScorer(kinds, use_stemmer=True).score, references, predictions))
-        return {kind: 100 * fmean(score[kind].fmeasure for score in scores) for kind in kinds}
+        return {kind: [100 * score[kind].fmeasure for score in scores] for kind in kinds}
 
 
-class Bleu(evaluate.Metric):
+class Bleu(TextMetric):
     def _info(self) -> evaluate.MetricInfo:
         return _info("Corpus BLEU with SacreBLEU's defaults, and the signature that says so.")
+
+    def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
+        scores = map(BLEU(effective_order=True).sentence_score, predictions, ([text] for text in references))
+        return {"bleu": [[score.sys_len, score.ref_len, *score.counts, *score.totals] for score in scores]}
 
     def _compute(self, predictions: list[str], references: list[str]) -> dict[str, Any]:
         bleu = BLEU()
         return {"bleu": bleu.corpus_score(predictions, [references]).score, "bleu_signature": str(bleu.get_signature())}
+
+
+def from_rows(name: str, rows: Any) -> float:
+    """The score of any selection of rows. BLEU comes from summed counts, and every other score is a mean."""
+    if name != "bleu":
+        return float(np.mean(rows))
+    length, reference_length, *counts = np.sum(rows, 0).tolist()
+    return BLEU.compute_bleu(counts[:4], counts[4:], length, reference_length, smooth_method="exp").score

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
+from transformers import CONFIG_MAPPING, AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
-from flora_hf.messages import missing_extra
+from flora_hf.messages import missing_extra, suggest
 from flora_hf.tasks.options import RecipeOptions
+from flora_hf.tasks.task import Task
 
 
 def load_model_config(name: str, overrides: str | None = None) -> Any:
@@ -19,6 +20,18 @@ def load_model_config(name: str, overrides: str | None = None) -> Any:
     except (OSError, ValueError) as error:
         reason = str(error).strip().splitlines()[0]
         raise ValueError(f"Could not load the model {name!r}; give a hub name or a folder. {reason}") from error
+    return _overridden(config, overrides)
+
+
+def config_of(options: RecipeOptions) -> Any:
+    if options.model_name_or_path:
+        return load_model_config(options.model_name_or_path, options.config_overrides)
+    if options.model_type not in CONFIG_MAPPING:
+        raise ValueError(f"Unknown model_type {options.model!r}. {suggest(options.model, CONFIG_MAPPING.keys())}")
+    return _overridden(CONFIG_MAPPING[options.model_type](), options.config_overrides)
+
+
+def _overridden(config: Any, overrides: str | None) -> Any:
     if overrides:
         try:
             config.update_from_string(overrides)
@@ -35,20 +48,25 @@ def load_tokenizer(name: str) -> Any:
     return AutoTokenizer.from_pretrained(name, trust_remote_code=False)
 
 
-def load_model(options: RecipeOptions, config: Any) -> Any:
-    if options.from_scratch:
+def load_model(options: RecipeOptions, config: Any, task: Task) -> Any:
+    if options.from_scratch or options.model_type:
         dtype = torch.float32 if options.dtype == "auto" else getattr(torch, options.dtype)
-        model = auto_class(config).from_config(config, dtype=dtype)
+        model = task.auto_class.from_config(config, dtype=dtype)
     else:
-        model = auto_class(config).from_pretrained(options.model_name_or_path, config=config, dtype=options.dtype)
-    return model if options.lora_rank is None else add_lora(model, options.lora_rank)
+        model = task.auto_class.from_pretrained(
+            options.model_name_or_path, config=config, dtype=options.dtype, ignore_mismatched_sizes=task.has_new_head
+        )
+    if options.lora_rank is None:
+        return model
+    return add_lora(model, options.lora_rank, trained_whole=["classifier"] if task.has_new_head else None)
 
 
-def add_lora(model: Any, rank: int) -> Any:
+def add_lora(model: Any, rank: int, trained_whole: list[str] | None = None) -> Any:
     try:
         from peft import LoraConfig, get_peft_model
     except ImportError:
         raise ValueError(missing_extra("LoRA", "peft", "lora")) from None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="fan_in_fan_out")  # peft sets it right by itself
-        return get_peft_model(model, LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear"))
+        config = LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", modules_to_save=trained_whole)
+        return get_peft_model(model, config)

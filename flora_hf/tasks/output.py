@@ -12,18 +12,20 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 FORMAT_VERSION = 1
-RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, WHOLE_MARK = (
-    "run.json",
-    "all_results.json",
-    "generated_predictions.txt",
-    "whole",
-)
-_LOCK = ".lock"
-_OURS = (RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, "model*.safetensors*", "adapter_*", "trainer_state.json")
+RUN_FILE = "run.json"
+RESULTS_FILE = "all_results.json"
+PREDICTIONS_FILE = "generated_predictions.txt"
+ROW_SCORES_FILE = "row_scores.json"
+HISTORY_FILE = "trainer_state.json"
+WEIGHT_FILES = ("model*.safetensors*", "adapter_*")
+WHOLE_MARK = "whole"
+LOCK = ".lock"
+_OURS = (RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, *WEIGHT_FILES)
 # These do not change the weights that a run ends with.
 _FREE = re.compile(
     r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
-    r"|save_total_limit|max_predict_samples|test_file|num_beams|do_predict|local_rank|per_device_eval_batch_size"
+    r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
+    r"|trace_memory"
 )
 _NEVER_CHANGED = ("optim", "lora_rank", "task")
 
@@ -41,8 +43,8 @@ class RunFolder:
             if overwrite:
                 raise ValueError("--resume_from_checkpoint and --overwrite_output_dir contradict each other. Drop one.")
             return self._asked_checkpoint(resume)
-        model = Path(self.settings["model_name_or_path"]).resolve()
-        if overwrite and model.is_relative_to(self.path.resolve()) and model.exists():
+        model = Path(name).resolve() if (name := self.settings.get("model_name_or_path")) else None
+        if overwrite and model and model.is_relative_to(self.path.resolve()) and model.exists():
             raise ValueError(
                 f"The model {model} lies in --output_dir, which would be overwritten. Name another folder."
             )
@@ -80,14 +82,14 @@ class RunFolder:
         return ValueError(f"{self.path} {reason}. Name another --output_dir, or pass --overwrite_output_dir.")
 
     def _is_empty(self) -> bool:
-        return not any(path.name not in (_LOCK, f"{RUN_FILE}.partial") for path in self.path.glob("*"))
+        return not any(path.name not in (LOCK, f"{RUN_FILE}.partial") for path in self.path.glob("*"))
 
     @contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
         """Lock the folder and clear what would mislead: half-written checkpoints, and with `overwrite` the old run."""
         self.path.mkdir(parents=True, exist_ok=True)
         try:
-            held = FileLock(self.path / _LOCK, timeout=0).acquire()
+            held = FileLock(self.path / LOCK, timeout=0).acquire()
         except Timeout:
             raise ValueError(f"Another run is writing to {self.path}. Name another --output_dir.") from None
         with held:
@@ -129,9 +131,14 @@ def remove_checkpoint(checkpoint: Path) -> None:
     shutil.rmtree(checkpoint)
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
+    write_whole(path, json.dumps(content, indent=indent, sort_keys=True) + "\n")
+
+
+def write_whole(path: Path, text: str) -> None:
+    """A kill or a full disk leaves the file as it was."""
     partial = path.with_name(f"{path.name}.partial")
-    partial.write_text(json.dumps(content, indent=2, sort_keys=True) + "\n", encoding="utf-8")
+    partial.write_text(text, encoding="utf-8")
     partial.replace(path)
 
 

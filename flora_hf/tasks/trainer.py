@@ -1,22 +1,23 @@
-"""The recipes' Trainer: checkpoints that survive a kill or a full disk, and the training speed."""
+"""The recipes' Trainer: checkpoints that survive a kill or a full disk."""
 
 import shutil
-import time
 from pathlib import Path
 from typing import Any
 
 from transformers import Trainer, TrainerCallback
 
 from flora_hf.messages import format_bytes
+from flora_hf.tasks.meter import Meter
 from flora_hf.tasks.output import WHOLE_MARK, RunFolder
 
 
 class RecipeTrainer(Trainer):
-    def __init__(self, folder: RunFolder, **kwargs: Any) -> None:
+    def __init__(self, folder: RunFolder, trace_memory: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.folder = folder
         self.saving: Path | None = None
-        self.seconds = self.tokens = 0.0
+        self.meter = Meter(trace_memory)
+        self.add_callback(self.meter)
         # The Trainer would delete old checkpoints before every process has finished the new one.
         self.kept_checkpoints, self.args.save_total_limit = self.args.save_total_limit, None
         if self.model.config.is_encoder_decoder:
@@ -36,10 +37,7 @@ class RecipeTrainer(Trainer):
             self.control.should_training_stop = True
             return [], None
         batches, items = super().get_batch_samples(*args, **kwargs)
-        for batch in batches:
-            self.tokens += batch["attention_mask"].sum()
-            if self.model.config.is_encoder_decoder:
-                self.tokens += (batch["labels"] >= 0).sum()
+        self.meter.count(batches, self.model.config.is_encoder_decoder)
         return batches, items
 
     def failed_save(self, error: Exception) -> ValueError:
@@ -64,11 +62,7 @@ class _Steward(TrainerCallback):
         if args.should_save:  # only now, so that a refused start leaves the record as it was
             self.trainer.folder.record_start()
 
-    def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.started = time.perf_counter()
-
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self.trainer.seconds += time.perf_counter() - self.started
         if state.global_step >= state.max_steps and args.eval_strategy == "steps":
             control.should_evaluate = True  # so that the last weights can be the best
 

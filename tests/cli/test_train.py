@@ -9,28 +9,8 @@ import transformers as hf
 from filelock import FileLock
 
 from flora_hf import __version__
-from flora_hf.cli.main import main
-from flora_hf.cli.settings import read_settings
-from flora_hf.tasks.files.configs import find_config, shipped_configs
-from flora_hf.trainer.creation import resolve_config
 from tests import launch
 from tests.toy_recipe import arguments, final_weights, train
-
-
-@pytest.fixture
-def refused(capsys):
-    """Runs a command that must fail, and returns its one line."""
-
-    def run(command):
-        capsys.readouterr()
-        with pytest.raises(SystemExit) as stop:
-            main(command)
-        assert stop.value.code == 2
-        last = capsys.readouterr().err.splitlines()[-1]
-        assert last.startswith("flora-hf: ")
-        return last
-
-    return run
 
 
 @pytest.mark.parametrize(("recipe", "score"), [("t5_recipe", "test_rouge1"), ("gpt2_recipe", "test_bleu")])
@@ -94,12 +74,24 @@ def test_a_data_set_by_name_gives_what_its_files_give(t5_recipe, tmp_path):
     assert final_weights(tmp_path / "named") == final_weights(tmp_path / "files")
 
 
-@pytest.mark.parametrize("name", shipped_configs())
-def test_shipped_config_is_valid_and_files_win_over_its_hub_name(name):
-    options, args, _ = read_settings(find_config(name), [])
-    assert options.dataset_name
-    assert (resolve_config(args).beta1 is not None) == options.from_scratch
-    assert read_settings(find_config(name), ["--train_file", "a.csv"])[0].dataset_name is None
+def test_an_architecture_by_name_trains_from_scratch(gpt2_recipe, tmp_path, refused):
+    config = json.loads(gpt2_recipe.read_text()) | {"model_name_or_path": None, "model_type": "gpt2"}
+    (file := tmp_path / "config.json").write_text(json.dumps(config))
+    assert "needs a task on text, and a tokenizer_name" in refused(arguments(file, tmp_path / "run"))
+    flags = ["--tokenizer_name", gpt2_recipe.with_name("model"), "--config_overrides"]
+    assert "vocab_size=17" in refused(arguments(file, tmp_path / "run", *flags, "vocab_size=9"))
+    train(file, tmp_path / "run", *flags, "vocab_size=17,n_embd=24,n_layer=1")
+    assert hf.AutoModelForCausalLM.from_pretrained(tmp_path / "run").lm_head.weight.shape == (17, 24)
+
+
+def test_traced_memory_holds_what_each_optimizer_keeps(gpt2_recipe, tmp_path):
+    shape = ["--from_scratch", "true", "--config_overrides", "n_embd=256", "--trace_memory", "true"]
+    flora, adamw = (
+        train(gpt2_recipe, tmp_path / optim, *shape, "--optim", optim) for optim in ("flora", "adamw_torch")
+    )
+    weights = flora["trained_weights_mib"]
+    assert weights < flora["peak_tensor_mib"] < 2 * weights
+    assert adamw["peak_tensor_mib"] > 4 * weights
 
 
 @pytest.mark.parametrize(
@@ -163,6 +155,8 @@ def test_a_run_never_overwrites_another_unasked(t5_recipe, tmp_path, refused):
         ("--help", "t5-small-xsum"),
         ("train --help", "rank=256"),
         ("plan --help", "--memory"),
+        ("sweep --help", "--retry"),
+        ("report --help", "--plots"),
     ],
 )
 def test_help_answers_without_loading_torch(command, expected):

@@ -4,13 +4,13 @@ import pytest
 import torch
 import transformers as hf
 
-from benchmarks.memory import PeakMemory
 from flora_hf.cli.main import main
 from flora_hf.cli.plan import parse_size
 from flora_hf.plan import advice
 from flora_hf.plan.methods import METHODS
 from flora_hf.plan.predict import build_without_weights, predict
 from flora_hf.plan.trace import Workload
+from flora_hf.tasks.memory import PeakMemory
 from flora_hf.tasks.models import add_lora
 from tests import tiny
 

@@ -1,9 +1,12 @@
-"""Peak tensor memory on any device."""
+"""Peak memory on any device."""
 
+import sys
 from types import TracebackType
 from typing import Self
 
 import torch
+
+TRACED_UPDATES = 2  # the second has the optimizer's state in place
 
 
 class PeakMemory:
@@ -29,3 +32,17 @@ class PeakMemory:
         changes = sorted((event.start_ns(), event.nbytes()) for event in events if event.name() == "[memory]")
         self.bytes = self.resting + int(torch.tensor([size for _, size in changes]).cumsum(0).max())
         del self.profiler
+
+
+def peak_so_far(device: torch.device) -> dict[str, float]:
+    """Of the device's tensors where torch counts them, and otherwise of this process."""
+    backend = getattr(torch, device.type)
+    if hasattr(backend, "max_memory_allocated"):
+        return {"peak_device_mib": round(backend.max_memory_allocated() / 2**20)}
+    return {} if sys.platform == "win32" else {"peak_process_mib": process_peak_mib()}
+
+
+def process_peak_mib() -> int:
+    import resource
+
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))

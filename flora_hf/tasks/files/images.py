@@ -1,0 +1,67 @@
+"""Image files, in a folder for each class."""
+
+import io
+import logging
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+logger = logging.getLogger("flora_hf")
+
+ENDINGS = (".bmp", ".gif", ".jpeg", ".jpg", ".png", ".ppm", ".pgm", ".tif", ".tiff", ".webp")
+_DECODERS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # Pillow would hand some others to outside programs
+
+
+def list_images(folder: Path) -> list[tuple[Path, str]]:
+    """Each image with its class, in a fixed order. Hidden files, such as macOS adds to archives, do not count."""
+    found, others = [], []
+    for top in sorted(folder.iterdir()):
+        for path in sorted(top.rglob("*")) if top.is_dir() else [top]:
+            parts = path.relative_to(folder).parts
+            if path.is_dir() or any(part.startswith((".", "__MACOSX")) for part in parts):
+                continue
+            if path.suffix.lower() not in ENDINGS:
+                others.append(path)
+            elif len(parts) == 1:
+                raise ValueError(f"{path} has no class. Move it into a folder of {folder} that is named for its class.")
+            else:
+                found.append((path, top.name))
+    if not found:
+        raise ValueError(f"{folder} has no images ({', '.join(ENDINGS)}) in a folder for each class.")
+    if others:
+        logger.warning(f"{folder}: {len(others):,} files are skipped for their endings, such as {others[0]}.")
+    return found
+
+
+def check_image(path: Path) -> None:
+    """Reads only the header, so that it suits a large data set."""
+    with _opened({"path": str(path)}):
+        pass
+
+
+def read_image(stored: Mapping[str, Any]) -> Any:
+    """An upright RGB image, from its `bytes` or else its `path`."""
+    from PIL import Image, ImageOps
+
+    with _opened(stored) as file:
+        image = ImageOps.exif_transpose(file)
+        if image.mode.startswith("I;16"):  # Pillow would clip it to white
+            image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+        return image.convert("RGB")
+
+
+@contextmanager
+def _opened(stored: Mapping[str, Any]) -> Iterator[Any]:
+    from PIL import Image
+
+    name = stored.get("path") or "An image of the data set"
+    try:
+        with Image.open(io.BytesIO(stored["bytes"]) if stored.get("bytes") else name, formats=_DECODERS) as image:
+            if image.mode in ("I", "F"):
+                raise ValueError(f"{name} has 32-bit pixels, whose range is unknown. Save it with 8 or 16 bits.")
+            yield image
+    except (OSError, SyntaxError, Image.DecompressionBombError) as error:
+        raise ValueError(f"{name} is not a readable image ({error}). Replace or remove it.") from None
