@@ -7,12 +7,16 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from flora_hf import __version__
-from flora_hf.cli import plan, run, train
+from flora_hf.cli import plan, report, run, sweep, train
 from flora_hf.messages import suggest
 from flora_hf.tasks.files.configs import shipped_configs
 
-COMMANDS = {"train": train, "run": run, "plan": plan}
+COMMANDS = {"train": train, "run": run, "plan": plan, "sweep": sweep, "report": report}
 TRACEBACK_VARIABLE = "FLORA_HF_TRACEBACK"
+_HOW_TO_RESUME = {
+    "train": "To resume, repeat the command, without --overwrite_output_dir.",
+    "sweep": "To resume, repeat the command.",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -29,10 +33,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     try:
         COMMANDS[command].main(arguments)
     except KeyboardInterrupt:
-        _fail(
-            "Interrupted." + " To resume, repeat the command, without --overwrite_output_dir." * (command == "train"),
-            status=130,
-        )
+        _fail(f"Interrupted. {_HOW_TO_RESUME.get(command, '')}", status=130)
     except (ValueError, OSError, ImportError) as error:
         if os.environ.get(TRACEBACK_VARIABLE):
             raise

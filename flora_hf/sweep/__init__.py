@@ -1,0 +1,1 @@
+"""Grids of recipe runs, and the file that records them."""
