@@ -12,6 +12,7 @@ import transformers
 from transformers.pytorch_utils import Conv1D
 
 import flora_hf.tasks.models as models
+from flora_hf.tasks.lora import add_lora
 from flora_hf.tasks.memory import TRACED_UPDATES, PeakMemory, process_peak_mib
 
 LR = 1e-5
@@ -123,7 +124,7 @@ def measure(job: dict[str, Any]) -> dict[str, float | None]:
     weights = sum(weight.nbytes for weight in model.parameters())
     kind, _, setting = job["method"].partition(":")
     if kind == "lora":
-        model = models.add_lora(model, int(setting))
+        model = add_lora(model, int(setting))
     stopwatch = Stopwatch(model)
     (run_flora_opt if kind == "flora-opt" else run_trainer)(model, random_rows(config, job), job, stopwatch)
     return {

@@ -21,7 +21,7 @@ from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optimizer import Flora
 from flora_hf.plan.methods import Method
 from flora_hf.plan.skeleton import move_to_fake_cpu
-from flora_hf.tasks.models import add_lora
+from flora_hf.tasks.lora import add_lora
 from flora_hf.trainer import compat
 
 

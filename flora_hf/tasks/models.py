@@ -1,13 +1,13 @@
 """Loading a recipe's model."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from transformers import CONFIG_MAPPING, AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
 
-from flora_hf.messages import missing_extra, suggest
+from flora_hf.messages import suggest
+from flora_hf.tasks.lora import add_lora, add_lora_from_scratch
 from flora_hf.tasks.options import RecipeOptions
 from flora_hf.tasks.task import Task
 
@@ -49,7 +49,7 @@ def load_tokenizer(name: str) -> Any:
 
 
 def load_model(options: RecipeOptions, config: Any, task: Task) -> Any:
-    if options.from_scratch or options.model_type:
+    if options.starts_at_random:
         dtype = torch.float32 if options.dtype == "auto" else getattr(torch, options.dtype)
         model = task.auto_class.from_config(config, dtype=dtype)
     else:
@@ -58,15 +58,6 @@ def load_model(options: RecipeOptions, config: Any, task: Task) -> Any:
         )
     if options.lora_rank is None:
         return model
+    if options.starts_at_random:
+        return add_lora_from_scratch(model, options.lora_rank)
     return add_lora(model, options.lora_rank, trained_whole=["classifier"] if task.has_new_head else None)
-
-
-def add_lora(model: Any, rank: int, trained_whole: list[str] | None = None) -> Any:
-    try:
-        from peft import LoraConfig, get_peft_model
-    except ImportError:
-        raise ValueError(missing_extra("LoRA", "peft", "lora")) from None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="fan_in_fan_out")  # peft sets it right by itself
-        config = LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", modules_to_save=trained_whole)
-        return get_peft_model(model, config)

@@ -74,6 +74,10 @@ class RecipeOptions:
     def model(self) -> str:
         return str(self.model_name_or_path or self.model_type)
 
+    @property
+    def starts_at_random(self) -> bool:
+        return self.from_scratch or bool(self.model_type)
+
     def flag_of(self, split: str) -> str:
         return f"--{split}_{'dir' if self.task == IMAGES else 'file'}"
 

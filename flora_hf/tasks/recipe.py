@@ -14,6 +14,7 @@ from flora_hf.optimizer import Flora
 from flora_hf.tasks import data, models
 from flora_hf.tasks.image_classification import ImageClassification
 from flora_hf.tasks.language_modeling import LanguageModeling
+from flora_hf.tasks.lora import merge_lora
 from flora_hf.tasks.memory import peak_so_far
 from flora_hf.tasks.options import IMAGES, RecipeOptions
 from flora_hf.tasks.output import PREDICTIONS_FILE, RESULTS_FILE, ROW_SCORES_FILE, RunFolder, write_json
@@ -65,6 +66,10 @@ def run_recipe(options: RecipeOptions, args: Any, settings: Mapping[str, Any]) -
         processing_class=task.processor,
     )
 
+    merges = bool(options.lora_rank and options.starts_at_random)
+    if merges and trainer.is_fsdp_enabled:
+        raise ValueError("lora_rank on random weights ends by merging the adapters, which FSDP has sharded. Use DDP.")
+
     trainer.accelerator.wait_for_everyone()  # all have looked at the folder before it changes
     with folder.claimed(options.overwrite_output_dir) if args.should_save else nullcontext():
         results: dict[str, Any] = {
@@ -73,7 +78,7 @@ def run_recipe(options: RecipeOptions, args: Any, settings: Mapping[str, Any]) -
         if args.do_train:
             if options.predict_on_start and "test" in splits:
                 results |= _score(trainer, task, splits["test"], options, "before")
-            results |= _train(trainer, checkpoint, uses_cache)
+            results |= _train(trainer, checkpoint, uses_cache, merges)
         elif args.should_save:
             folder.record_start()
         if "validation" in splits:
@@ -102,7 +107,7 @@ def _needed_splits(options: RecipeOptions, args: Any) -> list[str]:
     return needed
 
 
-def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[str, Any]:
+def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool, merges_lora: bool) -> dict[str, Any]:
     if checkpoint is not None:
         logger.info(f"Resuming from {checkpoint}.")
     try:
@@ -111,7 +116,10 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
             "train_loss": metrics["train_loss"],
             "train_runtime": metrics["train_runtime"],
             **peak_so_far(trainer.args.device),
+            **_optimizer_figures(trainer),
         }
+        if merges_lora:
+            merge_lora(trainer.model)
         if trainer.args.should_save:  # they describe weights that are about to be replaced
             (trainer.folder.path / RESULTS_FILE).unlink(missing_ok=True)
         trainer.model.config.use_cache = uses_cache
@@ -129,11 +137,16 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
     results["train_steps"] = trainer.state.global_step
     if trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint:
         results["best_step"] = trainer.state.best_global_step
-    results |= trainer.meter.figures(trainer.accelerator)
-    if isinstance(optimizer := unwrap(trainer.optimizer), Flora):
-        results |= {f"flora_{name}": value for name, value in optimizer.figures().items()}
-        results["trained_weights_mib"] = sum(w.nbytes for w in trainer.model.parameters() if w.requires_grad) / 2**20
-    return results
+    return results | trainer.meter.figures(trainer.accelerator)
+
+
+def _optimizer_figures(trainer: RecipeTrainer) -> dict[str, float]:
+    if not isinstance(optimizer := unwrap(trainer.optimizer), Flora):
+        return {}
+    trained = sum(weight.nbytes for weight in trainer.model.parameters() if weight.requires_grad)
+    return {f"flora_{name}": value for name, value in optimizer.figures().items()} | {
+        "trained_weights_mib": trained / 2**20
+    }
 
 
 def _validation_loss(trainer: RecipeTrainer) -> float:

@@ -1,12 +1,15 @@
 import json
 import math
+import re
 import shutil
 import subprocess
 import sys
 
 import pytest
+import torch
 import transformers as hf
 from filelock import FileLock
+from safetensors.torch import load
 
 from flora_hf import __version__
 from tests import launch
@@ -46,6 +49,24 @@ def test_baselines_and_variants_are_other_flags(flags, recipe, request, tmp_path
     assert results["train_steps"] == 6
     assert results["train_loss"] < 1.6 * math.log(17)  # a mean over the window, not a sum
     assert (tmp_path / "adapter_config.json").exists() == ("lora" in flags)
+
+
+@pytest.mark.parametrize("recipe", ["t5_recipe", "gpt2_recipe"])
+def test_lora_from_scratch_trains_the_embeddings_too_and_saves_a_stock_model(recipe, request, tmp_path):
+    config, flags = request.getfixturevalue(recipe), ["--from_scratch", "true", "--optim_args", "rank=full,beta1=0.9"]
+    results = train(config, tmp_path / "lora", *flags, "--lora_rank", 2)
+    train(config, tmp_path / "start", *flags, "--learning_rate", 1e-30)
+    start, end = (load(final_weights(tmp_path / run)) for run in ("start", "lora"))
+    assert start.keys() == end.keys()
+    ranks = {key: torch.linalg.matrix_rank(end[key] - start[key], atol=1e-5) for key in end if end[key].ndim == 2}
+    assert {int(rank) for key, rank in ranks.items() if re.search(r"\.(q|wo|c_attn|c_fc)\.", key)} == {2}
+    assert ranks.get("shared.weight", ranks.get("transformer.wte.weight")) > 2
+    again = train(config, tmp_path / "again", "--do_train", "false", "--model_name_or_path", tmp_path / "lora")
+    assert again["eval_loss"] == pytest.approx(results["eval_loss"], rel=1e-4)
+
+    (tmp_path / "lora" / "all_results.json").unlink()
+    train(config, tmp_path / "lora", *flags, "--lora_rank", 2)  # resumes from the last checkpoint
+    torch.testing.assert_close(load(final_weights(tmp_path / "lora")), end, rtol=0, atol=0)
 
 
 def test_language_modeling_on_plain_text(gpt2_recipe, tmp_path):

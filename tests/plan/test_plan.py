@@ -10,8 +10,8 @@ from flora_hf.plan import advice
 from flora_hf.plan.methods import METHODS
 from flora_hf.plan.predict import build_without_weights, predict
 from flora_hf.plan.trace import Workload
+from flora_hf.tasks.lora import add_lora
 from flora_hf.tasks.memory import PeakMemory
-from flora_hf.tasks.models import add_lora
 from tests import tiny
 
 SHAPES = {
