@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import fields
 from functools import cache
@@ -49,6 +50,9 @@ def read_settings(config: Path, flags: Sequence[str]) -> tuple[RecipeOptions, An
     """The recipe's options, the Trainer's arguments, and everything that was set for either."""
     options, settings = merge_settings(config, flags, "on the command line")
     training = {name: value for name, value in settings.items() if not hasattr(options, name)}
+    targets = training.get("optim_target_modules")
+    if training["optim"] != "flora" and targets and re.fullmatch(r"[\w.|]+", targets):
+        training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against whole names
     return options, TrainingArguments(**_for_this_machine() | training), settings
 
 

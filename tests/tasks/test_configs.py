@@ -52,3 +52,13 @@ def test_own_data_wins_over_a_configs_hub_name(name):
     options = read_settings(find_config(name), [])[0]
     assert options.dataset_name
     assert read_settings(find_config(name), [options.flag_of("train"), "mine"])[0].dataset_name is None
+
+
+@pytest.mark.parametrize("targets", ["[attn, mlp]", "'.*(attn|mlp).*'"])
+def test_targets_mean_the_same_to_the_trainers_own_optimizers(targets, tmp_path):
+    (config := tmp_path / "galore.yaml").write_text(
+        f"model_name_or_path: any\ndataset_name: any\noptim: galore_adamw\noptim_target_modules: {targets}\n"
+    )
+    given = read_settings(config, [])[1].optim_target_modules
+    assert hf.trainer_utils.check_target_module_exists(given, "model.layers.0.self_attn.q_proj")
+    assert not hf.trainer_utils.check_target_module_exists(given, "lm_head")
