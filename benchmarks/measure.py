@@ -14,6 +14,7 @@ from transformers.pytorch_utils import Conv1D
 import flora_hf.tasks.models as models
 from flora_hf.tasks.lora import add_lora
 from flora_hf.tasks.memory import TRACED_UPDATES, PeakMemory, process_peak_mib
+from flora_hf.trainer import compat
 
 LR = 1e-5
 
@@ -95,7 +96,7 @@ def run_flora_opt(model: Any, rows: list[Any], job: dict[str, Any], stopwatch: S
     import flora_opt
 
     if job["checkpointing"]:
-        model.gradient_checkpointing_enable()
+        compat.enable_checkpointing(model)
     rank = int(job["method"].partition(":")[2])
     accelerator = flora_opt.FloraAccelerator(
         accumulation_compression_rank=rank,

@@ -1,0 +1,35 @@
+# The paper's Table 2 at an eighth of the width, and so with an eighth of each rank.
+# The figures under `paper` are from Hao, Cao and Mou (2024).
+title: A small GPT-2 from scratch on IWSLT
+config: gpt2-iwslt-momentum
+reference: Naive
+settings:
+  config_overrides: "n_embd=96,n_head=3,n_layer=2"
+  max_steps: 750
+  lr_scheduler_type: linear
+  max_source_length: 64
+  max_target_length: 32
+  max_eval_samples: 400
+  max_predict_samples: 200
+  per_device_eval_batch_size: 16
+  logging_steps: 25
+grid: {learning_rate: [1e-2, 2e-2, 4e-2]}
+methods:
+  None:
+    settings: {optim_args: "rank=full,scale_parameter=true"}
+    paper: {BLEU: 19.4, GiB: 8.95}
+  Naive:
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9"}
+    paper: {BLEU: 19.9, GiB: 9.45}
+  LoRA(4):
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 4}
+    paper: {BLEU: 6.76, GiB: 9.46}
+  LoRA(32):
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 32}
+    paper: {BLEU: 9.83, GiB: 9.76}
+  Flora(4):
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=4,projection=gaussian,kappa=50,transfer=paper"}
+    paper: {BLEU: 14.9, GiB: 9.10}
+  Flora(32):
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=32,projection=gaussian,kappa=50,transfer=paper"}
+    paper: {BLEU: 19.9, GiB: 9.20}
