@@ -61,7 +61,7 @@ class TextFile:
             except UnicodeError:
                 raise ValueError(
                     f"{self.path}, line {number}: the text is not valid {self.encoding}. "
-                    "Name its encoding with --encoding, or save it as UTF-8."
+                    "Save it as UTF-8, or name a data file's encoding with --encoding."
                 ) from None
 
     def lines(self) -> Iterator[tuple[int, str]]:
@@ -112,9 +112,12 @@ def _utf8_or_code_page(path: Path, named: str | None) -> str:
     if named:
         return named
     if western and 4 * valid < invalid:
-        logger.warning(f"{path} is not UTF-8, so it is read as Windows-1252. If it is not that, pass --encoding.")
+        logger.warning(
+            f"{path} is not UTF-8, so it is read as Windows-1252. "
+            "If it is not that, save it as UTF-8, or name a data file's encoding with --encoding."
+        )
         return "cp1252"
     raise ValueError(
         f"{path}, line {first_bad_line}: the text is not UTF-8, and its code page is unclear. "
-        "Name it with --encoding, such as --encoding cp1251, or save the file as UTF-8."
+        "Save it as UTF-8, or name a data file's encoding, as in --encoding cp1251."
     )
