@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator
 
 from flora_hf.report.comparison import Comparison, Row
 
@@ -36,12 +38,21 @@ def draw(comparison: Comparison, path: Path) -> None:
         for (x, y), style in zip(series, styles, strict=True):
             axes.plot(x, y, **style)
         if x_label == axis:
-            axes.set_xscale("log")
-            axes.xaxis.set_minor_formatter("")
+            _use_log_scale(axes)
     handles = [Line2D([], [], label=row.method.name, **style) for row, style in zip(rows, styles, strict=True)]
     figure.legend(handles=handles, loc="outside right center", frameon=False, fontsize="small")
     figure.suptitle(comparison.results.title)
     figure.savefig(path, dpi=100)
+
+
+def _use_log_scale(axes: Axes) -> None:
+    axes.set_xscale("log")
+    axes.xaxis.set_minor_formatter("")
+    low, high = axes.get_xlim()
+    if high < 200 * low:  # powers of ten alone would leave a narrow grid with one label, or none
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params("x", labelsize="small")
 
 
 def _curve(row: Row) -> Series:
