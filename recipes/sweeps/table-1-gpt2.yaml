@@ -53,28 +53,28 @@ methods:
     paper: {BLEU: 13.4, GiB: 3.52}
   Flora(8):
     settings: {optim_args: rank=8}
-    grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+    grid: {learning_rate: [6e-4, 1.2e-3, 2.4e-3]}
     paper: {BLEU: 16.3, GiB: 2.93}
   Flora(32):
     settings: {optim_args: rank=32}
-    grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+    grid: {learning_rate: [2e-4, 4e-4, 8e-4, 1.6e-3]}
     seeds: [0, 1, 2]
     headline: true
     paper: {BLEU: 22.0, GiB: 2.94}
   Flora(128):
     settings: {optim_args: rank=128}
-    grid: {learning_rate: [1.5e-4, 3e-4, 6e-4]}
+    grid: {learning_rate: [3e-4, 6e-4, 1.2e-3]}
     paper: {BLEU: 24.0, GiB: 2.98}
   Flora(256):
     settings: {optim_args: rank=256}
-    grid: {learning_rate: [1.5e-4, 3e-4, 6e-4]}
+    grid: {learning_rate: [1.5e-4, 3e-4, 6e-4, 1.2e-3]}
     seeds: [0, 1, 2]
     headline: true
     paper: {BLEU: 25.4, GiB: 3.03}
   Flora(32), gaussian:
     settings: {optim_args: "rank=32,projection=gaussian"}
-    grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+    grid: {learning_rate: [4e-4, 8e-4, 1.6e-3]}
   flora-opt(32):
     settings: {optim: adafactor, optim_args: rank=32}
-    grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+    grid: {learning_rate: [4e-4, 8e-4, 1.6e-3]}
     script: with_flora_opt.py
