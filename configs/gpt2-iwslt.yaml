@@ -11,4 +11,4 @@ source_prefix: "translate German to English: "
 source_suffix: ". English:"
 max_source_length: 384
 max_target_length: 128
-learning_rate: 2e-4
+learning_rate: 3e-4
