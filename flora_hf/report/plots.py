@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -75,8 +74,9 @@ def _trials(row: Row, axis: str) -> Series:
 
 
 def _memory(row: Row) -> Series:
-    memory, losses = row.cost_figure("peak_tensor_mib"), row.by_seed("eval_loss")
-    return ([memory], [fmean(losses.values())]) if memory and losses else ([], [])
+    """Of the first seed: a seed moves every method's loss, so means over different seeds would not compare."""
+    memory, loss = row.cost_figure("peak_tensor_mib"), row.by_seed("eval_loss").get(row.method.seeds[0])
+    return ([memory], [loss]) if memory and loss is not None else ([], [])
 
 
 def _are_positive(values: Iterable[str]) -> bool:

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from sacrebleu.metrics import BLEU
 
 from flora_hf.cli.main import main
@@ -77,6 +78,14 @@ def test_the_table_holds_figures_worked_out_by_hand(results, capsys):
     assert "A|B diverged at 4, seed 0." in lines[11]
     assert r"| A\|B | 80% | 600 | 1.50× |" in lines
     assert "NaN" not in results.read_text()
+
+
+def test_loss_against_memory_is_drawn_for_the_first_seed(results, monkeypatch):
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    main(["report", str(results), "--plots", str(results.parent)])
+    points = [point for line in figures[0].axes[-1].lines for point in line.get_xydata().tolist()]
+    assert points == [[1200, 2.0], [600, 2.2]]
 
 
 def test_a_page_keeps_its_prose_and_is_left_alone_after_a_mistake(results, tmp_path, refused):
