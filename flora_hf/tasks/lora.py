@@ -1,6 +1,7 @@
 """The LoRA baseline: adapters on every linear layer but the head, with α equal to the rank."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 from flora_hf.messages import missing_extra
@@ -16,6 +17,8 @@ def add_lora_from_scratch(model: Any, rank: int) -> Any:
     adapted = {layer.get_base_layer().weight for layer in _adapted_layers(model).values()}
     for weight in model.parameters():
         weight.requires_grad_(weight not in adapted)
+    # Converting names back takes a stock model, which would drop the adapters.
+    model.save_pretrained = partial(model.save_pretrained, save_original_format=False)
     return model
 
 
@@ -24,6 +27,7 @@ def merge_lora(model: Any) -> None:
     for name, layer in _adapted_layers(model).items():
         layer.merge()
         model.set_submodule(name, layer.get_base_layer())
+    del model.save_pretrained
 
 
 def _adapt(function: str, model: Any, rank: int, trained_whole: list[str] | None = None) -> Any:

@@ -9,6 +9,7 @@ from transformers import Trainer, TrainerCallback
 from flora_hf.messages import format_bytes
 from flora_hf.tasks.meter import Meter
 from flora_hf.tasks.output import WHOLE_MARK, RunFolder
+from flora_hf.trainer.renamed import restoring_renamed_weights
 
 
 class RecipeTrainer(Trainer):
@@ -24,6 +25,10 @@ class RecipeTrainer(Trainer):
             # T5 takes the window's token count but ignores it, so its loss would be summed over the window.
             self.model_accepts_loss_kwargs = False
         self.add_callback(_Steward(self))
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        with restoring_renamed_weights(self):  # for the baselines' optimizers too
+            return super().train(*args, **kwargs)
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         self.saving = Path(output_dir or self.args.output_dir)

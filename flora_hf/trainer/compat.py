@@ -1,8 +1,10 @@
 """Every place where we touch something private in transformers."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -61,6 +63,32 @@ def callbacks(trainer: Any, required: bool) -> list[Any]:
     if required:
         raise unsupported_release("`Trainer.callback_handler.callbacks`")
     return []
+
+
+@contextmanager
+def loading_weights_first_by(trainer: Any, load: Callable[[Path], bool]) -> Iterator[None]:
+    """Offer `load` each checkpoint whose weights this Trainer reads. The Trainer reads those that it declines."""
+    names = "_load_from_checkpoint", "_load_best_model"
+    if not all(hasattr(trainer, name) for name in names):
+        raise unsupported_release("`Trainer._load_from_checkpoint` and `Trainer._load_best_model`")
+    stock_resume, stock_best = (getattr(trainer, name) for name in names)
+
+    def resume(resume_from_checkpoint: str, *args: Any, **kwargs: Any) -> None:
+        if not load(Path(resume_from_checkpoint)):
+            stock_resume(resume_from_checkpoint, *args, **kwargs)
+
+    def best() -> None:
+        if not load(Path(trainer.state.best_model_checkpoint)):
+            stock_best()
+
+    earlier = {name: vars(trainer)[name] for name in names if name in vars(trainer)}
+    vars(trainer).update(zip(names, (resume, best), strict=True))
+    try:
+        yield
+    finally:
+        for name in names:
+            del vars(trainer)[name]
+        vars(trainer).update(earlier)
 
 
 def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:

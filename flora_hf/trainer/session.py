@@ -14,6 +14,7 @@ from flora_hf.optimizer import Flora
 from flora_hf.trainer import compat
 from flora_hf.trainer.callback import FloraCallback
 from flora_hf.trainer.creation import unwrap
+from flora_hf.trainer.renamed import restoring_renamed_weights
 
 
 @contextmanager
@@ -35,7 +36,7 @@ def session(trainer: Any, resume_from_checkpoint: str | bool | None) -> Iterator
         callbacks.remove(callback)
     callbacks.insert(0, callback)  # ahead of the reporters, so that they see our figures
     try:
-        with callback.bound_to(trainer, implies_flag=bool(given)):
+        with callback.bound_to(trainer, implies_flag=bool(given)), restoring_renamed_weights(trainer):
             yield
     finally:
         if not given and callback in callbacks:

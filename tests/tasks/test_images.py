@@ -1,5 +1,6 @@
 import io
 import json
+import shutil
 
 import datasets
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 import torch
 import transformers as hf
 from PIL import Image
+from safetensors.torch import load
 
 from flora_hf.tasks.files.images import list_images, read_image
 from tests.toy_recipe import arguments, train
@@ -62,6 +64,17 @@ def test_the_saved_model_classifies_with_transformers_alone_and_keeps_its_head(r
         (tmp_path / "two" / colour).symlink_to(tmp_path / "test" / colour)
     flags = ["--do_train", "false", "--model_name_or_path", run, "--train_dir", tmp_path / "two"]
     assert train(recipe, tmp_path / "again", *flags, "--test_dir", tmp_path / "two")["test_accuracy"] == 100
+
+
+@pytest.mark.parametrize("flags", ["", "--optim adamw_torch", "--optim adamw_torch --lora_rank 2 --from_scratch true"])
+def test_a_resumed_run_ends_with_the_same_weights(flags, recipe, tmp_path):
+    flags = [*flags.split(), "--save_steps", 10, "--eval_steps", 10]
+    train(recipe, run := tmp_path / "run", *flags)
+    whole = load((run / "model.safetensors").read_bytes())
+    shutil.rmtree(run / "checkpoint-20")
+    (run / "all_results.json").unlink()
+    train(recipe, run, *flags)
+    torch.testing.assert_close(load((run / "model.safetensors").read_bytes()), whole, rtol=0, atol=0)
 
 
 def test_a_data_set_by_name_with_validation_held_out(recipe, tmp_path):

@@ -1,0 +1,60 @@
+"""Checkpoints in which transformers has renamed or split the weights, as it does for ViT and Mixtral.
+
+The Trainer converts the weights when it saves, but not when it resumes or loads the best model. It then skips them
+with a warning (huggingface/transformers#43701).
+"""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from safetensors import safe_open
+from transformers import PreTrainedModel
+
+from flora_hf.trainer import compat
+
+
+@contextmanager
+def restoring_renamed_weights(trainer: Any) -> Iterator[None]:
+    with compat.loading_weights_first_by(trainer, partial(_restore, trainer)):
+        yield
+
+
+def _restore(trainer: Any, folder: Path) -> bool:
+    """Whether the checkpoint needed converting, and has been loaded."""
+    model = trainer.accelerator.unwrap_model(trainer.model, keep_torch_compile=False)
+    if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or not isinstance(model, PreTrainedModel):
+        return False  # these are stored under the model's own names
+    files = {name: file for file in folder.glob("model*.safetensors") for name in safe_open(file, "pt").keys()}  # noqa: SIM118
+    own = model.state_dict().keys()
+    if files.keys() <= own:
+        return False
+    weights = _converted(model, folder)
+    # Only the file has what the user added to the model.
+    weights |= {name: safe_open(files[name], "pt").get_tensor(name) for name in (own & files.keys()) - weights.keys()}
+    if missing := [name for name, _ in model.named_parameters() if name not in weights]:
+        raise ValueError(
+            f"{folder} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
+            "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
+        )
+    model.load_state_dict(weights, strict=False)
+    return True
+
+
+def _converted(model: Any, folder: Path) -> dict[str, Any]:
+    """Only `from_pretrained` undoes the conversion, so the weights pass through a second model on the CPU."""
+    dtypes = (weight.dtype for weight in model.parameters() if weight.is_floating_point())
+    widest = max(dtypes, key=lambda dtype: dtype.itemsize)
+    try:
+        twin, report = type(model).from_pretrained(
+            folder, config=copy.deepcopy(model.config), dtype=widest, output_loading_info=True
+        )
+    except TypeError as error:
+        raise ValueError(
+            f"transformers renamed the weights in {folder}, and reading them takes a {type(model).__name__} that "
+            f"builds from its config alone ({error}). Give the class's other arguments defaults."
+        ) from error
+    return {name: weight for name, weight in twin.state_dict().items() if name not in report["missing_keys"]}
