@@ -66,7 +66,7 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
     if "flora_state_mib" in results:
         held, whole = results["flora_state_mib"], results["trained_weights_mib"]
         lines["Gradients and state"] = (
-            f"{held:,.0f} MiB; saved {whole - held:,.0f} MiB beside Adafactor and {3 * whole - held:,.0f} beside AdamW"
+            f"{held:,.0f} MiB, against {whole:,.0f} for Adafactor and {3 * whole:,.0f} for AdamW"
         )
     if results.get("flora_skipped_updates"):
         lines["Skipped updates"] = f"{results['flora_skipped_updates']}, for a NaN or an infinity"
