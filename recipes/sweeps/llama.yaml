@@ -4,23 +4,24 @@ title: A small Llama from scratch on C4
 config: llama-60m-c4
 reference: GaLore
 settings:
+  tokenizer_name: recipes/sweeps/bytes  # with subwords, most weights would be embeddings, which no method compresses
   config_overrides: "hidden_size=128,intermediate_size=344,num_hidden_layers=4,num_attention_heads=4,\
-    num_key_value_heads=4,head_dim=32,vocab_size=32128,eos_token_id=1"
+    num_key_value_heads=4,head_dim=32,vocab_size=259,eos_token_id=1"
   dtype: float32
   block_size: 128
   per_device_train_batch_size: 8
   gradient_accumulation_steps: 1
-  max_steps: 400
-  warmup_steps: 40
+  max_steps: 800
+  warmup_steps: 80
   do_predict: true
   save_only_model: true  # GaLore's state holds objects, which a checkpoint refuses to load
 cost: {max_steps: 12}
 methods:
   GaLore:
     settings: {optim: galore_adamw, optim_args: "rank=32,update_proj_gap=50", optim_target_modules: [attn, mlp]}
-    grid: {learning_rate: [2.5e-3, 5e-3, 1e-2]}
+    grid: {learning_rate: [2.5e-3, 5e-3, 1e-2, 2e-2, 4e-2]}
     paper: {Perplexity: 34.64}
   Flora:
     settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50"}
-    grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3]}
+    grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3, 1e-2, 2e-2]}
     paper: {Perplexity: 32.52}

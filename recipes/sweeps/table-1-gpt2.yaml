@@ -24,7 +24,7 @@ methods:
     settings: {do_train: false}
   None:
     settings: {optim: adafactor, gradient_accumulation_steps: 1, max_steps: 192}
-    grid: {learning_rate: [5e-5, 1e-4, 2e-4]}
+    grid: {learning_rate: [1e-4]}
     cost: {gradient_accumulation_steps: 1, max_steps: 34}
     paper: {BLEU: 17.9, GiB: 2.77}
   Naive:
@@ -35,7 +35,7 @@ methods:
     paper: {BLEU: 24.9, GiB: 3.24}
   LoRA(8):
     settings: {optim: adafactor, lora_rank: 8}
-    grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
+    grid: {learning_rate: [4e-3]}
     paper: {BLEU: 9.94, GiB: 3.25}
   LoRA(32):
     settings: {optim: adafactor, lora_rank: 32}
@@ -45,15 +45,15 @@ methods:
     paper: {BLEU: 11.2, GiB: 3.29}
   LoRA(128):
     settings: {optim: adafactor, lora_rank: 128}
-    grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
+    grid: {learning_rate: [1e-3]}
     paper: {BLEU: 12.2, GiB: 3.38}
   LoRA(256):
     settings: {optim: adafactor, lora_rank: 256}
-    grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
+    grid: {learning_rate: [1e-3]}
     paper: {BLEU: 13.4, GiB: 3.52}
   Flora(8):
     settings: {optim_args: rank=8}
-    grid: {learning_rate: [6e-4, 1.2e-3, 2.4e-3]}
+    grid: {learning_rate: [8e-4]}
     paper: {BLEU: 16.3, GiB: 2.93}
   Flora(32):
     settings: {optim_args: rank=32}
@@ -63,7 +63,7 @@ methods:
     paper: {BLEU: 22.0, GiB: 2.94}
   Flora(128):
     settings: {optim_args: rank=128}
-    grid: {learning_rate: [3e-4, 6e-4, 1.2e-3]}
+    grid: {learning_rate: [6e-4]}
     paper: {BLEU: 24.0, GiB: 2.98}
   Flora(256):
     settings: {optim_args: rank=256}
@@ -73,8 +73,8 @@ methods:
     paper: {BLEU: 25.4, GiB: 3.03}
   Flora(32), gaussian:
     settings: {optim_args: "rank=32,projection=gaussian"}
-    grid: {learning_rate: [4e-4, 8e-4, 1.6e-3]}
+    grid: {learning_rate: [8e-4]}
   flora-opt(32):
     settings: {optim: adafactor, optim_args: rank=32}
-    grid: {learning_rate: [4e-4, 8e-4, 1.6e-3]}
+    grid: {learning_rate: [8e-4]}
     script: with_flora_opt.py

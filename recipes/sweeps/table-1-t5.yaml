@@ -45,7 +45,7 @@ methods:
     paper: {ROUGE: 30.7/8.90/23.9, GiB: 0.86}
   LoRA(128):
     settings: {optim: adafactor, lora_rank: 128}
-    grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
+    grid: {learning_rate: [2e-3]}
     paper: {ROUGE: 31.0/9.10/24.1, GiB: 0.94}
   LoRA(256):
     settings: {optim: adafactor, lora_rank: 256}
@@ -63,7 +63,7 @@ methods:
     paper: {ROUGE: 32.2/10.3/25.2, GiB: 0.75}
   Flora(128):
     settings: {optim_args: rank=128}
-    grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
+    grid: {learning_rate: [1e-3]}
     paper: {ROUGE: 33.2/10.9/26.0, GiB: 0.77}
   Flora(256):
     settings: {optim_args: rank=256}
@@ -73,8 +73,8 @@ methods:
     paper: {ROUGE: 33.6/11.3/26.5, GiB: 0.79}
   Flora(32), gaussian:
     settings: {optim_args: "rank=32,projection=gaussian"}
-    grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
+    grid: {learning_rate: [2e-3]}
   flora-opt(32):
     settings: {optim: adafactor, optim_args: rank=32}
-    grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
+    grid: {learning_rate: [1e-3, 2e-3]}
     script: with_flora_opt.py

@@ -4,16 +4,17 @@ title: A small GPT-2 from scratch on IWSLT
 config: gpt2-iwslt-momentum
 reference: Naive
 settings:
-  config_overrides: "n_embd=96,n_head=3,n_layer=2"
-  max_steps: 750
+  tokenizer_name: recipes/sweeps/bytes  # with subwords, most weights would be embeddings, which no method compresses
+  config_overrides: "n_embd=96,n_head=3,n_layer=2,vocab_size=259,bos_token_id=1,eos_token_id=1"
+  max_steps: 1000
   lr_scheduler_type: linear
-  max_source_length: 64
-  max_target_length: 32
+  max_source_length: 96
+  max_target_length: 64
   max_eval_samples: 400
   max_predict_samples: 200
   per_device_eval_batch_size: 16
   logging_steps: 25
-grid: {learning_rate: [1e-2, 2e-2, 4e-2]}
+grid: {learning_rate: [4e-2, 8e-2, 1.6e-1]}
 methods:
   None:
     settings: {optim_args: "rank=full,scale_parameter=true"}

@@ -4,28 +4,33 @@ title: A small T5 from scratch on XSum
 config: t5-small-xsum-momentum
 reference: Naive
 settings:
-  config_overrides: "d_model=128,d_ff=512,d_kv=32,num_heads=4,num_layers=2,num_decoder_layers=2"
-  max_steps: 750
+  tokenizer_name: recipes/sweeps/bytes  # with subwords, most weights would be embeddings, which no method compresses
+  config_overrides: "d_model=128,d_ff=512,d_kv=32,num_heads=4,num_layers=2,num_decoder_layers=2,vocab_size=259"
+  max_steps: 1000
   lr_scheduler_type: linear
   max_source_length: 64
-  max_target_length: 32
+  max_target_length: 96
   max_eval_samples: 400
   max_predict_samples: 200
   per_device_eval_batch_size: 16
   logging_steps: 25
-grid: {learning_rate: [1e-2, 2e-2, 4e-2]}
+grid: {learning_rate: [2e-2, 4e-2, 8e-2]}
 methods:
   None:
     settings: {optim_args: "rank=full,scale_parameter=true"}
+    grid: {learning_rate: [1e-2, 2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 29.4/9.11/23.3, GiB: 1.65}
   Naive:
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9"}
+    grid: {learning_rate: [1e-2, 2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 29.9/9.40/23.8, GiB: 1.89}
   LoRA(8):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 8}
+    grid: {learning_rate: [4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 20.4/4.20/16.7, GiB: 1.91}
   LoRA(64):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 64}
+    grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 22.2/5.04/17.9, GiB: 2.13}
   Flora(8):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=8,projection=gaussian,kappa=50,transfer=paper"}

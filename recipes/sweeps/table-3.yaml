@@ -3,6 +3,7 @@
 extends: table-2-t5.yaml
 title: Redrawing the momentum's projection
 reference: κ = 1000
+grid: {learning_rate: [4e-2]}  # the best at κ = 50
 methods:
   κ = 1, paper:
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=64,projection=gaussian,kappa=1,transfer=paper"}

@@ -17,9 +17,11 @@ RESULTS = sorted((launch.ROOT / "recipes" / "sweeps" / "results").glob("*.jsonl"
 def test_sweep_passes_the_checks_before_its_first_run(path, tmp_path):
     (tmp_path / "rows.txt").write_text("a\tb\n")
     data = ["--train_dir", tmp_path] if "vit" in path.stem else ["--validation_file", tmp_path / "rows.txt"]
-    flags = ["--output_dir", tmp_path / "out", "--trust_scripts", "--stages", "final", *data]
+    flags = ["--output_dir", tmp_path / "out", "--trust_scripts", *data]
     tuned = [method.name for method in load_sweep(path).methods if len(method.points) > 1]
-    main(["sweep", str(path), *map(str, flags), "--only", *tuned])  # no trial has chosen a point, so nothing trains
+    # Nothing trains: a grid has no final run before its trials, and a single point has no trial.
+    idle = ["--stages", "final", "--only", *tuned] if tuned else ["--stages", "trial"]
+    main(["sweep", str(path), *map(str, flags), *idle])
     assert Results.read(tmp_path / "out" / f"{path.stem}.jsonl").methods == load_sweep(path).methods
 
 
