@@ -56,7 +56,8 @@ def _use_log_scale(axes: Axes) -> None:
 
 def _curve(row: Row) -> Series:
     """Of the first seed, in means over stretches of the run, so that runs with more updates are no noisier."""
-    logged = np.array(row.finished[0].curves.get("loss", []) if row.finished else [], dtype=float)
+    curves = {run.seed: run.curves.get("loss", []) for run in row.finished}
+    logged = np.array(curves.get(row.method.seeds[0], []), dtype=float)
     if not len(logged):
         return [], []
     stretches = np.array_split(logged, min(len(logged), _CURVE_POINTS))

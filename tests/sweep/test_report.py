@@ -1,3 +1,4 @@
+import json
 import random
 from pathlib import Path
 
@@ -86,6 +87,19 @@ def test_loss_against_memory_is_drawn_for_the_first_seed(results, monkeypatch):
     main(["report", str(results), "--plots", str(results.parent)])
     points = [point for line in figures[0].axes[-1].lines for point in line.get_xydata().tolist()]
     assert points == [[1200, 2.0], [600, 2.2]]
+
+
+def test_a_later_seeds_curve_does_not_stand_in_for_a_first_seed_that_diverged(results, monkeypatch):
+    head, *runs = map(json.loads, results.read_text().splitlines())
+    for run in runs:
+        run["curves"] = {"loss": [[1, 5.0 + run["seed"]]]}
+        if run["method"] == "A|B" and run["stage"] == "final" and run["seed"] == 0:
+            run["status"] = "diverged"
+    results.write_text("\n".join(map(json.dumps, [head, *runs])))
+    figures = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
+    main(["report", str(results), "--plots", str(results.parent)])
+    assert [loss for line in figures[0].axes[0].lines for loss in line.get_ydata()] == [5.0]
 
 
 def test_a_page_keeps_its_prose_and_is_left_alone_after_a_mistake(results, tmp_path, refused):
