@@ -30,8 +30,9 @@ def test_results_come_from_the_sweep_and_the_config_as_they_stand(path):
     results, sweep = Results.read(path), load_sweep(path.parents[1] / f"{path.stem}.yaml")
     assert results.methods == sweep.methods
     methods = {method.name: method for method in sweep.methods}
+    data = {"train_dir": "images"} if "vit" in path.stem else {"train_file": "rows.txt"}
     for run in (run for run in results.records if run.stage == "final"):
-        layers = sweep.settings, methods[run.method].settings, run.point, {"train_file": "rows.txt", "seed": run.seed}
+        layers = sweep.settings, methods[run.method].settings, run.point, data, {"seed": run.seed}
         _, settings = merge_settings(sweep.config, [flag for layer in layers for flag in as_flags(layer)], "")
         changed = {name for name in {*settings, *run.settings} if settings.get(name) != run.settings.get(name)}
         assert changed <= {*DATA_PATHS, "output_dir", "script"}
