@@ -1,4 +1,4 @@
-# ViT-Base on CIFAR-100. Not run. The batch, the epochs and the learning rate are our guesses.
+# ViT-Base on CIFAR-100. Not run. The batch and the epochs are our guesses.
 extends: parts/paper.yaml
 task: image-classification
 model_name_or_path: google/vit-base-patch16-224
@@ -11,4 +11,4 @@ gradient_accumulation_steps: 4
 num_train_epochs: 3
 eval_steps: 500
 save_steps: 500
-learning_rate: 5e-5
+learning_rate: 1e-4  # twice the Trainer's default: in our short sweep, FLORA's best rate was twice Adam's
