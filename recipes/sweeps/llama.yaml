@@ -15,7 +15,7 @@ settings:
   warmup_steps: 80
   do_predict: true
   save_only_model: true  # GaLore's state holds objects, which a checkpoint refuses to load
-cost: {max_steps: 12}
+cost: {max_steps: 102}  # long enough to time two of GaLore's decompositions
 methods:
   GaLore:
     settings: {optim: galore_adamw, optim_args: "rank=32,update_proj_gap=50", optim_target_modules: [attn, mlp]}

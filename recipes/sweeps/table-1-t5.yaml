@@ -76,5 +76,5 @@ methods:
     grid: {learning_rate: [2e-3]}
   flora-opt(32):
     settings: {optim: adafactor, optim_args: rank=32}
-    grid: {learning_rate: [1e-3, 2e-3]}
+    grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
     script: with_flora_opt.py

@@ -1,4 +1,4 @@
-# The paper's Table 2 at an eighth of the width, and so with an eighth of each rank.
+# The paper's Table 2 at an eighth of the width, and so with an eighth of the rank.
 # The figures under `paper` are from Hao, Cao and Mou (2024).
 title: A small GPT-2 from scratch on IWSLT
 config: gpt2-iwslt-momentum
@@ -21,16 +21,11 @@ methods:
     paper: {BLEU: 19.4, GiB: 8.95}
   Naive:
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9"}
+    grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {BLEU: 19.9, GiB: 9.45}
-  LoRA(4):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 4}
-    paper: {BLEU: 6.76, GiB: 9.46}
   LoRA(32):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 32}
     paper: {BLEU: 9.83, GiB: 9.76}
-  Flora(4):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=4,projection=gaussian,kappa=50,transfer=paper"}
-    paper: {BLEU: 14.9, GiB: 9.10}
   Flora(32):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=32,projection=gaussian,kappa=50,transfer=paper"}
     paper: {BLEU: 19.9, GiB: 9.20}

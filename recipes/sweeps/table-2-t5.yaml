@@ -34,6 +34,7 @@ methods:
     paper: {ROUGE: 22.2/5.04/17.9, GiB: 2.13}
   Flora(8):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=8,projection=gaussian,kappa=50,transfer=paper"}
+    grid: {learning_rate: [1e-2, 2e-2, 4e-2, 8e-2]}
     paper: {ROUGE: 26.9/7.32/21.5, GiB: 1.72}
   Flora(64):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=64,projection=gaussian,kappa=50,transfer=paper"}
