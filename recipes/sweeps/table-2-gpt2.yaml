@@ -28,4 +28,5 @@ methods:
     paper: {BLEU: 9.83, GiB: 9.76}
   Flora(32):
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=32,projection=gaussian,kappa=50,transfer=paper"}
+    grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {BLEU: 19.9, GiB: 9.20}
