@@ -71,3 +71,10 @@ methods:
     seeds: [0, 1, 2]
     headline: true
     paper: {BLEU: 25.4, GiB: 3.03}
+  Flora(32), gaussian:
+    settings: {optim_args: "rank=32,projection=gaussian"}
+    grid: {learning_rate: [8e-4]}
+  flora-opt(32):
+    settings: {optim: adafactor, optim_args: rank=32}
+    grid: {learning_rate: [4e-4]}
+    script: with_flora_opt.py
