@@ -81,11 +81,16 @@ def test_the_table_holds_figures_worked_out_by_hand(results, capsys):
     assert "NaN" not in results.read_text()
 
 
-def test_loss_against_memory_is_drawn_for_the_first_seed(results, monkeypatch):
+def drawn_panels(results, monkeypatch):
     figures = []
     monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
     main(["report", str(results), "--plots", str(results.parent)])
-    points = [point for line in figures[0].axes[-1].lines for point in line.get_xydata().tolist()]
+    return figures[0].axes
+
+
+def test_loss_against_memory_is_drawn_for_the_first_seed(results, monkeypatch):
+    panels = drawn_panels(results, monkeypatch)
+    points = [point for line in panels[-1].lines for point in line.get_xydata().tolist()]
     assert points == [[1200, 2.0], [600, 2.2]]
 
 
@@ -96,10 +101,8 @@ def test_a_later_seeds_curve_does_not_stand_in_for_a_first_seed_that_diverged(re
         if run["method"] == "A|B" and run["stage"] == "final" and run["seed"] == 0:
             run["status"] = "diverged"
     results.write_text("\n".join(map(json.dumps, [head, *runs])))
-    figures = []
-    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: figures.append(figure))
-    main(["report", str(results), "--plots", str(results.parent)])
-    assert [loss for line in figures[0].axes[0].lines for loss in line.get_ydata()] == [5.0]
+    panels = drawn_panels(results, monkeypatch)
+    assert [loss for line in panels[0].lines for loss in line.get_ydata()] == [5.0]
 
 
 def test_a_page_keeps_its_prose_and_is_left_alone_after_a_mistake(results, tmp_path, refused):
