@@ -1,4 +1,4 @@
-# ViT-Base on CIFAR-100. Not run. The batch and the epochs are our guesses.
+# ViT-Base on CIFAR-100. Not run. The batch, the epochs and the learning rate are our guesses.
 extends: parts/paper.yaml
 task: image-classification
 model_name_or_path: google/vit-base-patch16-224
