@@ -1,0 +1,86 @@
+"""What a release stored must open, and what its manual showed must run. `write.py` made the files in `data`."""
+
+import json
+import re
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from flora_hf.cli.main import main
+from flora_hf.layers import attachment
+from tests import tiny, toy_recipe
+
+
+@pytest.fixture(autouse=True, params=sorted((Path(__file__).parent / "data").iterdir()), ids=lambda path: path.name)
+def _in_a_copy_of_the_release(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "release"))
+
+
+def assert_ends_as_the_release_did(folder):
+    """To rounding, as another processor adds in another order. One update moves a weight by up to 1e-2."""
+    end = load_file(f"{folder}/checkpoint-6/model.safetensors")
+    torch.testing.assert_close(end, load_file(f"{folder}-end.safetensors"), rtol=0, atol=2e-5)
+
+
+def test_a_script_resumes_from_its_stored_arguments_and_checkpoint():
+    stored = torch.load("script/checkpoint-3/training_args.bin", weights_only=False)
+    assert stored.optim == "flora"
+    names = "optim", "optim_args", "learning_rate", "max_steps", "save_strategy", "save_steps"
+    run = tiny.trainer("script", tiny.build(seed=9), **{name: getattr(stored, name) for name in names})
+    run.train(resume_from_checkpoint=True)
+    assert_ends_as_the_release_did("script")
+
+
+def test_an_interrupted_recipe_resumes_when_its_command_is_repeated(capsys):
+    toy_recipe.train("toy.json", Path("recipe"), "--save_steps", 3)
+    assert "Resuming from recipe/checkpoint-3" in capsys.readouterr().err
+    assert_ends_as_the_release_did("recipe")
+
+
+def test_a_finished_sweep_repeats_no_run_and_reports_the_same(capsys):
+    runs = Path("sweep.jsonl").read_text().splitlines()[1:]
+    main(["sweep", "sweep.yaml", "--results", "sweep.jsonl"])
+    assert Path("sweep.jsonl").read_text().splitlines()[1:] == runs
+    capsys.readouterr()
+    main(["report", "sweep.jsonl"])
+    assert capsys.readouterr().out == Path("sweep.md").read_text(encoding="utf-8")
+
+
+def assert_has_the_keys_of(stored, today):
+    assert type(today) is type(stored)
+    for key in stored if isinstance(stored, dict) else ():
+        assert_has_the_keys_of(stored[key], today[key])
+
+
+def test_a_reader_of_the_planners_json_finds_every_key_and_row(capsys):
+    main(["plan", "shape", "--seq-len", "32", "--device", "cpu", "--memory", "1GiB", "--json"])
+    stored, today = json.loads(Path("plan.json").read_text()), json.loads(capsys.readouterr().out)
+    assert_has_the_keys_of(stored, today)
+    rows = {row["method"]: row for row in today["methods"]}
+    for row in stored["methods"]:
+        assert_has_the_keys_of(row, rows[row["method"]])
+        assert rows[row["method"]]["weights"] == row["weights"]
+    assert today["best"]["method"] == stored["best"]["method"]
+
+
+def test_the_manuals_code_still_trains(monkeypatch):
+    manual = json.loads(Path("manual.json").read_text())
+    monkeypatch.setattr(attachment, "FUSED_LAYERS", attachment.FUSED_LAYERS)
+    for code in manual["snippets"]:
+        model = tiny.build()
+        given = {"model": model, "dataset": tiny.examples(), "batches": [tiny.batch(seed=seed) for seed in range(8)]}
+        exec("\n".join([*manual["imports"], code]), given)
+        before = tiny.weights(tiny.build())
+        assert all((weight != before[key]).any() for key, weight in model.named_parameters())
+
+
+def test_every_config_and_flag_is_still_known(capsys):
+    main(["train", "--help"])
+    main(["train", "--help-all"])
+    known = set(re.findall(r"[\w-]+", capsys.readouterr().out))
+    flags = re.findall(r"^  (--\w+)", Path("help.txt").read_text(), re.MULTILINE)
+    assert len(flags) > 30
+    assert {*json.loads(Path("manual.json").read_text())["configs"], *flags} <= known

@@ -1,0 +1,79 @@
+"""Stores what a release writes, and the weights that it goes on to, in `data/COMMIT`.
+
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/release/write.py COMMIT
+
+Every path inside is relative, so the folder can be copied anywhere.
+"""
+
+import contextlib
+import json
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import transformers as hf
+
+import flora_hf
+from flora_hf.cli.main import main
+from tests import tiny, toy_recipe
+
+SWEEP = """\
+config: toy.json
+settings: {max_steps: 2}
+reference: Whole
+methods:
+  Untrained: {settings: {do_train: false}}
+  Whole: {settings: {optim: adafactor}}
+  Rank 4: {settings: {optim_args: rank=4}, grid: {learning_rate: [1e-2, 2e-2]}}
+"""
+
+
+def interrupt(folder):
+    """Leave what a kill after the first checkpoint would, and keep the last weights beside it."""
+    shutil.move(folder / "checkpoint-6" / "model.safetensors", f"{folder}-end.safetensors")
+    for path in folder.iterdir():
+        if path.name not in ("checkpoint-3", "run.json"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+
+def printed(file, *command):
+    with open(file, "w", encoding="utf-8") as output, contextlib.redirect_stdout(output):
+        main(command)
+
+
+def write():
+    options = "rank=5,embeddings=true,beta1=0.9,kappa=2"
+    tiny.trained("script", optim_args=options, max_steps=6, save_strategy="steps", save_steps=3)
+    interrupt(Path("script"))
+
+    toy_recipe.train(toy_recipe.create(Path(), "t5"), Path("recipe"), "--save_steps", 3)
+    interrupt(Path("recipe"))
+
+    Path("sweep.yaml").write_text(SWEEP)
+    main(["sweep", "sweep.yaml", "--results", "sweep.jsonl", "--output_dir", "runs"])
+    shutil.rmtree("runs")
+    Path(".sweep.jsonl.lock").unlink(missing_ok=True)
+    printed("sweep.md", "report", "sweep.jsonl")
+
+    hf.LlamaConfig(**tiny.ARCHITECTURES["llama"][1]).save_pretrained("shape")
+    printed("plan.json", "plan", "shape", "--seq-len", "32", "--device", "cpu", "--memory", "1GiB", "--json")
+
+    checkout = Path(flora_hf.__file__).parents[1]
+    pages = "".join(page.read_text(encoding="utf-8") for page in sorted(checkout.glob("docs/*.md")))
+    cells = json.loads((checkout / "recipes" / "quickstart.ipynb").read_text(encoding="utf-8"))["cells"]
+    imports = [line.strip() for cell in cells for line in cell["source"] if re.match("(from|import) flora_hf", line)]
+    manual = {
+        "snippets": re.findall(r"```python\n(.*?)```", pages, re.DOTALL),
+        "imports": imports,
+        "configs": sorted(path.stem for path in checkout.glob("configs/*.yaml")),
+    }
+    Path("manual.json").write_text(json.dumps(manual, indent=1) + "\n")
+    printed("help.txt", "train", "--help")
+
+
+if __name__ == "__main__":
+    (target := Path(__file__).parent / "data" / sys.argv[1]).mkdir(parents=True)
+    os.chdir(target)
+    write()
