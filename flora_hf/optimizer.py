@@ -11,12 +11,14 @@ from accelerate.state import GradientState
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 
+from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
-from flora_hf.optim import report
+from flora_hf.controls import Controls
+from flora_hf.optim import figures
 from flora_hf.optim.sketch import Sketch
 from flora_hf.optim.state import RECORD, make_record, read_record
 from flora_hf.optim.update import Rates, update_matrix, update_vectors
-from flora_hf.parallel import ddp, fsdp
+from flora_hf.placement import ddp, fsdp
 from flora_hf.wiring import Wiring, weakly
 
 
@@ -133,7 +135,7 @@ class Flora(torch.optim.Optimizer):
 
     def figures(self) -> dict[str, float]:
         """`state_mib` (state and sketches, over all shards), `skipped_updates` and `redraws`."""
-        return report.figures(self._current_sketches(), self.state.values(), self._wiring.progress, self.config)
+        return figures.figures(self._current_sketches(), self.state.values(), self._wiring.progress, self.config)
 
     def _current_sketches(self) -> list[Sketch]:
         for resized in self._wiring.follow([weight for group in self.param_groups for weight in group["params"]]):
@@ -181,12 +183,17 @@ class Flora(torch.optim.Optimizer):
             )
 
 
+def controls_of(optimizer: Flora) -> Controls:
+    """A function, so that `Flora` keeps no more public methods than users need."""
+    return Controls(optimizer._wiring)
+
+
 def _all_finite(sums: list[Tensor]) -> bool:
     """The one wait on the device in an update. A norm also overflows where the squares of Adafactor would."""
     local = [tensor.to_local() if isinstance(tensor, DTensor) else tensor for tensor in sums]
     if not local:
         return True
-    finite = _stack(torch._foreach_norm(local)).isfinite().all().int()
+    finite = _stack(foreach.norm(local)).isfinite().all().int()
     for group in fsdp.process_groups(sums):
         torch.distributed.all_reduce(finite, torch.distributed.ReduceOp.MIN, group)
     return bool(finite)

@@ -11,11 +11,12 @@ from torch.nn.parallel import DistributedDataParallel
 from flora_hf.config import FloraConfig
 from flora_hf.layers.attachment import Attachment
 from flora_hf.layers.selection import select
-from flora_hf.optim import report
+from flora_hf.lean.modules import make_lean
+from flora_hf.optim import figures
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.sketch import Sketch
 from flora_hf.optim.state import Progress
-from flora_hf.parallel import ddp, fsdp
+from flora_hf.placement import ddp, fsdp
 
 
 class Wiring:
@@ -63,6 +64,7 @@ class Wiring:
             return
         is_sharded = fsdp.is_sharded(self.model)
         self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
+        make_lean(self.model, self._attachment.undo)
         self.defer_logits(self._defers_logits)
         if is_sharded:
             fsdp.attach(self.model, self.sketches, self._attachment.undo)
@@ -105,12 +107,12 @@ class Wiring:
         self.progress.windows += 1
         if skipped:
             self.progress.skipped += 1
-            report.warn_of_skip(self.progress)
+            figures.warn_of_skip(self.progress)
         self.start_window()
 
     def summary(self) -> str:
         fused = self._attachment.fused if self._attachment else set()
-        return report.summary(self.sketches.values(), fused, self.config.rank)
+        return figures.summary(self.sketches.values(), fused, self.config.rank)
 
     def _agree_on_seed(self, groups: list[Any]) -> None:
         if self.config.layerwise:

@@ -12,7 +12,8 @@ from nbclient import NotebookClient
 
 from flora_hf import FloraConfig
 from flora_hf.layers import attachment
-from flora_hf.tasks.options import RecipeOptions
+from flora_hf.recipe.options import RunOptions
+from flora_hf.tasks.registry import TASKS, find_task
 from tests import launch, tiny
 
 PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
@@ -35,8 +36,8 @@ def test_snippet_trains_the_model(name, tmp_path, monkeypatch):
 
 
 def test_every_option_is_documented():
-    for page, options in (("options.md", FloraConfig), ("recipes.md", RecipeOptions)):
-        text = (launch.ROOT / "docs" / page).read_text(encoding="utf-8")
+    text = "".join(page.read_text(encoding="utf-8") for page in PAGES)
+    for options in (FloraConfig, RunOptions, *(find_task(name).Options for name in TASKS)):
         assert [field.name for field in fields(options) if f"`{field.name}`" not in text] == []
 
 
@@ -71,7 +72,7 @@ def test_the_package_builds_checks_and_finds_its_configs_outside_the_checkout(tm
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")
     assert (site / "flora_hf" / "py.typed").exists()
     script = (
-        "from flora_hf.tasks.files.configs import *; path = find_config('gpt2-iwslt');"
+        "from flora_hf.files.configs import *; path = find_config('gpt2-iwslt');"
         "print(path, load_config(path)['gradient_accumulation_steps'])"
     )
     assert python("-c", script, cwd=site).split() == [str(site / "flora_hf" / "configs" / "gpt2-iwslt.yaml"), "16"]

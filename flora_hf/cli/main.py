@@ -8,8 +8,8 @@ from typing import NoReturn
 
 from flora_hf import __version__
 from flora_hf.cli import plan, report, run, sweep, train
+from flora_hf.files.configs import shipped_configs
 from flora_hf.messages import suggest
-from flora_hf.tasks.files.configs import shipped_configs
 
 COMMANDS = {"train": train, "run": run, "plan": plan, "sweep": sweep, "report": report}
 TRACEBACK_VARIABLE = "FLORA_HF_TRACEBACK"

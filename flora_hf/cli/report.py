@@ -21,9 +21,9 @@ def main(arguments: Sequence[str]) -> None:
     if len({path.stem for path in args.results}) < len(args.results):
         raise ValueError("Two result files have one name, which also names their tables and plots. Rename one.")
 
-    from flora_hf.report import pages, tables
-    from flora_hf.report.comparison import Comparison
-    from flora_hf.sweep.results import Results
+    from flora_hf.studies import pages, tables
+    from flora_hf.studies.comparison import Comparison
+    from flora_hf.studies.results import Results
 
     comparisons = {path.stem: Comparison(Results.read(path)) for path in args.results}
     sections = tables.sections(comparisons)
@@ -33,7 +33,7 @@ def main(arguments: Sequence[str]) -> None:
         for name, section in sections.items():
             print(f"## {comparisons[name].results.title if name in comparisons else name.title()}\n\n{section}\n")
     if args.plots:
-        from flora_hf.report.plots import draw
+        from flora_hf.studies.plots import draw
 
         args.plots.mkdir(parents=True, exist_ok=True)
         for name, comparison in comparisons.items():

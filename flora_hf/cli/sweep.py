@@ -7,7 +7,7 @@ from typing import Any
 
 from flora_hf.cli.parser import CommandParser
 from flora_hf.messages import suggest
-from flora_hf.sweep.grid import Sweep, load_sweep, refuse_managed
+from flora_hf.studies.grid import Sweep, load_sweep, refuse_managed
 
 USAGE = "flora-hf sweep SWEEP [--key value ...]"
 _STAGES = ["trial", "final", "cost"]
@@ -37,8 +37,8 @@ def main(arguments: Sequence[str]) -> None:
                 "Read it and pass --trust_scripts, or pick other methods with --only."
             )
 
-    from flora_hf.sweep.results import ResultFile
-    from flora_hf.sweep.runner import Runner
+    from flora_hf.studies.results import ResultFile
+    from flora_hf.studies.runner import Runner
 
     root = args.output_dir or Path("outputs") / args.sweep.stem
     file = ResultFile(args.results or root / f"{args.sweep.stem}.jsonl", sweep)
@@ -52,12 +52,12 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def _resolve(sweep: Sweep, given: list[str], layers: Sequence[dict[str, Any]]) -> tuple[list[str], dict[str, Any]]:
-    from flora_hf.cli.settings import as_flags, merge_settings
     from flora_hf.config import FloraConfig
+    from flora_hf.recipe.settings import as_flags, merge_settings
     from flora_hf.tasks.data import check_files
 
     flags = [*as_flags(sweep.settings), *given, *(flag for layer in layers for flag in as_flags(layer))]
-    options, settings = merge_settings(sweep.config, flags, "in the sweep or on the command line")
+    _, options, settings = merge_settings(sweep.config, flags, "in the sweep or on the command line")
     check_files(options)
     if settings["optim"] == "flora":
         FloraConfig.from_optim_args(settings.get("optim_args"))

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 from flora_hf.config import FloraConfig
+from flora_hf.files.configs import find_config, load_config, shipped_configs
 from flora_hf.messages import SCORE_TITLES
-from flora_hf.tasks.files.configs import find_config, shipped_configs
-from flora_hf.tasks.options import RecipeOptions
+from flora_hf.recipe.options import RunOptions
+from flora_hf.tasks.registry import find_task
 
 USAGE = "flora-hf train CONFIG [--key value ...]"
 FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n  " + ", ".join(
@@ -18,10 +20,10 @@ FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n 
 
 def main(arguments: Sequence[str]) -> None:
     if "-h" in arguments or "--help" in arguments:
-        print(_help())
+        print(_help() if arguments[0].startswith("-") else _task_help(find_config(arguments[0])))
         return
     if "--help-all" in arguments:
-        from flora_hf.cli.settings import Parser
+        from flora_hf.recipe.settings import Parser
 
         Parser().print_help()
         return
@@ -29,14 +31,14 @@ def main(arguments: Sequence[str]) -> None:
         raise ValueError(f"Name a config first: {USAGE}. Shipped: {', '.join(shipped_configs())}.")
     config = find_config(arguments[0])
 
-    from flora_hf.cli.settings import read_settings
+    from flora_hf.recipe.settings import read_settings
 
-    options, args, settings = read_settings(config, arguments[1:])
+    recipe, args = read_settings(config, arguments[1:])
 
-    from flora_hf.tasks.recipe import run_recipe
+    from flora_hf.recipe.stages import run_recipe
 
     _quiet_libraries(args)
-    results = run_recipe(options, args, settings)
+    results = run_recipe(recipe, args)
     if args.process_index == 0:
         print(summarize(results, args.output_dir))
     args.distributed_state.destroy_process_group()
@@ -83,11 +85,20 @@ def _quiet_libraries(args: Any) -> None:
         datasets.disable_progress_bars()
 
 
+def _listed(options: Any) -> str:
+    return "\n".join(f"  --{field.name:23}{field.metadata['help']}" for field in fields(options))
+
+
+def _task_help(config: Path) -> str:
+    task = load_config(config).get("task") or RunOptions.task
+    return f"{_help()}\n\nThe options of the task {task}:\n{_listed(find_task(task).Options)}"
+
+
 def _help() -> str:
-    options = "\n".join(f"  --{field.name:23}{field.metadata['help']}" for field in fields(RecipeOptions))
     return (
         f"usage: {USAGE}\n\nShipped configs:\n  {', '.join(shipped_configs())}\n\n{FLORA_OPTIONS}\n\n"
-        f"The recipe's options:\n{options}\n\n"
+        f"The options of every run:\n{_listed(RunOptions)}\n\n"
+        "`flora-hf train CONFIG --help` adds those of its task, such as --train_file.\n"
         "Every option of TrainingArguments works too, such as --output_dir, --learning_rate, --max_steps and\n"
         "--do_train false. --help-all lists them. An interrupted run resumes when you repeat its command."
     )

@@ -6,22 +6,20 @@ from contextlib import ExitStack
 from functools import partial
 
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor
 
-from flora_hf.layers.attention import LeanAttention
+from flora_hf.compat.modules import own_weight
+from flora_hf.compat.tensors import FakeTensor
 from flora_hf.layers.conv1d import FusedConv1D
 from flora_hf.layers.embedding import FusedEmbedding
-from flora_hf.layers.fused import FusedLayer, Takeover
-from flora_hf.layers.gelu import LeanGelu
+from flora_hf.layers.fused import FusedLayer
 from flora_hf.layers.head import FusedHead
 from flora_hf.layers.linear import FusedLinear
+from flora_hf.layers.projector import Projector
 from flora_hf.layers.selection import output_head
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.sketch import Sketch
 
 FUSED_LAYERS: tuple[type[FusedLayer], ...] = (FusedLinear, FusedConv1D, FusedEmbedding)
-# These keep less for the backward pass than the modules that they stand in for.
-LEAN_LAYERS: tuple[type[Takeover], ...] = (LeanGelu, LeanAttention)
 
 _live: "weakref.WeakSet[Attachment]" = weakref.WeakSet()
 
@@ -41,6 +39,7 @@ class Attachment:
         self.fused: set[Sketch] = set()
         self.head: FusedHead | None = None
         self.undo = ExitStack()
+        self._projector = Projector()
 
         for sketch in sketches.values():
             if sketch.weight.requires_grad and (sketch.weight.ndim >= 2 or not sketch.is_plain):
@@ -49,10 +48,8 @@ class Attachment:
                 self.undo.callback(hook.remove)
         head = output_head(model)
         for module in model.modules():
-            if lean := next((kind for kind in LEAN_LAYERS if kind.covers(module)), None):
-                self.undo.callback(lean(module).remove)
-            elif fuse and (sketch := sketches.get(module._parameters.get("weight"))):  # type: ignore[arg-type,assignment]
-                self._fuse(module, sketch, (FusedHead, *FUSED_LAYERS) if module is head else FUSED_LAYERS)
+            if fuse and (own := sketches.get(own_weight(module))):
+                self._fuse(module, own, (FusedHead, *FUSED_LAYERS) if module is head else FUSED_LAYERS)
 
     @property
     def is_live(self) -> bool:
@@ -75,7 +72,7 @@ class Attachment:
             return
         for kind in kinds:
             if kind.covers(module) and kind.layout is sketch.spec.layout and sketch.weight.ndim == 2:
-                layer = kind(module, sketch)
+                layer = kind(module, sketch, self._projector)
                 self.undo.callback(layer.remove)
                 self.fused.add(sketch)
                 if isinstance(layer, FusedHead):

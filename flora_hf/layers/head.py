@@ -1,23 +1,15 @@
-"""An output head whose logits are only computed if something other than a plain cross-entropy reads them.
+"""The fused path of an output head, which can put off its logits."""
 
-That makes the chunked loss the same function for every architecture, without knowing any of them.
-"""
-
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+from torch import Tensor
 
-from flora_hf.layers.chunked_loss import ChunkedCrossEntropy
+from flora_hf.compat.tensors import make_wrapper, version
+from flora_hf.layers.fused import weight_gradient_is_wanted
 from flora_hf.layers.linear import FusedLinear, linear_backward, save_for_linear_backward
-
-_METADATA = {
-    *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad", "is_cuda")),
-    *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__, Tensor.is_floating_point),
-}
-_RESHAPES = {Tensor.view, Tensor.reshape, Tensor.flatten}
+from flora_hf.lean.logits import LazyLogits
+from flora_hf.lean.loss import HeadGradient
 
 
 class FusedHead(FusedLinear):
@@ -37,96 +29,23 @@ class FusedHead(FusedLinear):
 
         return LazyLogits.create(_Source(self, inputs, dtype), compute, (*inputs.shape[:-1], len(weight)), dtype)
 
+    def project(self, hidden: Tensor, dtype: torch.dtype) -> Tensor:
+        return self.projector(hidden, self.sketch, dtype)
+
+    def total(self, ctx: Any) -> Tensor | None:
+        return self.sketch.open() if weight_gradient_is_wanted(ctx, 1, self.sketch) else None
+
 
 class _Source:
-    """What the logits of one forward pass come from."""
-
     def __init__(self, head: FusedHead, hidden: Tensor, dtype: torch.dtype) -> None:
-        self.weight, self.bias, self.sketch = head.sketch.weight, head.module.bias, head.sketch
-        self.hidden, self.dtype = hidden, dtype
-        self.version = self.weight._version
+        self.head, self.hidden, self.dtype = head, hidden, dtype
+        self.weight, self.bias = head.sketch.weight, head.module.bias
+        self.gradient = HeadGradient(head.project, head.total)
+        self.version = version(self.weight)
         self.was_read = False
 
-
-class LazyLogits(Tensor):
-    """Logits that do not exist yet. Regrouping the tokens or raising the precision keeps them so."""
-
-    source: _Source
-    _compute: Callable[[], Tensor]
-    _value: Tensor | None
-
-    @classmethod
-    def create(cls, source: _Source, compute: Callable[[], Tensor], shape: Any, dtype: torch.dtype) -> "LazyLogits":
-        with torch.enable_grad():
-            lazy = _Placeholder.apply(source.hidden, source.weight, source.bias, source, shape, dtype)
-        lazy.source, lazy._compute, lazy._value = source, compute, None
-        return lazy
-
-    def value(self) -> Tensor:
-        if self._value is None:
-            if not self.source.was_read and self.source.weight._version != self.source.version:
-                raise RuntimeError(
-                    "These logits were not computed before the update that followed them. "
-                    "Read them earlier, or set the FLORA option chunked_loss=false."
-                )
-            self.source.was_read = True
-            with torch.enable_grad():
-                self._value = self._compute()
-        return self._value
-
-    @classmethod
-    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if args and isinstance(args[0], cls) and not args[0].source.was_read:
-            if func in _METADATA:
-                with torch._C.DisableTorchFunctionSubclass():
-                    return func(*args, **kwargs)
-            if torch.is_grad_enabled() and (result := args[0]._without_reading(func, args[1:], kwargs)) is not None:
-                return result
-        args, kwargs = tree_map_only(cls, cls.value, (args, kwargs))
-        return func(*args, **kwargs)
-
-    @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        """Reached from C++ only. Below autograd, which follows `_Placeholder` instead."""
-        args, kwargs = tree_map_only(cls, lambda lazy: lazy.value().detach(), (args, kwargs or {}))
-        return func(*args, **kwargs)
-
-    def _without_reading(self, func: Any, args: Any, kwargs: Any) -> Tensor | None:
-        if func is nn.functional.cross_entropy:
-            return self._cross_entropy(*args, **kwargs)
-        if func is Tensor.contiguous and not args and not kwargs:
-            return self
-        if func is Tensor.float or (func is Tensor.to and args == (torch.float32,) and not kwargs):
-            if self.dtype == torch.float32:
-                return self
-            return self.create(self.source, lambda: self.value().float(), self.shape, torch.float32)
-        if func in _RESHAPES:
-            result = func(torch.empty(self.shape, dtype=self.dtype, device="meta"), *args, **kwargs)
-            if result.shape[-1] == self.shape[-1] and result.dtype == self.dtype:
-                return self.create(self.source, lambda: self.value().reshape(result.shape), result.shape, self.dtype)
-        return None
-
-    def _cross_entropy(
-        self, target: Tensor, ignore_index: int = -100, reduction: str = "mean", **options: Any
-    ) -> Tensor | None:
-        plain = all(value is None or (name == "label_smoothing" and value == 0) for name, value in options.items())
-        if not plain or reduction == "none" or self.ndim != 2:
-            return None
-        if target.shape != self.shape[:1] or target.dtype != torch.long:
-            return None
-        source = self.source
-        loss = ChunkedCrossEntropy.apply(
-            source.hidden, source.weight, source.bias, target, ignore_index, source.sketch, source.dtype
-        )
-        if reduction == "mean":
-            loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
-        return loss if torch.is_autocast_enabled(loss.device.type) else loss.to(self.dtype)
-
-
-def _nan_if_all_ignored(target: Tensor, ignore_index: int) -> Tensor:
-    """torch's mean over no token is NaN, with a gradient of zero."""
-    return torch.where((target == ignore_index).all(), torch.nan, 0.0)
+    def placeholder(self, shape: Any, dtype: torch.dtype) -> LazyLogits:
+        return _Placeholder.apply(self.hidden, self.weight, self.bias, self, shape, dtype)
 
 
 class _Placeholder(torch.autograd.Function):
@@ -136,9 +55,9 @@ class _Placeholder(torch.autograd.Function):
     def forward(
         ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, source: _Source, shape: Any, dtype: torch.dtype
     ) -> Tensor:
-        save_for_linear_backward(ctx, hidden, weight, source.sketch, source.dtype)
+        save_for_linear_backward(ctx, hidden, weight, source.head, source.dtype)
         ctx.shape = (*hidden.shape[:-1], -1)
-        return Tensor._make_wrapper_subclass(LazyLogits, shape, dtype=dtype, device=hidden.device)
+        return make_wrapper(LazyLogits, shape, dtype=dtype, device=hidden.device)
 
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:

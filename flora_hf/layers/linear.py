@@ -1,13 +1,11 @@
 """The fused path of `nn.Linear`: with inputs x and output gradients δ, C += δᵀ (x Aᵀ)."""
 
-import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from flora_hf.layers.fused import FusedLayer, weight_gradient_is_wanted
-from flora_hf.optim.projections import Projection
 from flora_hf.optim.sketch import Sketch
 
 
@@ -27,35 +25,9 @@ class FusedLinear(FusedLayer):
         return nn.functional.linear(inputs, weight, bias)
 
 
-class _LastProjected:
-    """Lets consecutive layers with one input and one projection, such as query, key and value, share x Aᵀ."""
-
-    def __init__(self) -> None:
-        self._entry: tuple[weakref.ref[Tensor], tuple[Any, ...], Tensor] | None = None
-
-    def __call__(self, inputs: Tensor, projection: Projection, dtype: torch.dtype) -> Tensor:
-        entry, key = self._entry, (inputs._version, projection, dtype)
-        if entry is not None and entry[0]() is inputs and entry[1] == key:
-            return entry[2]
-        projected = projection.compress(inputs.to(dtype))
-        self._entry = weakref.ref(inputs, self._forget), key, projected
-        return projected
-
-    def _forget(self, _: object) -> None:
-        self._entry = None
-
-
-_last_projected = _LastProjected()
-
-
-def project(inputs: Tensor, sketch: Sketch, dtype: torch.dtype) -> Tensor:
-    """x Aᵀ, in the precision in which the layer multiplies."""
-    return _last_projected(inputs, sketch.projection, dtype) if sketch.compressed else inputs.to(dtype)
-
-
-def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, sketch: Sketch, dtype: torch.dtype) -> None:
-    ctx.sketch = sketch
-    ctx.save_for_backward(project(inputs, sketch, dtype), weight)
+def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, layer: FusedLinear, dtype: torch.dtype) -> None:
+    ctx.sketch = layer.sketch
+    ctx.save_for_backward(layer.projector(inputs, layer.sketch, dtype), weight)
 
 
 def linear_backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, None, Tensor | None]:
@@ -78,7 +50,7 @@ class _Linear(torch.autograd.Function):
     def forward(ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: FusedLinear) -> Tensor:
         # Autocast would keep a second copy of every weight that requires a gradient.
         outputs = layer.multiply(inputs, weight.detach(), bias)
-        save_for_linear_backward(ctx, inputs, weight, layer.sketch, outputs.dtype)
+        save_for_linear_backward(ctx, inputs, weight, layer, outputs.dtype)
         return outputs.detach()  # autograd forbids in-place work on a view made in here
 
     @staticmethod

@@ -8,13 +8,13 @@ import torch
 from torch import nn
 from transformers.pytorch_utils import Conv1D
 
+from flora_hf.compat.modules import plain_name
 from flora_hf.config import FloraConfig, Rank
 from flora_hf.messages import suggest
 from flora_hf.optim.layout import Layout
 from flora_hf.optim.sketch import Spec
 
 _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d)
-_WRAPPERS = re.compile(r"(_orig_mod|_checkpoint_wrapped_module)\.")
 
 Uses = list[tuple[str, nn.Module]]  # each name of a weight, with the module that holds it under that name
 
@@ -32,7 +32,7 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
     uses: dict[nn.Parameter, Uses] = defaultdict(list)
     for path, module in model.named_modules(prefix="", remove_duplicate=False):
         for name, weight in module.named_parameters(path, recurse=False, remove_duplicate=False):
-            uses[weight].append((_WRAPPERS.sub("", name), module))
+            uses[weight].append((plain_name(name), module))
     for weight in weights:
         _check(weight, uses)
 

@@ -11,6 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from flora_hf.compat import foreach
 from flora_hf.optim.layout import Chunk, row_chunks
 from flora_hf.optim.sketch import Estimate, State
 
@@ -81,13 +82,13 @@ def vector_updates(gradients: list[Tensor], directions: list[Tensor], states: li
         if "squares" not in state:
             state["squares"] = torch.zeros_like(gradient)
     squares = [state["squares"] for state in states]
-    newest = torch._foreach_mul(gradients, gradients)
-    torch._foreach_add_(newest, EPSILON)
-    torch._foreach_lerp_(squares, newest, [count_step(state) for state in states])
-    updates = list(torch._foreach_div(directions, torch._foreach_sqrt(squares)))
-    excess = torch._foreach_div(torch._foreach_norm(updates), [update.numel() ** 0.5 for update in updates])
-    torch._foreach_clamp_min_(excess, 1.0)
-    torch._foreach_div_(updates, excess)
+    newest = foreach.mul(gradients, gradients)
+    foreach.add_(newest, EPSILON)
+    foreach.lerp_(squares, newest, [count_step(state) for state in states])
+    updates = list(foreach.div(directions, foreach.sqrt(squares)))
+    excess = foreach.div(foreach.norm(updates), [update.numel() ** 0.5 for update in updates])
+    foreach.clamp_min_(excess, 1.0)
+    foreach.div_(updates, excess)
     return updates
 
 

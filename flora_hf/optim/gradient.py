@@ -8,8 +8,8 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from flora_hf.compat import tensors
 from flora_hf.optim.layout import Layout
 from flora_hf.optim.projections import Identity, Projection
 
@@ -17,7 +17,7 @@ aten = torch.ops.aten
 
 _SCALINGS = (aten.mul_, aten.div_)
 # These mean on the sketch what they mean on the gradient.
-_FORWARDED = (aten.zero_, aten.isnan, aten.isinf, aten._amp_foreach_non_finite_check_and_unscale_, aten._foreach_zero_)
+_FORWARDED = (aten.zero_, aten.isnan, aten.isinf, tensors.UNSCALE_ALL, tensors.ZERO_ALL)
 
 
 class SketchedGradient(Tensor):
@@ -31,11 +31,11 @@ class SketchedGradient(Tensor):
     weight_layout: Layout
     weight_name: str
 
-    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    __torch_function__ = tensors.no_torch_function
 
     @staticmethod
     def __new__(cls, like: Tensor, sketch: Tensor, projection: Projection | None, layout: Layout, name: str) -> Self:
-        self = Tensor._make_wrapper_subclass(cls, like.shape, like.stride(), dtype=like.dtype, device=like.device)
+        self = tensors.make_wrapper(cls, like.shape, like.stride(), dtype=like.dtype, device=like.device)
         self.sketch, self.projection, self.weight_layout, self.weight_name = sketch, projection, layout, name
         return self
 
@@ -71,7 +71,7 @@ class SketchedGradient(Tensor):
             involved.append(gradient)
             return gradient.sketch
 
-        inner_args, inner_kwargs = tree_map_only(cls, unwrap, (args, kwargs))
+        inner_args, inner_kwargs = tensors.tree_map_only(cls, unwrap, (args, kwargs))
         if isinstance(first, cls):
             if operation in (aten.detach, aten.alias):
                 return first._around(first.sketch)

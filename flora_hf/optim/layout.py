@@ -8,10 +8,10 @@ from types import EllipsisType
 import torch
 from torch import Tensor
 
+from flora_hf.compat.tensors import only_memory_counts
+
 # Entries in a temporary: small beside any model worth compressing, yet enough to fill a GPU.
 CHUNK_ENTRIES = 2**21
-# For the planner, whose tensors have no values: the first chunks take as much memory as all of them.
-MOST_CHUNKS: int | None = None
 
 Chunk = tuple[EllipsisType, slice, slice]
 
@@ -44,8 +44,18 @@ def row_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
     """Indices that cover `matrix` in groups of rows, of about `CHUNK_ENTRIES` if each row were `width` wide."""
     *batch, rows, columns = matrix.shape
     step = max(1, CHUNK_ENTRIES // max(1, math.prod(batch) * (width or columns)))
-    for start in range(0, rows, step)[:MOST_CHUNKS]:
+    starts = range(0, rows, step)
+    for start in starts[:2] if only_memory_counts(matrix) else starts:  # two take as much memory as all
         yield ..., slice(start, start + step), slice(None)
+
+
+def add_product_(total: Tensor, left: Tensor, right: Tensor) -> None:
+    """total += leftᵀ right, with the product in the factors' precision and the sum in the total's."""
+    if left.dtype == total.dtype:
+        total.addmm_(left.T, right)
+        return
+    for chunk in row_chunks(total):
+        total[chunk].add_(left.T[chunk] @ right)
 
 
 def sum_dtype(weight: Tensor) -> torch.dtype:

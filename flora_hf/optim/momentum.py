@@ -7,6 +7,7 @@ every update:     M = β M + (1 − β) G Aᵀ, and the momentum in use is M A
 import torch
 from torch import Tensor
 
+from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.projections import Projection, reproject
@@ -48,5 +49,5 @@ def advance_vectors(gradients: list[Tensor], states: list[State], share: float) 
         if "momentum" not in state:
             state["momentum"] = torch.zeros_like(gradient)
     momenta = [state["momentum"] for state in states]
-    torch._foreach_lerp_(momenta, gradients, share)
+    foreach.lerp_(momenta, gradients, share)
     return momenta

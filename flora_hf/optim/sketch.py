@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from flora_hf.optim.gradient import SketchedGradient
-from flora_hf.optim.layout import Layout, row_chunks, sum_dtype
+from flora_hf.optim.layout import Layout, add_product_, sum_dtype
 from flora_hf.optim.projections import Identity, Projection
 
 State = dict[str, Any]
@@ -117,12 +117,3 @@ class Sketch:
 
     def _stand_in(self, stored: Tensor, projection: Projection | None) -> SketchedGradient:
         return SketchedGradient(self.weight, stored, projection, self.spec.layout, self.spec.name)
-
-
-def add_product_(total: Tensor, left: Tensor, right: Tensor) -> None:
-    """total += leftᵀ right, with the product in the factors' precision and the sum in the total's."""
-    if left.dtype == total.dtype:
-        total.addmm_(left.T, right)
-        return
-    for chunk in row_chunks(total):
-        total[chunk].add_(left.T[chunk] @ right)

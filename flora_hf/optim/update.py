@@ -4,9 +4,9 @@ from collections import defaultdict
 from contextlib import ExitStack
 from typing import Any, NamedTuple, Self
 
-import torch
 from torch import Tensor
 
+from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
 from flora_hf.optim import adafactor, momentum
 from flora_hf.optim.adafactor import Update
@@ -80,8 +80,8 @@ def _move_vectors(
 ) -> None:
     if weights[0].dtype == updates[0].dtype and not config.scale_parameter:
         if rates.weight_decay:
-            torch._foreach_mul_(weights, 1 - rates.lr * rates.weight_decay)
-        torch._foreach_add_(weights, updates, alpha=-rates.lr)
+            foreach.mul_(weights, 1 - rates.lr * rates.weight_decay)
+        foreach.add_(weights, updates, alpha=-rates.lr)
         return
     for spec, weight, update in zip(specs, weights, updates, strict=True):
         _move(weight.view(1, -1), _as_row(update), *rates, config, draws.rounding_key(spec))

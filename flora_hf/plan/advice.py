@@ -9,10 +9,10 @@ import torch
 import transformers
 
 from flora_hf.messages import missing_extra
+from flora_hf.models.configs import load_model_config
 from flora_hf.plan.methods import METHODS, Method
 from flora_hf.plan.predict import build_without_weights, predict
 from flora_hf.plan.trace import Workload
-from flora_hf.tasks.models import load_model_config
 
 logger = logging.getLogger("flora_hf")
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
+from flora_hf.models.configs import auto_class
 from flora_hf.plan.methods import Method
 from flora_hf.plan.skeleton import block_counts, shallow_copy
 from flora_hf.plan.trace import Workload, trace
-from flora_hf.tasks.models import auto_class
 
 TRACED_BLOCKS = 2  # of each kind; one more gives the cost of a block
 

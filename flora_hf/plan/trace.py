@@ -10,19 +10,16 @@ from unittest import mock
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._subclasses import FakeTensor, FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 from transformers.optimization import Adafactor
 
+from flora_hf.compat import transformers as compat
+from flora_hf.compat.tensors import READ_ON_HOST, FakeTensor, MemoryOnlyMode, TorchDispatchMode, tree_leaves
 from flora_hf.config import FloraConfig
-from flora_hf.optim import layout
+from flora_hf.models.lora import add_lora
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optimizer import Flora
 from flora_hf.plan.methods import Method
 from flora_hf.plan.skeleton import move_to_fake_cpu
-from flora_hf.tasks.lora import add_lora
-from flora_hf.trainer import compat
 
 
 @dataclass(frozen=True)
@@ -50,7 +47,7 @@ class Allocations(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if SketchedGradient in types:
             return NotImplemented  # it comes back as operations on the sketch
-        if func is torch.ops.aten._local_scalar_dense.default and isinstance(args[0], FakeTensor):
+        if func is READ_ON_HOST and isinstance(args[0], FakeTensor):
             return False if args[0].dtype == torch.bool else 1  # no layer is dropped, and all gradients are finite
         result = func(*args, **(kwargs or {}))
         for tensor in tree_leaves(result):
@@ -82,7 +79,7 @@ def trace(model: Any, method: Method, workload: Workload) -> np.ndarray:
             model = add_lora(model, method.lora_rank)
     if workload.checkpointing:
         compat.enable_checkpointing(model)
-    with FakeTensorMode(allow_non_fake_inputs=True), _kernels_of(workload.device):
+    with MemoryOnlyMode(allow_non_fake_inputs=True), _kernels_of(workload.device):
         move_to_fake_cpu(model.train())
         tensors, batch = [*model.parameters(), *model.buffers()], _batch(model.config, workload)
         with Allocations([*tensors, *batch.values()]) as allocations:
@@ -138,7 +135,6 @@ def _kernels_of(device: str) -> Iterator[None]:
         return torch.native_dropout(input, p, True)[0] if training and p else input
 
     with ExitStack() as patches:
-        patches.enter_context(mock.patch.object(layout, "MOST_CHUNKS", 2))
         if device == "gpu":
             patches.enter_context(mock.patch.object(nn.functional, "scaled_dot_product_attention", fused_attention))
             patches.enter_context(mock.patch.object(nn.functional, "dropout", masking_dropout))

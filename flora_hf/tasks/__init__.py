@@ -1,1 +1,1 @@
-"""The recipes: reading data, a file per task, metrics, and the run that joins them."""
+"""From rows to examples and scores: a file per task, each with its own options."""

@@ -10,10 +10,10 @@ from typing import Any
 import datasets
 from datasets.exceptions import DatasetGenerationError
 
+from flora_hf.files.columns import Column, pick
+from flora_hf.files.rows import format_of, read_rows
 from flora_hf.tasks.docstrings import docstring_rows
-from flora_hf.tasks.files.columns import Column, pick
-from flora_hf.tasks.files.rows import format_of, read_rows
-from flora_hf.tasks.options import DOCSTRINGS, SPLITS, RecipeOptions
+from flora_hf.tasks.options import DOCSTRINGS, SPLITS, DataOptions, FileOptions
 from flora_hf.tasks.task import Split
 
 logger = logging.getLogger("flora_hf")
@@ -22,19 +22,21 @@ PARQUET_BRANCH = "refs/convert/parquet"
 _BATCH = 200  # rows in memory at a time
 
 
-def check_files(options: RecipeOptions) -> None:
+def check_files(options: DataOptions) -> None:
     """Before anything slow starts."""
     for split in SPLITS:
-        if name := getattr(options, f"{split}_file"):
-            if not Path(name).expanduser().is_file():
-                raise ValueError(f"--{split}_file {name} does not exist, or is not a file.")
-            format_of(Path(name))
-        if (name := getattr(options, f"{split}_dir")) and not Path(name).expanduser().is_dir():
-            raise ValueError(f"--{split}_dir {name} does not exist, or is not a folder.")
+        if not (name := options.path_of(split)):
+            continue
+        path, wants_file = Path(name).expanduser(), options.path_kind == "file"
+        if not (path.is_file() if wants_file else path.is_dir()):
+            kind = "file" if wants_file else "folder"
+            raise ValueError(f"{options.flag_of(split)} {name} does not exist, or is not a {kind}.")
+        if wants_file:
+            format_of(path)
 
 
-def load_split(options: RecipeOptions, columns: Sequence[Column], tokenize: Callable[..., Any], split: str) -> Split:
-    source = getattr(options, f"{split}_file") or f"the {split} split of {options.dataset_name}"
+def load_split(options: FileOptions, columns: Sequence[Column], tokenize: Callable[..., Any], split: str) -> Split:
+    source = options.path_of(split) or f"the {split} split of {options.dataset_name}"
     everything = _load_texts(options, columns, split, source)
     texts = everything.filter(_has_text, input_columns=everything.column_names, batch_size=_BATCH)
     skipped = len(everything) - len(texts)
@@ -61,9 +63,9 @@ def _has_text(*cells: str) -> bool:
     return all(cells)
 
 
-def _load_texts(options: RecipeOptions, columns: Sequence[Column], split: str, source: str) -> datasets.Dataset:
+def _load_texts(options: FileOptions, columns: Sequence[Column], split: str, source: str) -> datasets.Dataset:
     arguments: dict[str, Any] = {"columns": tuple(columns), "source": source}
-    if name := getattr(options, f"{split}_file"):
+    if name := options.path_of(split):
         path = Path(name).expanduser()
         with path.open("rb") as file:  # the cache must not outlive the file's content
             arguments |= {
@@ -86,7 +88,8 @@ def _load_texts(options: RecipeOptions, columns: Sequence[Column], split: str, s
 
 def _code_digest() -> bytes:
     """`datasets` knows our readers and tasks by name alone, and their cached rows must not outlive them."""
-    return hashlib.sha256(b"".join(map(Path.read_bytes, sorted(Path(__file__).parent.rglob("*.py"))))).digest()
+    sources = [path for room in ("files", "tasks") for path in sorted(Path(__file__).parents[1].glob(f"{room}/*.py"))]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()
 
 
 def _generate(
@@ -104,7 +107,7 @@ def _generate(
         raise ValueError(f"{source} has no rows.")
 
 
-def load_from_hub(options: RecipeOptions, split: str) -> datasets.Dataset:
+def load_from_hub(options: DataOptions, split: str) -> datasets.Dataset:
     name, subset, revision = options.dataset_name, options.dataset_config_name, options.dataset_revision
     try:
         if revision == PARQUET_BRANCH:  # the hub's conversion of a data set that is a loading script

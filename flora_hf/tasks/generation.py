@@ -1,6 +1,6 @@
 """Generating a target for each test row, in batches of like length, split over the processes."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from accelerate.utils import gather_object
@@ -8,14 +8,17 @@ from tqdm.auto import tqdm
 
 from flora_hf.tasks.batches import pad_inputs, padding_id
 
-if TYPE_CHECKING:
-    from flora_hf.tasks.text_task import TextToText
+
+class Writer(Protocol):
+    """What generating needs to know of a task."""
+
+    tokenizer: Any
+    is_encoder_decoder: bool
+    max_target: int
 
 
 @torch.no_grad()
-def generate(
-    model: Any, task: "TextToText", tokens: Any, batch_size: int, num_beams: int, accelerator: Any
-) -> list[str]:
+def generate(model: Any, task: Writer, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
     """One text per row, in the rows' order, on every process."""
     lengths = list(tokens["prompt_length"])
     order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
@@ -35,7 +38,7 @@ def generate(
     return [texts[row] for row in range(len(lengths))]
 
 
-def _continue(model: Any, task: "TextToText", prompts: list[list[int]], num_beams: int) -> list[str]:
+def _continue(model: Any, task: Writer, prompts: list[list[int]], num_beams: int) -> list[str]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
     outputs = model.generate(

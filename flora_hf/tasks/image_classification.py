@@ -11,18 +11,38 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForImageClassification
 
+from flora_hf.files.columns import Column, locate
+from flora_hf.files.images import check_image, list_images, read_image
 from flora_hf.messages import missing_extra, suggest
 from flora_hf.tasks.data import load_from_hub
-from flora_hf.tasks.files.columns import Column, locate
-from flora_hf.tasks.files.images import check_image, list_images, read_image
 from flora_hf.tasks.metrics import from_rows
-from flora_hf.tasks.options import IMAGES, RecipeOptions
+from flora_hf.tasks.options import DataOptions, option
 from flora_hf.tasks.task import Scored, Split, Task
 
 logger = logging.getLogger("flora_hf")
 
 _IMAGE = "pixel_values"  # the Trainer drops columns that the model's forward does not name
 _UNDECODED = datasets.Image(decode=False)
+
+
+@dataclass
+class ImageOptions(DataOptions):
+    path_kind = "dir"
+
+    train_dir: str | None = option(None, "images, in a folder for each class")
+    validation_dir: str | None = option(None, "the same, to pick the checkpoint")
+    test_dir: str | None = option(None, "the same, to score at the end")
+    train_val_split: float | None = option(None, "share of the training images to hold out for validation")
+    image_column_name: str = option("image", "of a hub data set")
+    label_column_name: str = option("label", "of a hub data set")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.train_val_split is not None and not 0 < self.train_val_split < 1:
+            raise ValueError(f"train_val_split={self.train_val_split} must lie between 0 and 1.")
+
+    def has_split(self, split: str) -> bool:
+        return super().has_split(split) or bool(split == "validation" and self.train_val_split and self.train_dir)
 
 
 @dataclass
@@ -37,13 +57,14 @@ class ImageCollator:
 class ImageClassification(Task):
     """The model keeps its head if that knows every class of the training data, and otherwise gets a new one."""
 
+    Options = ImageOptions
     auto_class = AutoModelForImageClassification
 
-    def __init__(self, options: RecipeOptions, processor: Any, model_config: Any) -> None:
-        self.processor, self.collator = processor, ImageCollator(processor)
+    def __init__(self, options: ImageOptions, processor: Any, model_config: Any) -> None:
+        self.options, self.processor, self.collator = options, processor, ImageCollator(processor)
         self._loaded: dict[str, datasets.Dataset] = {}
         self.classes = [model_config.id2label[index] for index in range(model_config.num_labels)]
-        if options.has_split("train") and not (found := set(self._read(options, "train")["name"])) <= {*self.classes}:
+        if options.has_split("train") and not (found := set(self._read("train")["name"])) <= {*self.classes}:
             if len(found) < 2:
                 raise ValueError(f"The training images are all of the class {found.pop()!r}. Add another class.")
             self.classes, self.has_new_head = sorted(found), True
@@ -52,19 +73,20 @@ class ImageClassification(Task):
         model_config.problem_type = "single_label_classification"
 
     @staticmethod
-    def load_processor(options: RecipeOptions) -> Any:
+    def load_processor(name: str) -> Any:
         if not find_spec("PIL"):
-            raise ValueError(missing_extra(IMAGES, "pillow", "images"))
+            raise ValueError(missing_extra("image-classification", "pillow", "images"))
         from transformers import AutoImageProcessor
 
         try:
-            return AutoImageProcessor.from_pretrained(options.model, trust_remote_code=False)
+            return AutoImageProcessor.from_pretrained(name, trust_remote_code=False)
         except OSError as error:
-            raise ValueError(f"{IMAGES} needs a model with an image processor, which {options.model} lacks.") from error
+            raise ValueError(f"This task needs a model with an image processor, which {name} lacks.") from error
 
-    def load_split(self, options: RecipeOptions, split: str) -> Split:
+    def load_split(self, split: str) -> Split:
+        options = self.options
         holds_out = options.train_val_split and not options.validation_dir and split != "test"
-        rows = self._read(options, "train" if holds_out else split)
+        rows = self._read("train" if holds_out else split)
         if holds_out:
             parts = rows.train_test_split(options.train_val_split, seed=0)
             rows = parts["train" if split == "train" else "test"]
@@ -79,18 +101,18 @@ class ImageClassification(Task):
         logger.info(f"The {split} split: {len(rows):,} images in use, of {len(set(names)):,} classes.")
         return Split(rows.add_column("labels", [ids[name] for name in names]), {"samples": len(rows)}, names)
 
-    def test(self, trainer: Any, split: Split, options: RecipeOptions) -> Scored:
+    def test(self, trainer: Any, split: Split) -> Scored:
         outputs = trainer.predict(split.rows).predictions
         logits = outputs[0] if isinstance(outputs, tuple) else outputs
         predictions = [self.classes[index] for index in logits.argmax(-1)]
         hits = [100 * (guess == name) for guess, name in zip(predictions, split.references, strict=True)]
         return Scored({"accuracy": from_rows("accuracy", hits)}, predictions, {"accuracy": hits})
 
-    def _read(self, options: RecipeOptions, split: str) -> datasets.Dataset:
+    def _read(self, split: str) -> datasets.Dataset:
         """Undecoded images, with the `name` of each one's class."""
         if split not in self._loaded:
-            folder = getattr(options, f"{split}_dir")
-            self._loaded[split] = _from_folder(Path(folder).expanduser()) if folder else _from_hub(options, split)
+            folder = self.options.path_of(split)
+            self._loaded[split] = _from_folder(Path(folder).expanduser()) if folder else _from_hub(self.options, split)
         return self._loaded[split]
 
 
@@ -101,7 +123,7 @@ def _from_folder(folder: Path) -> datasets.Dataset:
     return datasets.Dataset.from_dict({_IMAGE: [{"path": str(path)} for path in paths], "name": names})
 
 
-def _from_hub(options: RecipeOptions, split: str) -> datasets.Dataset:
+def _from_hub(options: ImageOptions, split: str) -> datasets.Dataset:
     rows, where = load_from_hub(options, split), f"The {split} split of {options.dataset_name}"
     wanted = (
         Column(options.image_column_name, "--image_column_name"),

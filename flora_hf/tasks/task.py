@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from flora_hf.tasks.options import RecipeOptions
+from flora_hf.tasks.options import DataOptions
 
 
 class Split(NamedTuple):
@@ -20,7 +20,10 @@ class Scored(NamedTuple):
 
 
 class Task(ABC):
-    """Takes the options, what `load_processor` gave and the model's config, which it may adapt."""
+    """Takes its own options, what `load_processor` gave and the model's config, which it may adapt."""
+
+    Options: ClassVar[type[DataOptions]]  # a dataclass; each field becomes a flag and a config key
+    reads_text: ClassVar[bool] = False
 
     processor: Any  # is saved beside the model
     collator: Callable[[list[dict[str, Any]]], dict[str, Any]]
@@ -28,17 +31,17 @@ class Task(ABC):
     has_new_head = False
 
     @abstractmethod
-    def __init__(self, options: RecipeOptions, processor: Any, model_config: Any) -> None: ...
+    def __init__(self, options: Any, processor: Any, model_config: Any) -> None: ...
 
     @staticmethod
     @abstractmethod
-    def load_processor(options: RecipeOptions) -> Any:
+    def load_processor(name: str) -> Any:
         """The tokenizer, or its like."""
 
     @abstractmethod
-    def load_split(self, options: RecipeOptions, split: str) -> Split:
+    def load_split(self, split: str) -> Split:
         """`split` is "train", "validation" or "test"."""
 
     @abstractmethod
-    def test(self, trainer: Any, split: Split, options: RecipeOptions) -> Scored:
+    def test(self, trainer: Any, split: Split) -> Scored:
         """Score the trainer's model."""

@@ -9,13 +9,13 @@ from typing import Any
 from torch import nn
 from transformers import Trainer, TrainerCallback
 
+from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
-from flora_hf.optim.report import logger
-from flora_hf.optimizer import Flora
-from flora_hf.parallel.ddp import find_wrapper
-from flora_hf.trainer import compat
+from flora_hf.optim.figures import logger
+from flora_hf.optimizer import Flora, controls_of
 from flora_hf.trainer.checks import check_setup
 from flora_hf.trainer.creation import optimizer_cls_and_kwargs, resolve_config, unwrap
+from flora_hf.trainer.warnings import warn_at_start
 
 _LOOKUP = "get_optimizer_cls_and_kwargs"
 
@@ -31,6 +31,7 @@ class FloraCallback(TrainerCallback):
             raise ValueError(f"FLORA's options must be a FloraConfig, not {config!r}.")
         self.config = config
         self._trainer: Any = None
+        self._controls: Any = None
 
     @contextmanager
     def bound_to(self, trainer: Any, implies_flag: bool) -> Iterator[None]:
@@ -51,6 +52,7 @@ class FloraCallback(TrainerCallback):
         finally:
             vars(trainer).pop(_LOOKUP, None)
             self._trainer = None
+            self._controls = None
             if isinstance(optimizer := unwrap(trainer.optimizer), Flora):
                 optimizer.detach()
 
@@ -78,24 +80,23 @@ class FloraCallback(TrainerCallback):
             )
         # FSDP2 has replaced the weights by now, and accelerate may have moved them.
         flora.attach()
-        flora._wiring.join(find_wrapper(self._trainer.model_wrapped))
-        flora._wiring.defer_logits(by_default=_only_reads_loss(self._trainer))
+        self._controls = controls_of(flora)
+        self._controls.begin(self._trainer.model_wrapped, _only_reads_loss(self._trainer))
         self._has_begun = True
         if state.is_world_process_zero:
-            _announce(flora._wiring.summary(), args)
-            _warn_if_never_redrawn(flora, state.max_steps)
+            _announce(self._controls.summary(), args)
+            warn_at_start(flora, args, state.max_steps)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if not self._has_begun:
             raise compat.unsupported_release("the `on_train_begin` event")
 
-    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, optimizer: Any = None, **kwargs: Any) -> None:
-        self._windows_before = unwrap(optimizer)._wiring.progress.windows
+    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._windows_before = self._controls.windows
 
-    def on_optimizer_step(self, args: Any, state: Any, control: Any, optimizer: Any = None, **kwargs: Any) -> None:
-        wiring = unwrap(optimizer)._wiring
-        if wiring.progress.windows == self._windows_before:  # the GradScaler saw an overflow and withheld the step
-            wiring.end_window(skipped=True)
+    def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if self._controls.windows == self._windows_before:  # the GradScaler saw an overflow and withheld the step
+            self._controls.skip_window()
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
         if self._trainer is not None and logs is not None and "loss" in logs:
@@ -115,15 +116,6 @@ def _only_reads_loss(trainer: Any) -> bool:
         and not getattr(trainer.args, "use_liger_kernel", False)
         and type(model).forward.__module__.startswith("transformers.")
     )
-
-
-def _warn_if_never_redrawn(flora: Flora, updates: int) -> None:
-    compresses_momentum = any(sketch.spec.momentum_rank is not None for sketch in flora._wiring.sketches.values())
-    if compresses_momentum and flora.config.kappa >= updates:
-        logger.warning(
-            f"With kappa={flora.config.kappa} and {updates} updates, FLORA never redraws the momentum's projection, "
-            f"so the weights change at low rank only. Try kappa={max(1, updates // 20)}."
-        )
 
 
 def _announce(summary: str, args: Any) -> None:

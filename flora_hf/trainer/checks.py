@@ -3,9 +3,9 @@
 import os
 from typing import Any
 
+from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
-from flora_hf.parallel import fsdp
-from flora_hf.trainer import compat
+from flora_hf.placement import fsdp
 
 
 def check_setup(trainer: Any, config: FloraConfig) -> None:

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import nn
 
+from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.optimizer import Flora
-from flora_hf.trainer import compat
 
 
 class FloraOfGroups(Flora):

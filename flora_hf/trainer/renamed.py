@@ -14,7 +14,7 @@ from typing import Any
 from safetensors import safe_open
 from transformers import PreTrainedModel
 
-from flora_hf.trainer import compat
+from flora_hf.compat import transformers as compat
 
 
 @contextmanager

@@ -9,9 +9,9 @@ import torch
 from transformers.trainer import OPTIMIZER_NAME
 from transformers.trainer_utils import get_last_checkpoint
 
+from flora_hf.compat import transformers as compat
 from flora_hf.optim.state import is_flora_state
 from flora_hf.optimizer import Flora
-from flora_hf.trainer import compat
 from flora_hf.trainer.callback import FloraCallback
 from flora_hf.trainer.creation import unwrap
 from flora_hf.trainer.renamed import restoring_renamed_weights

@@ -11,8 +11,8 @@ import sys
 import time
 from pathlib import Path
 
-import flora_hf.cli.settings
-import flora_hf.tasks.recipe  # noqa: F401
+import flora_hf.recipe.settings
+import flora_hf.recipe.stages  # noqa: F401
 from flora_hf.cli.main import main
 
 

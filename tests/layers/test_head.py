@@ -8,8 +8,8 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 
 from flora_hf import Flora
-from flora_hf.layers import chunked_loss
-from flora_hf.layers.head import LazyLogits
+from flora_hf.lean import loss as chunked_loss
+from flora_hf.lean.logits import LazyLogits
 from tests import tiny
 
 

@@ -6,12 +6,12 @@ import transformers as hf
 
 from flora_hf.cli.main import main
 from flora_hf.cli.plan import parse_size
+from flora_hf.models.lora import add_lora
 from flora_hf.plan import advice
 from flora_hf.plan.methods import METHODS
 from flora_hf.plan.predict import build_without_weights, predict
 from flora_hf.plan.trace import Workload
-from flora_hf.tasks.lora import add_lora
-from flora_hf.tasks.memory import PeakMemory
+from flora_hf.recipe.memory import PeakMemory
 from tests import tiny
 
 SHAPES = {

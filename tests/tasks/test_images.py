@@ -10,7 +10,7 @@ import transformers as hf
 from PIL import Image
 from safetensors.torch import load
 
-from flora_hf.tasks.files.images import list_images, read_image
+from flora_hf.files.images import list_images, read_image
 from tests.toy_recipe import arguments, train
 
 COLOURS = {"blue": (0, 0, 200), "green": (0, 200, 0), "red": (200, 0, 0)}

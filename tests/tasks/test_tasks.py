@@ -8,7 +8,6 @@ from flora_hf.tasks.docstrings import docstring_rows
 from flora_hf.tasks.generation import generate
 from flora_hf.tasks.language_modeling import LanguageModeling
 from flora_hf.tasks.metrics import Bleu, Rouge
-from flora_hf.tasks.options import RecipeOptions
 from flora_hf.tasks.summarization import Summarization
 from tests import tiny, toy_recipe
 
@@ -16,7 +15,7 @@ from tests import tiny, toy_recipe
 def gpt2_task(**options):
     name = "openai-community/gpt2"
     prompt = {"source_prefix": "translate German to English: ", "source_suffix": ". English:"}
-    options = RecipeOptions(model_name_or_path=name, **prompt, **options)
+    options = Summarization.Options(**prompt, **options)
     return Summarization(options, hf.AutoTokenizer.from_pretrained(name), hf.AutoConfig.from_pretrained(name))
 
 
@@ -54,7 +53,7 @@ def test_impossible_lengths_are_refused(options, message):
 @pytest.mark.parametrize("name", ["t5", "gpt2"])
 def test_sorted_batches_generate_what_single_rows_do(name):
     model = tiny.build(name, vocab_size=17, eos_token_id=1, initializer_range=0.5, initializer_factor=3.0)
-    options = RecipeOptions(model_name_or_path=name, source_suffix=" :", max_source_length=20, max_target_length=5)
+    options = Summarization.Options(source_suffix=" :", max_source_length=20, max_target_length=5)
     task = Summarization(options, toy_recipe.tokenizer(name), model.config)
     sources = [" ".join(toy_recipe.WORDS[start : start + 1 + start % 5]) for start in range(9)]
     tokens = datasets.Dataset.from_dict(task.tokenize(sources, sources))
@@ -65,7 +64,7 @@ def test_sorted_batches_generate_what_single_rows_do(name):
 
 def test_language_modeling_predicts_every_token_but_the_first_once():
     tokenizer = toy_recipe.tokenizer("gpt2")
-    task = LanguageModeling(RecipeOptions(model_name_or_path="toy", block_size=4), tokenizer, tiny.build("gpt2").config)
+    task = LanguageModeling(LanguageModeling.Options(block_size=4), tokenizer, tiny.build("gpt2").config)
     blocks = task.tokenize([" ".join(toy_recipe.WORDS[:7])])["labels"]
     assert tokenizer.decode([token for block in blocks for token in block[1:]]) == "w1 w2 w3 w4 w5 w6 </s>"
 

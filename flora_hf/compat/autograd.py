@@ -1,0 +1,20 @@
+"""Questions to the autograd engine."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def will_execute(node: Any) -> bool:
+    """Whether the running backward pass reaches `node`. Raises for a leaf that `autograd.grad` asks for."""
+    return torch._C._will_engine_execute_node(node)
+
+
+def after_backward(callback: Callable[[], None]) -> None:
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+def has_gradient_hooks(weight: Tensor) -> bool:
+    return bool(weight._backward_hooks)

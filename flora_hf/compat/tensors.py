@@ -1,0 +1,33 @@
+"""Tensor subclasses, dispatch and operators."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._subclasses import FakeTensor, FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+__all__ = ["FakeTensor", "TorchDispatchMode", "tree_leaves", "tree_map_only"]
+
+make_wrapper = Tensor._make_wrapper_subclass
+no_torch_function: Any = torch._C._disabled_torch_function_impl
+below_torch_function = torch._C.DisableTorchFunctionSubclass
+
+UNSCALE_ALL = torch.ops.aten._amp_foreach_non_finite_check_and_unscale_
+ZERO_ALL = torch.ops.aten._foreach_zero_
+READ_ON_HOST = torch.ops.aten._local_scalar_dense.default
+safe_softmax = torch.ops.aten._safe_softmax
+
+
+def version(tensor: Tensor) -> int:
+    """Grows with each change in place."""
+    return tensor._version
+
+
+class MemoryOnlyMode(FakeTensorMode):
+    """Makes tensors without values, for a trace in which nothing but memory counts."""
+
+
+def only_memory_counts(tensor: Tensor) -> bool:
+    return isinstance(tensor, FakeTensor) and isinstance(tensor.fake_mode, MemoryOnlyMode)

@@ -1,0 +1,1 @@
+"""The same function in less memory: the loss, activations and attention. Knows no sketch."""

@@ -1,0 +1,115 @@
+"""Logits that are only computed if something other than a plain cross-entropy reads them.
+
+That makes the chunked loss the same function for every architecture, without knowing any of them.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor, nn
+
+from flora_hf.compat.tensors import below_torch_function, tree_map_only, version
+from flora_hf.lean.loss import ChunkedCrossEntropy, HeadGradient
+
+_METADATA = {
+    *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad", "is_cuda")),
+    *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__, Tensor.is_floating_point),
+}
+_RESHAPES = {Tensor.view, Tensor.reshape, Tensor.flatten}
+
+
+class Source(Protocol):
+    """What the logits of one forward pass come from."""
+
+    hidden: Tensor
+    weight: Any
+    bias: Any
+    dtype: torch.dtype
+    gradient: HeadGradient
+    version: int  # of the weight, in that pass
+    was_read: bool
+
+    def placeholder(self, shape: Any, dtype: torch.dtype) -> "LazyLogits":
+        """A tensor without values, whose gradient flows back through the head."""
+
+
+class LazyLogits(Tensor):
+    """Logits that do not exist yet. Regrouping the tokens or raising the precision keeps them so."""
+
+    source: Source
+    _compute: Callable[[], Tensor]
+    _value: Tensor | None
+
+    @classmethod
+    def create(cls, source: Source, compute: Callable[[], Tensor], shape: Any, dtype: torch.dtype) -> "LazyLogits":
+        with torch.enable_grad():
+            lazy = source.placeholder(shape, dtype)
+        lazy.source, lazy._compute, lazy._value = source, compute, None
+        return lazy
+
+    def value(self) -> Tensor:
+        if self._value is None:
+            if not self.source.was_read and version(self.source.weight) != self.source.version:
+                raise RuntimeError(
+                    "These logits were not computed before the update that followed them. "
+                    "Read them earlier, or set the FLORA option chunked_loss=false."
+                )
+            self.source.was_read = True
+            with torch.enable_grad():
+                self._value = self._compute()
+        return self._value
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if args and isinstance(args[0], cls) and not args[0].source.was_read:
+            if func in _METADATA:
+                with below_torch_function():
+                    return func(*args, **kwargs)
+            if torch.is_grad_enabled() and (result := args[0]._without_reading(func, args[1:], kwargs)) is not None:
+                return result
+        args, kwargs = tree_map_only(cls, cls.value, (args, kwargs))
+        return func(*args, **kwargs)
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        """Reached from C++ only. Below autograd, which follows the placeholder instead."""
+        args, kwargs = tree_map_only(cls, lambda lazy: lazy.value().detach(), (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+    def _without_reading(self, func: Any, args: Any, kwargs: Any) -> Tensor | None:
+        if func is nn.functional.cross_entropy:
+            return self._cross_entropy(*args, **kwargs)
+        if func is Tensor.contiguous and not args and not kwargs:
+            return self
+        if func is Tensor.float or (func is Tensor.to and args == (torch.float32,) and not kwargs):
+            if self.dtype == torch.float32:
+                return self
+            return self.create(self.source, lambda: self.value().float(), self.shape, torch.float32)
+        if func in _RESHAPES:
+            result = func(torch.empty(self.shape, dtype=self.dtype, device="meta"), *args, **kwargs)
+            if result.shape[-1] == self.shape[-1] and result.dtype == self.dtype:
+                return self.create(self.source, lambda: self.value().reshape(result.shape), result.shape, self.dtype)
+        return None
+
+    def _cross_entropy(
+        self, target: Tensor, ignore_index: int = -100, reduction: str = "mean", **options: Any
+    ) -> Tensor | None:
+        plain = all(value is None or (name == "label_smoothing" and value == 0) for name, value in options.items())
+        if not plain or reduction == "none" or self.ndim != 2:
+            return None
+        if target.shape != self.shape[:1] or target.dtype != torch.long:
+            return None
+        source = self.source
+        loss = ChunkedCrossEntropy.apply(
+            source.hidden, source.weight, source.bias, target, ignore_index, source.gradient, source.dtype
+        )
+        if reduction == "mean":
+            loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
+        return loss if torch.is_autocast_enabled(loss.device.type) else loss.to(self.dtype)
+
+
+def _nan_if_all_ignored(target: Tensor, ignore_index: int) -> Tensor:
+    """torch's mean over no token is NaN, with a gradient of zero."""
+    return torch.where((target == ignore_index).all(), torch.nan, 0.0)

@@ -1,0 +1,1 @@
+"""Building models, for the tasks, the planner and the run alike."""

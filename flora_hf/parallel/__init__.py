@@ -1,1 +1,0 @@
-"""Several processes: DistributedDataParallel and FSDP2."""

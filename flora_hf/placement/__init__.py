@@ -1,0 +1,1 @@
+"""Where weights live: DistributedDataParallel and FSDP2."""

@@ -1,0 +1,44 @@
+"""Loading a run's model, and its task around the model's tokenizer."""
+
+from typing import Any
+
+import torch
+
+from flora_hf.models.configs import config_of_type, load_model_config
+from flora_hf.models.lora import add_lora, add_lora_from_scratch
+from flora_hf.recipe.options import RunOptions
+from flora_hf.tasks.options import DataOptions
+from flora_hf.tasks.registry import find_task
+from flora_hf.tasks.task import Task
+
+
+def config_of(options: RunOptions) -> Any:
+    load = load_model_config if options.model_name_or_path else config_of_type
+    return load(options.model, options.config_overrides)
+
+
+def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Task:
+    kind = find_task(options.task)
+    own_tokenizer = options.tokenizer_name if kind.reads_text else None
+    processor = kind.load_processor(own_tokenizer or options.model)
+    if own_tokenizer and len(processor) > config.vocab_size:
+        raise ValueError(
+            f"The tokenizer {own_tokenizer} has {len(processor)} tokens, but the model has "
+            f"{config.vocab_size}. Name another, or add vocab_size={len(processor)} to config_overrides."
+        )
+    return kind(task_options, processor, config)
+
+
+def load_model(options: RunOptions, config: Any, task: Task) -> Any:
+    if options.starts_at_random:
+        dtype = torch.float32 if options.dtype == "auto" else getattr(torch, options.dtype)
+        model = task.auto_class.from_config(config, dtype=dtype)
+    else:
+        model = task.auto_class.from_pretrained(
+            options.model_name_or_path, config=config, dtype=options.dtype, ignore_mismatched_sizes=task.has_new_head
+        )
+    if options.lora_rank is None:
+        return model
+    if options.starts_at_random:
+        return add_lora_from_scratch(model, options.lora_rank)
+    return add_lora(model, options.lora_rank, trained_whole=["classifier"] if task.has_new_head else None)

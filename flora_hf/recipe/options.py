@@ -1,0 +1,38 @@
+"""The options of a run that do not depend on its task."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from flora_hf.tasks.options import check_counts, option
+from flora_hf.tasks.registry import TASKS
+
+
+@dataclass
+class RunOptions:
+    task: str = option("summarization", ", ".join(TASKS))
+    model_name_or_path: str | None = option(None, "hub name or folder of the model")
+    model_type: str | None = option(None, "in its place: an architecture to train from scratch, such as llama")
+    tokenizer_name: str | None = option(None, "hub name or folder of the tokenizer, if not the model's")
+    dtype: Literal["auto", "float32", "bfloat16", "float16"] = option("auto", "of the weights; auto is the stored one")
+    from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
+    config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
+    lora_rank: int | None = option(None, "train LoRA adapters of this rank instead of the weights (needs peft)")
+
+    predict_on_start: bool = option(False, "also score the model before training")
+    trace_memory: bool = option(False, "report the peak of live tensors in the first two updates, which slows them")
+    overwrite_output_dir: bool = option(False, "replace the run that is in output_dir")
+
+    def __post_init__(self) -> None:
+        check_counts(self)
+        if not self.model_name_or_path and not self.model_type:
+            raise ValueError("No model is named. Set model_name_or_path.")
+        if self.model_name_or_path and self.model_type:
+            raise ValueError(f"model_type={self.model_type} and model_name_or_path both name the model. Drop one.")
+
+    @property
+    def model(self) -> str:
+        return str(self.model_name_or_path or self.model_type)
+
+    @property
+    def starts_at_random(self) -> bool:
+        return self.from_scratch or bool(self.model_type)

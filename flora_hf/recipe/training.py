@@ -1,0 +1,83 @@
+"""The recipes' Trainer: checkpoints that survive a kill or a full disk."""
+
+import shutil
+from pathlib import Path
+from typing import Any
+
+from transformers import Trainer, TrainerCallback
+
+from flora_hf.messages import format_bytes
+from flora_hf.recipe.meter import Meter
+from flora_hf.recipe.output import WHOLE_MARK, RunFolder
+from flora_hf.trainer.renamed import restoring_renamed_weights
+
+
+class RecipeTrainer(Trainer):
+    def __init__(self, folder: RunFolder, trace_memory: bool, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.folder = folder
+        self.saving: Path | None = None
+        self.meter = Meter(trace_memory)
+        self.add_callback(self.meter)
+        # The Trainer would delete old checkpoints before every process has finished the new one.
+        self.kept_checkpoints, self.args.save_total_limit = self.args.save_total_limit, None
+        if self.model.config.is_encoder_decoder:
+            # T5 takes the window's token count but ignores it, so its loss would be summed over the window.
+            self.model_accepts_loss_kwargs = False
+        self.add_callback(_Steward(self))
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        with restoring_renamed_weights(self):  # for the baselines' optimizers too
+            return super().train(*args, **kwargs)
+
+    def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
+        self.saving = Path(output_dir or self.args.output_dir)
+        if self.args.should_save:
+            (self.saving / WHOLE_MARK).unlink(missing_ok=True)
+        super().save_model(output_dir, *args, **kwargs)
+
+    def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], Any]:
+        # Resumed from its very last checkpoint, the Trainer would take one step too many.
+        if self.state.global_step >= self.state.max_steps:
+            self.control.should_training_stop = True
+            return [], None
+        batches, items = super().get_batch_samples(*args, **kwargs)
+        self.meter.count(batches, self.model.config.is_encoder_decoder)
+        return batches, items
+
+    def failed_save(self, error: Exception) -> ValueError:
+        """Clear away what the failed save left. Each writer has its own error for a full disk, so any counts."""
+        free = shutil.disk_usage(self.folder.path).free
+        if self.args.should_save:
+            self.folder.remove_broken_checkpoints()
+        whole = self.folder.checkpoints()
+        return ValueError(
+            f"Could not write {self.saving}; the disk has {format_bytes(free)} free ({error}). "
+            "If it is full, make room and repeat the command, without --overwrite_output_dir: "
+            f"it resumes from {whole[-1] if whole else 'the start'}."
+        )
+
+
+class _Steward(TrainerCallback):
+    def __init__(self, trainer: RecipeTrainer) -> None:
+        self.trainer = trainer
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.first_step = state.global_step
+        if args.should_save:  # only now, so that a refused start leaves the record as it was
+            self.trainer.folder.record_start()
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if state.global_step >= state.max_steps and args.eval_strategy == "steps":
+            control.should_evaluate = True  # so that the last weights can be the best
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if state.global_step == self.first_step:
+            control.should_save = control.should_evaluate = False
+
+    def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        trainer = self.trainer
+        trainer.accelerator.wait_for_everyone()
+        if args.should_save and trainer.saving is not None:
+            trainer.folder.seal(trainer.saving, trainer.kept_checkpoints, state.best_model_checkpoint)
+        trainer.saving = None

@@ -1,1 +1,0 @@
-"""From a sweep's results to tables and plots."""

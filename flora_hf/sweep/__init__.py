@@ -1,1 +1,0 @@
-"""Grids of recipe runs, and the file that records them."""
