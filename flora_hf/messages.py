@@ -1,6 +1,7 @@
 """Wording that errors and logs share."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 SCORE_TITLES = {
@@ -23,6 +24,14 @@ def format_bytes(count: float) -> str:
     if abs(count) < 2**17:
         return f"{count / 2**10:.0f} KiB"
     return f"{count / 2**20:,.{0 if abs(count) >= 10 * 2**20 else 1}f} MiB"
+
+
+def parse_size(text: str) -> int:
+    """Bytes. 24G is 24GiB, as cards are sold."""
+    match = re.fullmatch(r"\s*(\d{1,15}\.?\d*)\s*([kmgt])(ib|b)?\s*", text.lower())
+    if not match or not float(match[1]):
+        raise ValueError(f"{text!r} is not a size. Write it as 24GiB, 16GB or 800MiB.")
+    return round(float(match[1]) * (1000 if match[3] == "b" else 1024) ** (" kmgt".index(match[2])))
 
 
 def missing_extra(purpose: str, package: str, extra: str) -> str:

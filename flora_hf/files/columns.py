@@ -39,7 +39,7 @@ def locate(columns: Iterable[Column], names: Sequence[str], where: str) -> list[
     return positions
 
 
-def pick(record: Any, columns: Sequence[Column], where: str) -> list[str]:
+def pick(record: Any, columns: Sequence[Column], where: str, trim: bool = True) -> list[str]:
     """The text of `columns` in a record, which may nest one level, as the hub's translation sets do."""
     if not isinstance(record, Mapping):
         raise ValueError(f"{where}: a row must be an object with named columns, not {str(record)[:40]!r}.")
@@ -49,13 +49,14 @@ def pick(record: Any, columns: Sequence[Column], where: str) -> list[str]:
             flat.update({f"{name}.{inner}": text for inner, text in value.items()})
     values = list(flat.values())
     positions = locate(columns, list(flat), where)
-    return [as_text(values[position], column, where) for position, column in zip(positions, columns, strict=True)]
+    return [as_text(values[index], column, where, trim) for index, column in zip(positions, columns, strict=True)]
 
 
-def as_text(value: Any, column: Column, where: str) -> str:
+def as_text(value: Any, column: Column, where: str, trim: bool = True) -> str:
     if isinstance(value, Mapping | list | bytes):
         raise ValueError(f"{where}: the column {column.name!r} holds a {type(value).__name__}, not text.")
     text = "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     if not text.isascii() and re.search("[\ud800-\udfff]", text):
         raise ValueError(f"{where}: the column {column.name!r} holds half of a surrogate pair, which is not text.")
-    return unicodedata.normalize("NFC", text.replace("\r\n", "\n")).strip()
+    text = unicodedata.normalize("NFC", text.replace("\r\n", "\n"))
+    return text.strip() if trim else text

@@ -1,67 +1,142 @@
-"""JSON Lines, and JSON arrays of any length, one row at a time."""
+"""Rows in JSON: one after another, in an array, or in one object, as pandas and `datasets` write them."""
 
-import json
-import re
+import sqlite3
 from collections.abc import Iterator
-from itertools import chain, islice
-from typing import Any
+from contextlib import closing
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from flora_hf.files.text import MAX_ROW_CHARACTERS, TextFile, too_long
+from flora_hf.files.json_scanner import DECODER, Scanner
+from flora_hf.files.request import Record, Request
+from flora_hf.files.text import TextFile
 
-# Numbers stay as they were written: they are text to us. NaN is how pandas writes an empty cell.
-_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None, strict=False)
-_BETWEEN_ROWS = re.compile(r"[\s,\x1a]*")
-
-
-def read_json(file: TextFile) -> Iterator[tuple[int, Any]]:
-    """Each row with its line. Rows may follow each other, stand in an array, or in the one array of an object."""
-    values = _values(file)
-    first = list(islice(values, 2))
-    if len(first) == 1 and isinstance(first[0][1], dict):
-        arrays = [value for value in first[0][1].values() if value and isinstance(value, list)]
-        if len(arrays) == 1 and isinstance(arrays[0][0], dict):
-            first = [(first[0][0], row) for row in arrays[0]]
-    yield from chain(first, values)
+_MAX_COLUMNS = 1000
 
 
-def _values(file: TextFile) -> Iterator[tuple[int, Any]]:
-    pieces = (piece for _, piece in file.pieces())
-    buffer, position, line, exhausted = "", 0, 1, False
-    in_array: bool | None = None
-    while True:
-        if not exhausted and len(buffer) - position <= MAX_ROW_CHARACTERS:
-            parts, size = [buffer[position:]], 0
-            while size <= 2 * MAX_ROW_CHARACTERS and not exhausted:
-                parts.append(next(pieces, None) or "")
-                size, exhausted = size + len(parts[-1]), not parts[-1]
-            buffer, position = "".join(parts), 0
-        start = _BETWEEN_ROWS.match(buffer, position).end()  # type: ignore[union-attr]
-        line, moved, position = line + buffer.count("\n", position, start), start > position, start
-        if moved:
-            continue
-        if position == len(buffer):
-            if in_array:
-                raise ValueError(f"{file.path}, line {line}: the file ends inside its array, so it was cut short.")
-            return
-        if buffer[position] == ("]" if in_array else "[" if in_array is None else None):
-            in_array, position = not in_array, position + 1
-            continue
-        in_array = bool(in_array)
-        value, end = _decode(file, buffer, position, line, exhausted)
-        yield line, value
-        line, position = line + buffer.count("\n", position, end), end
+class _Member(NamedTuple):
+    """A sketch of one value of the outermost object."""
+
+    bracket: str  # "[", "{" or nothing
+    length: int
+    first_key: str | None
+    first: Any
 
 
-def _decode(file: TextFile, buffer: str, position: int, line: int, exhausted: bool) -> tuple[Any, int]:
-    try:
-        value, end = _DECODER.raw_decode(buffer, position)
-    except RecursionError:
-        raise ValueError(f"{file.path}, line {line}: the row is nested too deeply.") from None
-    except json.JSONDecodeError as error:
-        runs_on = error.pos - position > MAX_ROW_CHARACTERS or (not exhausted and error.msg.startswith("Unterminated"))
-        if not runs_on:
-            raise ValueError(f"{file.path}, line {line}: the row is not valid JSON ({error.msg}).") from None
-        end = len(buffer)
-    if end - position > MAX_ROW_CHARACTERS:
-        raise ValueError(f"{too_long(file.path, line)} If it wraps all rows, save them as an array or as JSON Lines.")
-    return value, end
+def read_json(path: Path, request: Request) -> Iterator[Record]:
+    file, previous = TextFile(path, request.encoding), None
+    for number, (line, row) in enumerate(_rows(file, request), start=1):
+        place = f"row {number}" if line is None else f"line {line}" + f", row {number}" * (line == previous)
+        where, previous = f"{path}, {place}", line
+        yield Record(_named(row, request, where), where)
+
+
+def _named(row: Any, request: Request, where: str) -> dict[str, Any]:
+    if isinstance(row, dict):
+        return row
+    if not isinstance(row, list):
+        raise ValueError(f"{where}: a row must be an object with named columns, not {str(row)[:40]!r}.")
+    if row and _is_turn(row[0], request):
+        return {"messages": row}
+    if len(row) != len(request.given_names):
+        raise ValueError(f"{where}: the row is a list of {len(row)} values. Name each with --column_names, as in a,b.")
+    return dict(zip(request.given_names, row, strict=True))
+
+
+def _is_turn(value: Any, request: Request) -> bool:
+    """A list of turns is one conversation, and not a list of rows."""
+    if not isinstance(value, dict) or (request.required and request.count_expected(value)):
+        return False
+    return value.keys() >= {"role", "content"} or value.keys() >= {"from", "value"}
+
+
+def _rows(file: TextFile, request: Request) -> Iterator[tuple[int | None, Any]]:
+    members = _survey(file)
+    lists = [key for key, member in members.items() if member.bracket == "[" and isinstance(member.first, dict)]
+    if not members or any(_is_turn(members[key].first, request) for key in lists):
+        return _in_sequence(file, request)
+    if members.keys() - {"index"} == {"columns", "data"} and members["data"].bracket == "[":
+        names = [str(name) for _, name in _inside(file, "columns")]
+        rows = _inside(file, "data")
+        return ((line, dict(zip(names, row, strict=False)) if isinstance(row, list) else row) for line, row in rows)
+    if lists and not request.count_expected(members.keys() - set(lists)):
+        if len(lists) > 1:
+            raise ValueError(f"{file.path} holds several lists of rows: {', '.join(lists)}. Give each its own file.")
+        return _inside(file, lists[0])
+    shapes = {member[:3] for member in members.values()}
+    bracket, _, first_key = next(iter(shapes))
+    if len(shapes) == 1 and bracket and first_key not in ("role", "content"):
+        is_numbered = all(map(str.isdecimal, members))
+        if bracket == "[" or request.count_expected(members) or (str(first_key).isdecimal() and not is_numbered):
+            return _by_column(file)
+    if all(member.bracket == "{" for member in members.values()) and (
+        all(map(str.isdecimal, members)) or (len(shapes) == 1 and len(members) > 1)
+    ):
+        return _inside(file, None)
+    return _in_sequence(file, request)
+
+
+def _survey(file: TextFile) -> dict[str, _Member]:
+    """The members of the file's one object. Nothing, if the file is not one object."""
+    scanner, members = Scanner(file), {}
+    if scanner.peek() != "{":
+        return {}
+    for name in scanner.entries():
+        bracket, length, first_key, first = scanner.peek(), 0, None, None
+        if bracket in ("[", "{"):
+            for length, key in enumerate(scanner.entries(), start=1):
+                value = scanner.value()
+                if length == 1:
+                    first_key, first = key, dict.fromkeys(value) if isinstance(value, dict) else None
+        else:
+            bracket, _ = "", scanner.value()
+        members[str(name)] = _Member(bracket, length, first_key, first)
+        if len(members) > _MAX_COLUMNS:
+            return members
+    return {} if scanner.peek() else members
+
+
+def _in_sequence(file: TextFile, request: Request) -> Iterator[tuple[int, Any]]:
+    arrays_hold_rows = _arrays_hold_rows(file, request)
+    scanner = Scanner(file)
+    while character := scanner.peek():
+        for _ in scanner.entries() if character == "[" and arrays_hold_rows else [None]:
+            yield scanner.line, scanner.value()
+
+
+def _arrays_hold_rows(file: TextFile, request: Request) -> bool:
+    scanner = Scanner(file)
+    if scanner.peek() != "[":
+        return False
+    for _ in scanner.entries():
+        return isinstance(first := scanner.value(), dict | list) and not _is_turn(first, request)
+    return True
+
+
+def _inside(file: TextFile, name: str | None) -> Iterator[tuple[int, Any]]:
+    """The values in one member of the outermost object, or else the members themselves."""
+    scanner = Scanner(file)
+    for key in scanner.entries():
+        for _ in scanner.entries() if name is not None and scanner.peek() in ("[", "{") else [None]:
+            line, value = scanner.line, scanner.value()
+            if name in (key, None):
+                yield line, value
+
+
+def _by_column(file: TextFile) -> Iterator[tuple[None, dict[str, Any]]]:
+    """The columns come one after another, so they are turned into rows on the disk."""
+    scanner = Scanner(file)
+    cells = (
+        (row, column, ascii(key), scanner.source(), name)
+        for column, name in enumerate(scanner.entries())
+        for row, key in enumerate(scanner.entries())
+    )
+    with closing(sqlite3.connect("", check_same_thread=False)) as database:
+        database.execute("create table cells (row, column, key, source, name, primary key (row, column))")
+        database.executemany("insert into cells values (?, ?, ?, ?, ?)", cells)
+        ordered = database.execute("select row, key, name, source from cells order by row, column")
+        for row, group in groupby(ordered, key=lambda cell: cell[0]):
+            _, keys, names, sources = zip(*group, strict=True)
+            if len(set(keys)) > 1:
+                raise ValueError(f"{file.path}, row {row + 1}: the columns' indices differ. Save it as JSON Lines.")
+            yield None, dict(zip(names, map(DECODER.decode, sources), strict=True))

@@ -5,15 +5,18 @@ import gzip
 import io
 import logging
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+from flora_hf.files.limits import MAX_ROW_CHARACTERS, too_long
+
 logger = logging.getLogger("flora_hf")
 
-MAX_ROW_CHARACTERS = 4 * 2**20
+MAX_GZIP_PACKING = 200  # of a binary format, which is unpacked to the disk before it can be checked
 _BLOCK = 2**20
 _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -29,10 +32,6 @@ _NOT_WESTERN = re.compile(
 )
 
 
-def too_long(path: Path, line: int) -> ValueError:
-    return ValueError(f"{path}, line {line}: the row is longer than {MAX_ROW_CHARACTERS:,} characters. Split it.")
-
-
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     with path.open("rb") as raw:
@@ -43,20 +42,37 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
             raise ValueError(f"{path} is a damaged gzip file ({error}). Compress or download it again.") from None
 
 
-class TextFile:
-    def __init__(self, path: Path, encoding: str | None = None) -> None:
-        self.path = path
-        self.encoding = _detect(path, encoding)
+@contextmanager
+def open_seekable(path: Path) -> Iterator[IO[bytes]]:
+    """For the formats that are read from their end."""
+    with open_bytes(path) as data:
+        if not isinstance(data, gzip.GzipFile):
+            yield data
+            return
+        with tempfile.TemporaryFile() as unpacked:
+            while block := data.read(_BLOCK):
+                if unpacked.tell() > max(16 * _BLOCK, MAX_GZIP_PACKING * path.stat().st_size):
+                    raise ValueError(f"{path} unpacks to more than {MAX_GZIP_PACKING} times its size. Unpack it first.")
+                unpacked.write(block)
+            unpacked.seek(0)
+            yield unpacked
 
-    def pieces(self) -> Iterator[tuple[int, str]]:
-        """Numbered lines, ending in a plain newline. One longer than a row may be comes in several pieces."""
+
+class TextFile:
+    def __init__(self, path: Path, encoding: str | None = None, has_rows: bool = True) -> None:
+        self.path = path
+        self.encoding = _detect(path, encoding, has_rows)
+
+    def pieces(self, size: int = _BLOCK) -> Iterator[tuple[int, str]]:
+        """Numbered lines, ending in a plain newline. One longer than `size` comes in several pieces."""
         with open_bytes(self.path) as data:
             stream, number = io.TextIOWrapper(data, self.encoding, errors="surrogateescape"), 1
             try:
-                while piece := stream.readline(MAX_ROW_CHARACTERS + 1):
+                while piece := stream.readline(size):
                     if not piece.isascii() and re.search("[\udc80-\udcff]", piece):
                         raise UnicodeError
-                    yield number, piece.lstrip("\ufeff")  # joined files have a mark at each start
+                    if text := piece.lstrip("\ufeff"):  # joined files have a mark at each start
+                        yield number, text
                     number += piece.endswith("\n")
             except UnicodeError:
                 raise ValueError(
@@ -65,13 +81,13 @@ class TextFile:
                 ) from None
 
     def lines(self) -> Iterator[tuple[int, str]]:
-        for number, line in self.pieces():
+        for number, line in self.pieces(MAX_ROW_CHARACTERS + 1):
             if len(line) > MAX_ROW_CHARACTERS:
-                raise too_long(self.path, number)
+                raise too_long(f"{self.path}, line {number}")
             yield number, line
 
 
-def _detect(path: Path, named: str | None) -> str:
+def _detect(path: Path, named: str | None, has_rows: bool) -> str:
     """What the file marks wins, then valid UTF-8, so that one --encoding serves a mix of files."""
     if named:
         try:
@@ -86,11 +102,11 @@ def _detect(path: Path, named: str | None) -> str:
     if b"\0" in head and (named or head.count(0) > len(head) / 8):
         return named or ("utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be")
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{path} is a workbook or an archive, not text. Save it as CSV.")
-    return _utf8_or_code_page(path, named)
+        raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or end its name in .xlsx.")
+    return _utf8_or_code_page(path, named, re.compile(rb'[\r\n}\]]|,"' if has_rows else rb"[\s\x80-\xff]"))
 
 
-def _utf8_or_code_page(path: Path, named: str | None) -> str:
+def _utf8_or_code_page(path: Path, named: str | None, breaks: re.Pattern[bytes]) -> str:
     lines, first_bad_line, valid, invalid, western = 0, 0, 0, 0, True
     with open_bytes(path) as data:
         decoder, unbroken = codecs.getincrementaldecoder("utf-8")("surrogateescape"), 0
@@ -102,9 +118,9 @@ def _utf8_or_code_page(path: Path, named: str | None) -> str:
                 valid, invalid = valid + len(_UTF8_SEQUENCE.findall(block)), invalid + len(bad)
                 western = western and not _NOT_WESTERN.search(block)
             lines += block.count(b"\n")
-            unbroken = 0 if re.search(rb"[\r\n}]", block) else unbroken + len(block)
+            unbroken = 0 if breaks.search(block) else unbroken + len(block)
             if unbroken > 4 * MAX_ROW_CHARACTERS:  # refuse an endless row now, not after reading it all
-                raise too_long(path, lines + 1)
+                raise too_long(f"{path}, line {lines + 1}")
         if decoder.getstate()[0]:
             invalid, first_bad_line = invalid + 1, first_bad_line or lines + 1
     if not invalid:

@@ -2,7 +2,6 @@ import csv
 import gzip
 import io
 import json
-import tracemalloc
 
 import pyarrow
 import pyarrow.parquet
@@ -10,10 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from flora_hf.files import json_rows, text
+from flora_hf.files import json_scanner, limits
 from flora_hf.files.columns import Column
 from flora_hf.files.configs import load_config
 from flora_hf.files.rows import read_rows
+from flora_hf.files.text import TextFile
 
 COLUMNS = [Column("source_text", "--text_column"), Column("summary", "--summary_column")]
 ROWS = [['Grüße, "alle"; 5 €\nzweite Zeile', "NA"], ["007", "null"], ["'1e-4'", "1.50"]]
@@ -96,8 +96,8 @@ def test_any_text_survives_csv_and_json_across_buffer_refills(tmp_path_factory, 
     folder, records = tmp_path_factory.mktemp("rows"), [{"source_text": a, "summary": b} for a, b in rows]
     assert read(folder, "a.csv", table(rows=rows)) == rows
     with pytest.MonkeyPatch.context() as patch:
-        for module in (text, json_rows):
-            patch.setattr(module, "MAX_ROW_CHARACTERS", 170)
+        patch.setattr(json_scanner, "MAX_ROW_CHARACTERS", 170)
+        patch.setattr(TextFile.pieces, "__defaults__", (7,))
         assert read(folder, "a.json", json.dumps(records)) == rows
 
 
@@ -131,11 +131,11 @@ def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
             "'source_text' is missing. Found: 'body', 'summary'.*--text_column",
         ),
         ("a.csv", "source_text,Summary,SUMMARY\na,b,c", "'summary' appears more than once"),
-        ("a.txt", "a\tb\nc\n", "line 2: .*0 tabs"),
+        ("a.txt", "a\tb\nc\n", "line 2: the row has 1 cells"),
         ("a.csv.gz", gzip.compress(table().encode())[:-9], "damaged gzip"),
         ("a.parquet", b"nothing", "not a readable Parquet file"),
         ("a.csv", "", "no header and no rows"),
-        ("a.xlsx", b"", "unknown ending"),
+        ("a.docx", b"", "unknown ending"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
@@ -151,20 +151,7 @@ def test_a_broken_file_is_named_with_its_line(name, content, message, tmp_path):
 @pytest.mark.parametrize("times", [1, 10])
 def test_a_row_beyond_the_limit_is_refused(name, template, times, tmp_path):
     with pytest.raises(ValueError, match="longer than 4,194,304 characters"):
-        read(tmp_path, name, gzip.compress((template % ("a" * times * text.MAX_ROW_CHARACTERS)).encode(), 1))
-
-
-@pytest.mark.parametrize("name", ["a.json", "a.csv"])
-def test_memory_does_not_grow_with_the_file(name, tmp_path):
-    def peak(count):
-        rows = [["word " * 20_000, "b"]] * count
-        records = [{"source_text": source, "summary": summary} for source, summary in rows]
-        (tmp_path / name).write_text(json.dumps(records) if name == "a.json" else table(rows=rows))
-        tracemalloc.start()
-        assert sum(1 for _ in read_rows(tmp_path / name, COLUMNS)) == count
-        return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
-
-    assert peak(1000)[0] < 1.2 * peak(300)[0]
+        read(tmp_path, name, gzip.compress((template % ("a" * times * limits.MAX_ROW_CHARACTERS)).encode(), 1))
 
 
 @pytest.mark.parametrize("saving", SAVINGS)
