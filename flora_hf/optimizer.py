@@ -19,6 +19,7 @@ from flora_hf.optim.sketch import Sketch
 from flora_hf.optim.state import RECORD, make_record, read_record
 from flora_hf.optim.update import Rates, update_matrix, update_vectors
 from flora_hf.placement import ddp, fsdp
+from flora_hf.placement.offload.model import lasting_groups
 from flora_hf.wiring import Wiring, weakly
 
 
@@ -65,7 +66,7 @@ class Flora(torch.optim.Optimizer):
         self.config = config or FloraConfig.from_options(options)
         if params is None:
             params = [weight for weight in model.parameters() if weight.requires_grad]
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay})
+        super().__init__(lasting_groups(model, params), {"lr": lr, "weight_decay": weight_decay})
         self._early_norms: dict[Sketch, Tensor] = {}
         self._accumulating = False
         self._wiring = Wiring(model, self.config, weakly(self._update_early))

@@ -14,9 +14,12 @@ from flora_hf.layers.selection import select
 from flora_hf.lean.modules import make_lean
 from flora_hf.optim import figures
 from flora_hf.optim.draws import Draws
-from flora_hf.optim.sketch import Sketch
+from flora_hf.optim.sketch import Sketch, Spec
 from flora_hf.optim.state import Progress
 from flora_hf.placement import ddp, fsdp
+from flora_hf.placement.offload import model as offload
+from flora_hf.placement.offload.sketch import OffloadedSketch
+from flora_hf.placement.offload.weight import OffloadedWeight
 
 
 class Wiring:
@@ -46,10 +49,9 @@ class Wiring:
             return []
         fsdp.reshard(self.model)
         fsdp.check_supported(self.model)
-        self.sketches = {
-            weight: fsdp.ShardedSketch(weight, spec) if isinstance(weight, DTensor) else Sketch(weight, spec)
-            for weight, spec in select(self.model, weights, self.config).items()
-        }
+        with offload.engaged(self.model):
+            specs = select(self.model, weights, self.config)
+        self.sketches = {weight: _sketch(weight, spec) for weight, spec in specs.items()}
         self._signature = dict(signature.items())
         if groups := fsdp.process_groups(weights):
             self._agree_on_seed(groups)
@@ -63,7 +65,9 @@ class Wiring:
         if self.is_attached:
             return
         is_sharded = fsdp.is_sharded(self.model)
-        self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
+        with offload.engaged(self.model):
+            self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
+            self._attachment.undo.enter_context(offload.engaged(self.model))
         make_lean(self.model, self._attachment.undo)
         self.defer_logits(self._defers_logits)
         if is_sharded:
@@ -118,6 +122,12 @@ class Wiring:
         if self.config.layerwise:
             raise ValueError("FLORA's layerwise=true does not work with several processes. Set layerwise=false.")
         self.progress.seed = ddp.shared_seed(self.progress.seed, groups, next(iter(self.sketches)).device)
+
+
+def _sketch(weight: nn.Parameter, spec: Spec) -> Sketch:
+    if isinstance(weight, DTensor):
+        return fsdp.ShardedSketch(weight, spec)
+    return (OffloadedSketch if isinstance(weight, OffloadedWeight) else Sketch)(weight, spec)
 
 
 def weakly(method: Callable[..., None]) -> Callable[..., None]:

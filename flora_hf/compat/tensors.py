@@ -17,6 +17,7 @@ below_torch_function = torch._C.DisableTorchFunctionSubclass
 UNSCALE_ALL = torch.ops.aten._amp_foreach_non_finite_check_and_unscale_
 ZERO_ALL = torch.ops.aten._foreach_zero_
 READ_ON_HOST = torch.ops.aten._local_scalar_dense.default
+CONVERT = torch.ops.aten._to_copy
 safe_softmax = torch.ops.aten._safe_softmax
 
 
@@ -31,3 +32,14 @@ class MemoryOnlyMode(FakeTensorMode):
 
 def only_memory_counts(tensor: Tensor) -> bool:
     return isinstance(tensor, FakeTensor) and isinstance(tensor.fake_mode, MemoryOnlyMode)
+
+
+class StandIn(Tensor):
+    """A subclass that computes exactly as a plain tensor does."""
+
+
+def written_arguments(operator: Any, args: Any, kwargs: Any) -> list[Any]:
+    """The tensors that this call changes in place."""
+    described = operator._schema.arguments
+    given = dict(zip((argument.name for argument in described), args, strict=False)) | kwargs
+    return tree_leaves([given.get(argument.name) for argument in described if argument.is_write])

@@ -8,7 +8,7 @@ from functools import partial
 from torch import Tensor, nn
 
 from flora_hf.compat.modules import own_weight
-from flora_hf.compat.tensors import FakeTensor
+from flora_hf.compat.tensors import FakeTensor, StandIn
 from flora_hf.layers.conv1d import FusedConv1D
 from flora_hf.layers.embedding import FusedEmbedding
 from flora_hf.layers.fused import FusedLayer
@@ -68,8 +68,8 @@ class Attachment:
                     weight.grad = None
 
     def _fuse(self, module: nn.Module, sketch: Sketch, kinds: tuple[type[FusedLayer], ...]) -> None:
-        if type(sketch.weight) not in (nn.Parameter, FakeTensor):  # a subclass may multiply in its own way
-            return
+        if type(sketch.weight) is not nn.Parameter and not isinstance(sketch.weight, FakeTensor | StandIn):
+            return  # a subclass may multiply in its own way
         for kind in kinds:
             if kind.covers(module) and kind.layout is sketch.spec.layout and sketch.weight.ndim == 2:
                 layer = kind(module, sketch, self._projector)

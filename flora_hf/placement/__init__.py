@@ -1,1 +1,1 @@
-"""Where weights live: DistributedDataParallel and FSDP2."""
+"""Where weights live: DistributedDataParallel, FSDP2 and offloading."""

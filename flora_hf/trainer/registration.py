@@ -31,8 +31,8 @@ def _patch_trainer(module: ModuleType) -> None:
     def train(self: Any, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
         from flora_hf.trainer.session import session
 
-        with session(self, resume_from_checkpoint):
-            return stock_train(self, resume_from_checkpoint, *args, **kwargs)
+        with session(self, resume_from_checkpoint) as checkpoint:
+            return stock_train(self, checkpoint, *args, **kwargs)
 
     trainer_class.get_optimizer_cls_and_kwargs = staticmethod(get_optimizer_cls_and_kwargs)
     trainer_class.train = train

@@ -1,0 +1,1 @@
+"""Weights on the host or the disk, where a device map put them. The device holds two blocks of them at a time."""

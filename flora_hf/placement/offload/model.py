@@ -1,0 +1,187 @@
+"""Takes a model's offloaded weights over from accelerate while it trains, and hands them back trained."""
+
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial, update_wrapper
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from flora_hf.compat import accelerate as compat
+from flora_hf.placement.offload import link
+from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
+from flora_hf.placement.offload.homes import Home, Slabs, Store
+from flora_hf.placement.offload.survey import Found, Slot, survey
+from flora_hf.placement.offload.weight import OffloadedWeight
+
+SHARD_BYTES = 2**29
+_ATTRIBUTE = "_flora_offload"
+
+
+class Offload:
+    """Holds the values of what was offloaded. It lives as long as the modules do, since only it has them trained."""
+
+    def __init__(self, model: nn.Module, found: list[Found], folder: Path) -> None:
+        self.tensors: dict[Slot, Tensor] = {}
+        self._users = 0
+        self._fetcher = self._move_in([entry for entry in found if entry.travels], folder)
+        for entry in found:
+            if not entry.travels:
+                self._add(entry, entry.kept if entry.kept is not None else entry.read().to(entry.device, copy=True))
+        by_hook, by_module = defaultdict(dict), defaultdict(dict)  # type: ignore[var-annotated]
+        for slot, tensor in self.tensors.items():
+            by_hook[slot.hook][slot.key] = by_module[slot.module][slot.attribute] = tensor
+        self._hooks = list(by_hook)
+        for hook, tensors in by_hook.items():
+            hook.weights_map = _Values(tensors)
+        for module, tensors in by_module.items():
+            setattr(module, _ATTRIBUTE, self)
+            module.register_state_dict_post_hook(partial(_put_values_in_state_dict, _Values(tensors)))
+        for module in model.modules():
+            if hasattr(module, "hf_device_map") and hasattr(module, "save_pretrained"):
+                vars(module)["save_pretrained"] = _in_small_shards(module.save_pretrained)  # type: ignore[arg-type]
+
+    def _move_in(self, found: list[Found], folder: Path) -> Fetcher:
+        devices = {entry.device for entry in found}
+        if len(devices) > 1:
+            raise ValueError(f"FLORA streams offloaded weights to one device, not to {sorted(map(str, devices))}.")
+        way = link.link_to(devices.pop() if devices else torch.device("cpu"))
+        blocks = defaultdict(list)
+        for entry in found:
+            blocks[entry.block, entry.is_on_host].append(entry)
+        likes = {key: [entry.slots[0].tensor.detach() for entry in block] for key, block in blocks.items()}
+        on_host, on_disk = [key for key in blocks if key[1]], [key for key in blocks if not key[1]]
+        homes: dict[Any, list[Home]] = {}
+        if on_disk:
+            chosen = compat.offload_folder(blocks[on_disk[0]][0].slots[0].hook) or folder
+            homes |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).homes, strict=True)
+        slabs = Slabs(sum(like.nbytes for key in on_host for like in likes[key]), way.host_memory)
+        fetcher = Fetcher(filled := [], way)
+        for number, (key, block) in enumerate(blocks.items()):
+            filled.append(Block(homes.setdefault(key, []), likes[key]))
+            for position, (entry, like) in enumerate(zip(block, likes[key], strict=True)):
+                if key in on_host:
+                    homes[key].append(slabs.home(like))
+                _copy_in(entry, homes[key][position])
+                self._add(entry, OffloadedWeight(fetcher, Address(number, position), like))
+        return fetcher
+
+    def _add(self, entry: Found, tensor: Tensor) -> None:
+        if isinstance(entry.slots[0].tensor, nn.Parameter) and entry.kept is None:
+            tensor = nn.Parameter(tensor, entry.slots[0].tensor.requires_grad)
+        self.tensors |= dict.fromkeys(entry.slots, tensor)
+
+    @contextmanager
+    def engaged(self) -> Iterator[None]:
+        """Inside, the modules hold our tensors, the same ones each time, and accelerate only moves the inputs."""
+        if not self._users:
+            for slot, tensor in self.tensors.items():
+                compat.set_tensor(slot.module, slot.attribute, tensor.requires_grad_(slot.tensor.requires_grad))
+            self._let_accelerate_load(False)
+        self._users += 1
+        try:
+            yield
+        finally:
+            self._users -= 1
+            if not self._users:
+                self._hand_back()
+
+    def _hand_back(self) -> None:
+        blanks = {
+            tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="meta") for tensor in self.tensors.values()
+        }
+        blanks |= {
+            t: nn.Parameter(blank, t.requires_grad) for t, blank in blanks.items() if isinstance(t, nn.Parameter)
+        }
+        for slot, tensor in self.tensors.items():
+            compat.set_tensor(slot.module, slot.attribute, blanks[tensor])
+        self._let_accelerate_load(True)
+        self._fetcher.empty()
+
+    def _let_accelerate_load(self, loads: bool) -> None:
+        for hook in self._hooks:
+            hook.offload = loads
+
+
+class _Values(Mapping[str, Tensor]):
+    """The current values, on the CPU."""
+
+    def __init__(self, tensors: Mapping[str, Tensor]) -> None:
+        self._tensors = tensors
+
+    def __getitem__(self, key: str) -> Tensor:
+        tensor = self._tensors[key]
+        return tensor.fetcher.at_home(tensor.address) if isinstance(tensor, OffloadedWeight) else tensor.detach()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._tensors)
+
+    def __len__(self) -> int:
+        return len(self._tensors)
+
+
+def is_offloaded(model: nn.Module) -> bool:
+    return any(_ATTRIBUTE in vars(module) or compat.offloading_hooks(module) for module in model.modules())
+
+
+def offloads(model: nn.Module, folder: str | Path = ".") -> list[Offload]:
+    """Those of `model`, made on first use. `folder` gets the store if the user named no `offload_folder`."""
+    fresh = [entry for entry in survey(model) if not hasattr(entry.slots[0].module, _ATTRIBUTE)]
+    if fresh:
+        Offload(model, fresh, Path(folder))
+    return list(dict.fromkeys(vars(module)[_ATTRIBUTE] for module in model.modules() if _ATTRIBUTE in vars(module)))
+
+
+@contextmanager
+def engaged(model: nn.Module, folder: str | Path = ".") -> Iterator[None]:
+    with ExitStack() as stack:
+        for offload in offloads(model, folder):
+            stack.enter_context(offload.engaged())
+        yield
+
+
+def lasting_groups(model: nn.Module, params: Iterable[Any]) -> Iterable[Any]:
+    """An optimizer's `params`, with the tensors that train in place of accelerate's passing meta tensors."""
+    lasting = {slot.tensor: tensor for offload in offloads(model) for slot, tensor in offload.tensors.items()}
+    if not lasting:
+        return params
+    seen: set[Tensor] = set()
+
+    def replaced(weights: Any) -> list[Tensor]:
+        found = dict.fromkeys(
+            lasting.get(weight, weight) for weight in ([weights] if isinstance(weights, Tensor) else weights)
+        )
+        fresh = [weight for weight in found if weight not in seen]
+        seen.update(fresh)
+        return fresh
+
+    groups = list(params)
+    if groups and isinstance(groups[0], dict):
+        return [{**group, "params": replaced(group["params"])} for group in groups]
+    return replaced(groups)
+
+
+def _copy_in(entry: Found, home: Home) -> None:
+    home.write(entry.read())
+    for slot in entry.slots:
+        if place := compat.host_entry(slot.hook, slot.key):
+            place[0][place[1]] = home.read()  # frees the first copy, so that the host never holds the model twice
+
+
+def _put_values_in_state_dict(values: _Values, _: nn.Module, state_dict: dict[str, Any], prefix: str, __: Any) -> None:
+    for name in values:
+        if prefix + name in state_dict and not isinstance(state_dict[prefix + name], nn.Parameter):  # `keep_vars`
+            state_dict[prefix + name] = values[name]
+
+
+def _in_small_shards(save: Callable[..., Any]) -> Callable[..., Any]:
+    def save_pretrained(*args: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Attempting to save a model with offloaded modules")  # in shards of 50 GB
+            return save(*args, **{"max_shard_size": SHARD_BYTES, **kwargs})
+
+    return update_wrapper(save_pretrained, save)

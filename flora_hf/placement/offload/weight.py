@@ -1,0 +1,121 @@
+"""A weight that says it is on the device, holds no memory, and fetches its values for each operation.
+
+Autograd saves it, or a view of it, in place of the values, so a backward pass fetches them again. Hence every layer
+works, whoever reads its weight and whenever.
+"""
+
+import threading
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from flora_hf.compat import tensors
+from flora_hf.placement.offload.fetcher import Address, Fetcher
+
+aten = torch.ops.aten
+
+View = Callable[[Tensor], Tensor]
+
+_CASTS = {Tensor.to, Tensor.type, Tensor.type_as, Tensor.half, Tensor.bfloat16, Tensor.float}
+_READ_MEMORY = {Tensor.data_ptr, Tensor.numpy, Tensor.tolist}  # Triton's kernels ask for the pointer
+_READ_SHAPE_ONLY = (aten.empty_like, aten.zeros_like, aten.ones_like, aten.new_empty, aten.new_zeros, aten.new_ones)
+
+
+class _Calls(threading.local):
+    is_explicit_cast = False
+
+
+_calls = _Calls()
+
+
+class OffloadedWeight(tensors.StandIn):
+    fetcher: Fetcher
+    address: Address
+    _like: Tensor  # on the meta device
+    _view: View  # from the whole weight's values to this tensor's
+
+    @staticmethod
+    def __new__(cls, fetcher: Fetcher, address: Address, like: Tensor, view: View = lambda whole: whole) -> Self:
+        with torch.inference_mode(False):  # a view of a weight shares its version counter
+            self = tensors.make_wrapper(
+                cls, like.shape, like.stride(), like.storage_offset(), dtype=like.dtype, device=fetcher.link.device
+            )
+        self.fetcher, self.address, self._like, self._view = fetcher, address, like, view
+        return self
+
+    def __repr__(self) -> str:  # type: ignore[override]
+        return f"OffloadedWeight(shape={tuple(self.shape)}, dtype={self.dtype}, device={self.device})"
+
+    def __deepcopy__(self, memo: Any) -> Tensor:
+        return self.fetcher.__reduce__()  # type: ignore[return-value]
+
+    def fetched(self) -> Tensor:
+        return self._view(self.fetcher.values(self.address))
+
+    @classmethod
+    def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in _READ_MEMORY:
+            return func(args[0].fetched(), *args[1:], **kwargs)
+        if func == Tensor.data.__set__:  # type: ignore[attr-defined]
+            if args[1] is args[0]:  # `model.to` does this even where nothing changes
+                return None
+            raise RuntimeError(
+                "An offloaded weight cannot be moved, cast or replaced while FLORA trains it. "
+                "Give `from_pretrained` the dtype, and change values with `weight.data.copy_(...)`."
+            )
+        if func not in _CASTS and any(not issubclass(cls, kind) for kind in types):
+            return NotImplemented
+        before, _calls.is_explicit_cast = _calls.is_explicit_cast, func in _CASTS
+        try:
+            with tensors.below_torch_function():
+                return func(*args, **kwargs)
+        finally:
+            _calls.is_explicit_cast = before
+
+    @classmethod
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        kwargs = kwargs or {}
+        if isinstance(first := args[0], cls):
+            if func.is_view:
+                parts = func.decompose(*args, **kwargs)  # inference mode hands over `to` and `reshape` whole
+                return first._deferred(func, args[1:], kwargs) if parts is NotImplemented else parts
+            if func.overloadpacket in _READ_SHAPE_ONLY:
+                blank = torch.empty((), dtype=first.dtype, device=first.device)
+                return func(blank.expand(first.shape), *args[1:], **kwargs)
+            # Autocast keeps its casts until it ends, which would put the whole model on the device.
+            if func.overloadpacket is tensors.CONVERT and not _calls.is_explicit_cast and first._stays(kwargs):
+                return first._deferred(func, (), {"dtype": kwargs["dtype"]})
+        changed = [value for value in tensors.written_arguments(func, args, kwargs) if isinstance(value, cls)]
+        if len(changed) > 1:
+            raise RuntimeError(f"{func} would change several offloaded weights at once. Change one at a time.")
+        args, kwargs = tensors.tree_map_only(cls, lambda value: value._unless_among(changed), (args, kwargs))
+        with ExitStack() as stack:
+            for weight in changed:  # last, so that its block is still the one at work when it is written back
+                values = weight._view(stack.enter_context(weight.fetcher.editing(weight.address)))
+                args, kwargs = tensors.tree_map_only(cls, lambda _, values=values: values, (args, kwargs))
+            result = func(*args, **kwargs)
+        return changed[0] if changed and isinstance(result, Tensor) else result
+
+    def _unless_among(self, changed: list[Self]) -> Tensor:
+        return self if any(self is weight for weight in changed) else self.fetched()
+
+    def _stays(self, conversion: dict[str, Any]) -> bool:
+        return conversion.get("dtype") not in (None, self.dtype) and conversion.get("device") in (None, self.device)
+
+    def _deferred(self, func: Any, args: Any, kwargs: Any) -> Any:
+        earlier, fetcher, address = self._view, self.fetcher, self.address
+
+        def view(whole: Tensor) -> Any:
+            return func(earlier(whole), *args, **kwargs)
+
+        like = func(self._like, *args, **kwargs)
+        if isinstance(like, Tensor):
+            return OffloadedWeight(fetcher, address, like, view)
+        return [
+            OffloadedWeight(fetcher, address, part, lambda whole, index=index: view(whole)[index])  # type: ignore[misc]
+            for index, part in enumerate(like)
+        ]

@@ -1,0 +1,111 @@
+"""The Trainer's part in training an offloaded model: early checks, and reading checkpoints a weight at a time."""
+
+import copy
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from safetensors import safe_open
+from torch import Tensor, nn
+
+from flora_hf.compat import transformers as compat
+from flora_hf.messages import format_bytes
+from flora_hf.placement.offload import model as offload
+from flora_hf.placement.offload.survey import survey
+from flora_hf.placement.offload.weight import OffloadedWeight
+
+Readers = dict[str, Callable[[], Tensor]]
+
+
+@contextmanager
+def training_offloaded(trainer: Any) -> Iterator[None]:
+    """Does nothing for a model that is all on its devices. A model from `model_init` is left to the optimizer."""
+    args = trainer.args
+    if trainer.model is None or not offload.is_offloaded(trainer.model):
+        yield
+        return
+    if args.world_size > 1 or args.torch_compile:
+        cause = "torch_compile" if args.torch_compile else f"{args.world_size} processes"
+        raise ValueError(
+            f"FLORA cannot train a model whose device map offloads weights with {cause}. "
+            "Use one process without torch_compile, or load the model without a device map."
+        )
+    if trainer.model_init:
+        yield
+        return
+    with offload.engaged(trainer.model, args.output_dir):
+        _check_room_for_a_checkpoint(trainer.model, args)
+        yield
+
+
+def _check_room_for_a_checkpoint(model: nn.Module, args: Any) -> None:
+    folder = Path(args.output_dir).absolute()
+    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    needed = sum(weight.nbytes for weight in model.parameters())
+    if args.save_strategy != "no" and free < needed:
+        raise ValueError(
+            f"A checkpoint of this model takes {format_bytes(needed)}, but {folder} has {format_bytes(free)} free. "
+            "Make room, or choose another output_dir."
+        )
+
+
+@contextmanager
+def restoring_offloaded_weights(trainer: Any) -> Iterator[None]:
+    with compat.loading_weights_first_by(trainer, partial(_restore, trainer)):
+        yield
+
+
+def _restore(trainer: Any, folder: Path) -> bool:
+    files = {name: file for file in folder.glob("model*.safetensors") for name in safe_open(file, "pt").keys()}  # noqa: SIM118
+    if not files or not offload.is_offloaded(trainer.model):
+        return False
+    readers: Readers = {name: partial(_read, file, name) for name, file in files.items()}
+    with (
+        offload.engaged(trainer.model, trainer.args.output_dir),
+        tempfile.TemporaryDirectory(dir=folder.parent) as room,
+    ):
+        targets = trainer.model.state_dict(keep_vars=True)
+        if not files.keys() <= targets.keys():
+            readers |= _converted(trainer.model, folder, room)
+        sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
+        if missing := [name for name, weight in trainer.model.named_parameters() if weight not in sources]:
+            raise ValueError(
+                f"{folder} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
+                "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
+            )
+        for tensor, read in sources.items():
+            _overwrite(tensor, read(), folder)
+    return True
+
+
+def _read(file: Path, name: str) -> Tensor:
+    """Opened for each weight, since what was read from a file stays in memory until it is closed."""
+    with safe_open(file, "pt") as opened:
+        return opened.get_tensor(name)
+
+
+def _converted(model: Any, folder: Path, room: str) -> Readers:
+    """Only `from_pretrained` undoes the renaming of weights, so they pass through a second model on the disk."""
+    twin = type(model).from_pretrained(
+        folder, config=copy.deepcopy(model.config), dtype=model.dtype, device_map={"": "disk"}, offload_folder=room
+    )
+    readers: Readers = {name: value.detach for name, value in twin.state_dict().items() if not value.is_meta}
+    return readers | {slot.path: entry.read for entry in survey(twin) for slot in entry.slots}
+
+
+@torch.no_grad()
+def _overwrite(tensor: Tensor, values: Tensor, folder: Path) -> None:
+    if values.shape != tensor.shape:
+        raise ValueError(
+            f"{folder} holds a weight of shape {tuple(values.shape)} where the model has {tuple(tensor.shape)}. "
+            "Build the model as it was when saved."
+        )
+    if isinstance(tensor, OffloadedWeight):
+        tensor.fetcher.replace(tensor.address, values.to(tensor.dtype))
+    else:
+        tensor.copy_(values)

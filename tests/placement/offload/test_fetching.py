@@ -1,0 +1,194 @@
+"""What crosses to the device and when, with a fake device whose streams keep vector clocks."""
+
+import threading
+import weakref
+from collections import Counter
+from contextlib import contextmanager
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from flora_hf import Flora
+from flora_hf.placement.offload import homes, link
+from tests import tiny
+from tests.placement.offload.common import assert_same_values, load, saved
+
+LAYERS = 5
+
+
+class Stream:
+    def __init__(self, _=None):
+        self.clock = Counter()
+
+    def record_event(self):
+        return self.clock.copy()
+
+    def wait_event(self, event):
+        self.clock |= event
+
+
+class Device(link.StreamLink):
+    """Reports a race where a stream touches a buffer without having waited for the other stream's last use of it."""
+
+    def __init__(self, device):
+        self.computing, self._local = Stream(), threading.local()
+        self.last_use, self.races, self.log, self.most_alive = {}, [], [], 0
+        self._alive = 0
+        super().__init__(device, self)
+
+    Stream = Stream
+
+    def current_stream(self, _=None):
+        return getattr(self._local, "stream", self.computing)
+
+    @contextmanager
+    def stream(self, stream):
+        self._local.stream = stream
+        with Uses(self):
+            yield
+        del self._local.stream
+
+    def host_memory(self, size):
+        return torch.empty(size, dtype=torch.uint8)
+
+    def _pinned(self, values):
+        return values
+
+    def fetching(self, block, likes):
+        self.log.append(("fetch", block[0]))
+        with Uses(self, allocating=True):
+            return super().fetching(block, likes)
+
+    def returning(self, home, values):
+        self.log.append(("write", home))
+        job, address = super().returning(home, values), values.untyped_storage().data_ptr()
+
+        def blocking():
+            job()
+            self.use(address, self._side)
+            self.last_use[address] = None  # a copy to the host returns when it is done
+
+        return blocking
+
+    def allocate(self, buffer):
+        address, size = buffer.untyped_storage().data_ptr(), buffer.nbytes
+        self.last_use[address] = None
+        self.use(address, self.computing)  # the allocator hands out memory that queued kernels may still use
+        self._alive += size
+        self.most_alive = max(self.most_alive, self._alive)
+        weakref.finalize(buffer.untyped_storage(), self._free, address, size)
+
+    def _free(self, address, size):
+        self.use(address, self.computing)
+        del self.last_use[address]
+        self._alive -= size
+
+    def use(self, address, stream):
+        if address in self.last_use:
+            if (last := self.last_use[address]) and stream.clock[last[0]] < last[1]:
+                self.races.append(address)
+            stream.clock[stream] += 1
+            self.last_use[address] = stream, stream.clock[stream]
+
+
+class Uses(TorchDispatchMode):
+    def __init__(self, device, allocating=False):
+        super().__init__()
+        self.device, self.allocating = device, allocating
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if any(kind is not torch.Tensor for kind in types):
+            return NotImplemented
+        result = op(*args, **(kwargs or {}))
+        if self.allocating:
+            self.device.allocate(result)
+        for tensor in tree_leaves(args):
+            if isinstance(tensor, torch.Tensor) and not op.is_view and not tensor.is_sparse:
+                self.device.use(tensor.untyped_storage().data_ptr(), self.device.current_stream())
+        return result
+
+
+def train(model, device=None, autocast=False):
+    model.activation_checkpointing_enable()
+    optimizer = Flora(model, 1e-2, rank=5, chunked_loss=True)
+    for _ in range(3):
+        if device:
+            device.log.clear()
+        with Uses(device) if device else torch.enable_grad():
+            with torch.autocast("cpu", enabled=autocast):
+                loss = model(**tiny.batch()).loss
+            loss.backward()
+            optimizer.step()
+            optimizer.zero_grad()
+    return optimizer
+
+
+@pytest.fixture
+def device(monkeypatch):
+    fake = Device(torch.device("cpu"))
+    monkeypatch.setattr(link, "link_to", lambda _: fake)
+    return fake
+
+
+@pytest.mark.parametrize(("place", "autocast"), [("host", False), ("disk", True)])
+def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(place, autocast, device, tmp_path):
+    original = saved(tmp_path, num_hidden_layers=LAYERS)
+    model, expected = load(original, place), load(original)
+    for each in (model, expected):
+        each.model.layers[1].mlp.requires_grad_(False)  # stock layers save their weights for backward themselves
+    optimizers = train(model, device, autocast), train(expected, None, autocast)
+    assert_same_values(model, expected)
+    optimizers[0].detach()
+    assert not device.races
+    assert not device.last_use
+    assert device.most_alive == 2 * sum(w.nbytes for w in expected.model.layers[0].parameters() if w.ndim == 2)
+
+
+@pytest.mark.parametrize("careless", ["computing", "_side"])
+def test_the_fake_device_notices_a_missing_wait(careless, device, tmp_path):
+    getattr(device, careless).wait_event = lambda _: None
+    train(load(saved(tmp_path), "host"), device)
+    assert device.races
+
+
+def test_a_window_fetches_each_block_for_forward_backward_and_update_and_writes_it_once(device, tmp_path):
+    model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
+    optimizer = train(model, device)
+    blocks = model.lm_head.weight.fetcher.blocks
+    fetches = Counter(home for what, home in device.log if what == "fetch")
+    assert max(fetches.values()) == 3
+    assert Counter(home for what, home in device.log if what == "write") == {
+        home: 1 for block in blocks for home in block.homes
+    }
+    optimizer.detach()
+
+
+def test_each_block_is_asked_for_before_the_one_ahead_of_it_computes(device, tmp_path):
+    model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
+    optimizer = train(model, device)
+    fetcher, asked = model.lm_head.weight.fetcher, []
+    for layer in model.model.layers:
+        layer.self_attn.k_proj.register_forward_pre_hook(lambda *_: asked.append(fetcher._ahead[0]))
+    model(**tiny.batch()).loss.backward()
+    assert asked[:LAYERS] == [2, 3, 4, 5, 6]  # block 0 is the embedding
+    assert asked[LAYERS:-1] == [4, 3, 2, 1]
+    optimizer.detach()
+
+
+def test_pinned_slabs_waste_little_on_an_8b_model():
+    block = [(4096, 4096), (1024, 4096), (1024, 4096), (4096, 4096), (14336, 4096), (14336, 4096), (4096, 14336)]
+    shapes = [(128256, 4096), *block * 32, (128256, 4096)]
+    likes, sizes = [torch.empty(shape, dtype=torch.bfloat16, device="meta") for shape in shapes], []
+    total = sum(like.nbytes for like in likes)
+
+    def allocate(size):
+        sizes.append(size)
+        return torch.empty(size, dtype=torch.uint8)  # never touched, so it takes no memory
+
+    slabs = homes.Slabs(total, allocate)
+    starts = sorted((slabs.home(like).read().data_ptr(), like.nbytes) for like in likes)
+    assert all(start + size <= following for (start, size), (following, _) in zip(starts, starts[1:], strict=False))
+    assert all(size.bit_count() == 1 for size in sizes)
+    assert sum(sizes) <= total + 1.1 * 2**30
