@@ -40,8 +40,13 @@ class FusedLayer(Takeover):
             return self.original(*args, **kwargs)
         if torch.compiler.is_compiling():
             return self.traced(args[0]) if self.sketch.compressed and self.unwatched else self.original(args[0])
-        # A hook on the weight expects the whole gradient, which the fallback gives it.
-        return self.original(args[0]) if has_gradient_hooks(weight) or args[0].is_nested else self.eager(args[0])
+        if args[0].is_nested:
+            return self.original(args[0])
+        return self.watched(args[0]) if has_gradient_hooks(weight) else self.eager(args[0])
+
+    def watched(self, inputs: Tensor) -> Tensor:
+        """A hook on the weight expects the whole gradient, which the fallback gives it."""
+        return self.original(inputs)
 
     def eager(self, inputs: Tensor) -> Tensor:
         raise NotImplementedError

@@ -1,5 +1,6 @@
 """The fused path of an output head, which can put off its logits."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,27 +8,33 @@ from torch import Tensor
 
 from flora_hf.compat.tensors import make_wrapper, version
 from flora_hf.layers.fused import weight_gradient_is_wanted
-from flora_hf.layers.linear import FusedLinear, linear_backward, save_for_linear_backward
+from flora_hf.layers.linear import FusedLinear, linear_backward, product_dtype, save_for_linear_backward
 from flora_hf.lean.logits import LazyLogits
-from flora_hf.lean.loss import HeadGradient
+from flora_hf.lean.loss import HeadGradient, whole_gradient
 
 
 class FusedHead(FusedLinear):
     defers_logits = False
 
     def eager(self, inputs: Tensor) -> Tensor:
+        return self._deferred(inputs, super().eager, is_watched=False)
+
+    def watched(self, inputs: Tensor) -> Tensor:
+        return self._deferred(inputs, self.original, is_watched=True)
+
+    def _deferred(self, inputs: Tensor, forward: Callable[[Tensor], Tensor], is_watched: bool) -> Tensor:
+        if not (self.defers_logits and inputs.requires_grad and inputs.numel()):
+            return forward(inputs)
         weight, device = self.sketch.weight, inputs.device.type
         autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-        dtype = torch.get_autocast_dtype(device) if autocast and weight.dtype != torch.float64 else weight.dtype
-        # In fp16, small probabilities would vanish before the loss scale could reach them.
-        if not (self.defers_logits and inputs.requires_grad and inputs.numel()) or dtype == torch.float16:
-            return super().eager(inputs)
+        dtype = product_dtype(weight, device)
 
         def compute() -> Tensor:
             with torch.autocast(device, dtype, enabled=autocast):
-                return FusedLinear.eager(self, inputs)
+                return forward(inputs)
 
-        return LazyLogits.create(_Source(self, inputs, dtype), compute, (*inputs.shape[:-1], len(weight)), dtype)
+        source = _Source(self, inputs, dtype, is_watched)
+        return LazyLogits.create(source, compute, (*inputs.shape[:-1], len(weight)), dtype)
 
     def project(self, hidden: Tensor, dtype: torch.dtype) -> Tensor:
         return self.projector(hidden, self.sketch, dtype)
@@ -37,10 +44,10 @@ class FusedHead(FusedLinear):
 
 
 class _Source:
-    def __init__(self, head: FusedHead, hidden: Tensor, dtype: torch.dtype) -> None:
+    def __init__(self, head: FusedHead, hidden: Tensor, dtype: torch.dtype, is_watched: bool = False) -> None:
         self.head, self.hidden, self.dtype = head, hidden, dtype
         self.weight, self.bias = head.sketch.weight, head.module.bias
-        self.gradient = HeadGradient(head.project, head.total)
+        self.gradient = whole_gradient(self.weight) if is_watched else HeadGradient(head.project, head.total)
         self.version = version(self.weight)
         self.was_read = False
 
@@ -55,10 +62,19 @@ class _Placeholder(torch.autograd.Function):
     def forward(
         ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, source: _Source, shape: Any, dtype: torch.dtype
     ) -> Tensor:
-        save_for_linear_backward(ctx, hidden, weight, source.head, source.dtype)
-        ctx.shape = (*hidden.shape[:-1], -1)
+        ctx.shape, ctx.is_whole = (*hidden.shape[:-1], -1), source.gradient.is_returned
+        if ctx.is_whole:
+            ctx.save_for_backward(hidden, weight)
+        else:
+            save_for_linear_backward(ctx, hidden, weight, source.head, source.dtype)
         return make_wrapper(LazyLogits, shape, dtype=dtype, device=hidden.device)
 
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:
-        return *linear_backward(ctx, deltas.reshape(ctx.shape)), None, None, None
+        if not ctx.is_whole:
+            return *linear_backward(ctx, deltas.reshape(ctx.shape)), None, None, None
+        hidden, weight = ctx.saved_tensors
+        deltas = deltas.reshape(-1, len(weight)).to(weight.dtype)
+        weight_gradient = deltas.T @ hidden.reshape(len(deltas), -1).to(weight.dtype)
+        bias_gradient = deltas.sum(0) if ctx.needs_input_grad[2] else None
+        return (deltas @ weight).view(hidden.shape), weight_gradient, bias_gradient, None, None, None

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from flora_hf.compat.recomputation import Pass, current_pass, in_backward
 from flora_hf.layers.fused import FusedLayer, weight_gradient_is_wanted
 from flora_hf.optim.sketch import Sketch
 
@@ -13,7 +14,11 @@ class FusedLinear(FusedLayer):
     kind = nn.Linear
 
     def eager(self, inputs: Tensor) -> Tensor:
-        return _Linear.apply(inputs, self.module.weight, self.module.bias, self)
+        weight, bias, running = self.module.weight, self.module.bias, current_pass()
+        if running is Pass.PLAIN or not in_backward():
+            return _Linear.apply(inputs, weight, bias, self, True)
+        # A checkpoint's second pass stops at the last tensor saved, so saving first can spare it the product.
+        return _Product.apply(_Linear.apply(inputs, weight, bias, self, False), (inputs, weight, bias), self)
 
     def traced(self, inputs: Tensor) -> Tensor:
         outputs = self.multiply(inputs, self.sketch.weight.detach(), self.module.bias)
@@ -25,9 +30,24 @@ class FusedLinear(FusedLayer):
         return nn.functional.linear(inputs, weight, bias)
 
 
+def product_dtype(weight: Tensor, device: str) -> torch.dtype:
+    """The precision in which a linear layer multiplies, here and now."""
+    autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    return torch.get_autocast_dtype(device) if autocast and weight.dtype != torch.float64 else weight.dtype
+
+
 def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, layer: FusedLinear, dtype: torch.dtype) -> None:
     ctx.sketch = layer.sketch
-    ctx.save_for_backward(layer.projector(inputs, layer.sketch, dtype), weight)
+    if current_pass() is Pass.FIRST:  # which notes only the shape and the dtype
+        projected = _without_values(inputs, layer.sketch.projection.rank, dtype)
+    else:
+        projected = layer.projector(inputs, layer.sketch, dtype).to(dtype)
+    ctx.save_for_backward(projected, weight)
+
+
+def _without_values(inputs: Tensor, width: int, dtype: torch.dtype) -> Tensor:
+    shape = (*inputs.shape[:-1], width)
+    return inputs.new_empty_strided(shape, (0,) * len(shape), dtype=dtype)
 
 
 def linear_backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, None, Tensor | None]:
@@ -47,15 +67,36 @@ def linear_backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, 
 
 class _Linear(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: FusedLinear) -> Tensor:
-        # Autocast would keep a second copy of every weight that requires a gradient.
-        outputs = layer.multiply(inputs, weight.detach(), bias)
-        save_for_linear_backward(ctx, inputs, weight, layer, outputs.dtype)
-        return outputs.detach()  # autograd forbids in-place work on a view made in here
+    def forward(
+        ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: FusedLinear, multiplies: bool
+    ) -> Tensor:
+        dtype = product_dtype(weight, inputs.device.type)
+        save_for_linear_backward(ctx, inputs, weight, layer, dtype)
+        if multiplies:
+            return _multiply(layer, inputs, weight, bias)
+        return _without_values(inputs, len(layer.layout.matrix(weight)), dtype)
 
     @staticmethod
     def backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return *linear_backward(ctx, output_gradients), None
+        return *linear_backward(ctx, output_gradients), None, None
+
+
+class _Product(torch.autograd.Function):
+    """Gives values to the outputs of a `_Linear` that did not multiply."""
+
+    @staticmethod
+    def forward(ctx: Any, outputs: Tensor, factors: tuple[Any, ...], layer: FusedLinear) -> Tensor:
+        return _multiply(layer, *factors)
+
+    @staticmethod
+    def backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor, None, None]:
+        return output_gradients, None, None
+
+
+def _multiply(layer: FusedLinear, inputs: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    # Autocast would keep a second copy of every weight that requires a gradient.
+    outputs = layer.multiply(inputs, weight.detach(), bias)
+    return outputs.detach()  # autograd forbids in-place work on a view made in here
 
 
 class _Traced(torch.autograd.Function):

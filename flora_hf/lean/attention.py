@@ -12,10 +12,11 @@ from torch.overrides import TorchFunctionMode
 
 from flora_hf.compat.modules import attention_implementation
 from flora_hf.compat.tensors import safe_softmax
-from flora_hf.takeover import Takeover
+from flora_hf.lean.checking import LeanModule
 
 
-class LeanAttention(Takeover):
+class LeanAttention(LeanModule):
+    noun = "attention layer"
     uses_dropout = True  # until a training pass shows otherwise
 
     @classmethod

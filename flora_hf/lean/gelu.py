@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 from transformers.activations import NewGELUActivation
 
-from flora_hf.takeover import Takeover
+from flora_hf.lean.checking import LeanModule
 
 
-class LeanGelu(Takeover):
+class LeanGelu(LeanModule):
+    noun = "GELU"
     kind = NewGELUActivation
 
     def __call__(self, input: Tensor) -> Tensor:

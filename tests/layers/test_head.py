@@ -1,4 +1,5 @@
 import copy
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from flora_hf import Flora
 from flora_hf.lean import loss as chunked_loss
 from flora_hf.lean.logits import LazyLogits
 from tests import tiny
+from tests.lean.parity import Work
 
 
 class Headed(nn.Module):
@@ -39,14 +41,17 @@ class Doubled(torch.autograd.Function):
 def _small_chunks():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(chunked_loss, "CHUNK_TOKENS", 4)
+        patch.setattr(chunked_loss, "BLOCK", (4, 7))
         yield
 
 
-def compare(loss_of, tokens=6, rank=5, autocast=False, **tolerance):
+def compare(loss_of, tokens=6, rank=5, autocast=False, hook=None, **tolerance):
     """Check value and gradients against plain autograd. Return whether whole logits were made."""
     dtype = torch.float32 if autocast else torch.float64
     model, x = Headed().to(dtype), torch.randn(1, tokens, 12, dtype=dtype)
     plain, optimizer = copy.deepcopy(model), Flora(model, rank=rank, embeddings=True, chunked_loss=True)
+    for twin in (model, plain) if hook else ():
+        twin.head.weight.register_hook(hook)
     with torch.autocast("cpu", torch.bfloat16, enabled=autocast):
         logits = model(x)
         assert isinstance(logits, LazyLogits)
@@ -64,12 +69,42 @@ def compare(loss_of, tokens=6, rank=5, autocast=False, **tolerance):
     labels=st.lists(st.sampled_from([-100, 0, 3, 16]), min_size=1, max_size=15),
     rank=st.sampled_from([2, 7, "full"]),
     reduction=st.sampled_from(["mean", "sum"]),
+    most_kept=st.sampled_from([-1, 2**29]),
 )
-def test_chunked_loss_has_autograds_value_and_gradient(labels, rank, reduction):
+def test_chunked_loss_has_autograds_value_and_gradient(labels, rank, reduction, most_kept):
     target = torch.tensor(labels)
-    assert not compare(
-        lambda logits: cross_entropy(logits.view(-1, 17), target, reduction=reduction), len(labels), rank
-    )
+    with mock.patch.object(chunked_loss, "MOST_KEPT_BYTES", most_kept):
+        assert not compare(
+            lambda logits: cross_entropy(logits.view(-1, 17), target, reduction=reduction), len(labels), rank
+        )
+
+
+@pytest.mark.parametrize("labels", [[-100] * 6, [-100, 3, -100, -100, 0, -100]])
+@pytest.mark.parametrize(("most_kept", "products"), [(2**29, 2), (-1, 3)])
+def test_ignored_labels_cost_the_head_nothing(labels, most_kept, products, monkeypatch):
+    monkeypatch.setattr(chunked_loss, "MOST_KEPT_BYTES", most_kept)
+    model, target = Headed(), torch.tensor(labels)
+    _optimizer = Flora(model, rank=5, embeddings=True, chunked_loss=True)
+    hidden = torch.randn(6, 12, requires_grad=True)
+    with Work() as work:
+        cross_entropy(model.head(hidden), target, reduction="sum").backward()
+    assert work.multiply_adds == (target >= 0).sum() * 17 * (products * 12 + 5)
+    assert hidden.grad.any(1).tolist() == (target >= 0).tolist()
+
+
+def test_in_fp16_the_loss_scale_reaches_the_smallest_probabilities():
+    model, target = Headed(), torch.zeros(6, dtype=torch.long)
+    with torch.no_grad():
+        model.head.bias[1] = -17.0  # a probability of 1e-9, where fp16 ends at 6e-8
+    plain, x = copy.deepcopy(model), torch.randn(6, 12)
+    _optimizer = Flora(model, rank=5, chunked_loss=True)
+    with torch.autocast("cpu", torch.float16):
+        logits = model(x)
+        (cross_entropy(logits.float(), target) * 2**14).backward()
+    (cross_entropy(plain(x), target) * 2**14).backward()
+    assert not logits.source.was_read
+    torch.testing.assert_close(model.head.weight.grad[1], plain.head.weight.grad[1], rtol=0.05, atol=5e-7)
+    assert model.head.weight.grad[1].abs().max() > 5e-6
 
 
 def test_chunked_loss_under_autocast():
@@ -114,3 +149,11 @@ def test_the_stock_trainer_never_makes_whole_logits(name, options, chunked, tmp_
     model.register_forward_hook(lambda _, __, output: seen.append(output.logits))
     tiny.trained(tmp_path, model, max_steps=1, **options)
     assert [isinstance(logits, LazyLogits) and not logits.source.was_read for logits in seen] == [chunked] * 2
+
+
+@pytest.mark.parametrize("reader", ["plain", "custom function", "soft cap"])
+def test_a_hook_on_the_heads_weight_edits_its_gradient_and_keeps_the_chunked_loss(reader):
+    loss_of = READERS.get(reader, lambda logits, target: cross_entropy(logits.view(-1, 17), target))
+    mask = torch.arange(17).unsqueeze(1) % 2
+    was_read = compare(lambda logits: loss_of(logits, torch.arange(6)), hook=lambda gradient: gradient * mask)
+    assert was_read == (reader != "plain")

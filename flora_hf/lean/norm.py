@@ -1,0 +1,138 @@
+"""RMSNorm is written out step by step, so autograd keeps its input in fp32 and the normalised copy. One is enough.
+
+The forward pass stays the module's own, with its family's casts, so outputs are the same to the bit.
+"""
+
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from flora_hf.compat.probing import has_hooks, twin_of
+from flora_hf.compat.tensors import version
+from flora_hf.lean.checking import LeanModule, agree, behaviour, differentiable_gradients, examined, library_of, probe
+from flora_hf.lean.tiles import Origin
+from flora_hf.optim.layout import sum_dtype
+
+# Entries of a 16-bit input that are widened to fp32 at a time.
+PIECE_ENTRIES = 2**23
+
+
+class Form(NamedTuple):
+    """x / √(mean(x²) + eps) · (offset + weight), over the last axis."""
+
+    eps_name: str
+    weight_name: str | None
+    offset: int
+
+
+class LeanNorm(LeanModule):
+    noun = "norm"
+
+    @classmethod
+    def resembles(cls, module: nn.Module) -> bool:
+        is_torchs = library_of(module) == "torch"  # those are single kernels on a GPU
+        return "norm" in type(module).__name__.lower() and not is_torchs and not any(module.children())
+
+    def __init__(self, module: nn.Module, warned: set[str]) -> None:
+        self.form = examined(module, _find_form, "not a plain RMSNorm")
+        super().__init__(module, warned)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
+        if len(args) != 1 or kwargs or self.stands_back(args[0]):
+            return self.original(*args, **kwargs)
+        (inputs,), name = args, self.form.weight_name
+        weight = None if name is None else getattr(self.module, name)
+        # Most norms round fp64 to fp32 on the way, and whoever trains in fp64 wants that gradient to the bit.
+        if inputs.ndim < 2 or inputs.itemsize > 4 or (weight is not None and weight.shape != inputs.shape[-1:]):
+            return self.original(inputs)
+        outputs = _Norm.apply(inputs, weight, self.original, getattr(self.module, self.form.eps_name), self.form.offset)
+        if outputs.grad_fn is not None and not has_hooks(self.module):
+            outputs.grad_fn.origin = Origin(weakref.ref(inputs), self.module, version(outputs))
+        return outputs
+
+
+def _rms_norm(inputs: Tensor, weight: Tensor | None, eps: float, offset: int) -> Tensor:
+    inputs = inputs.to(sum_dtype(inputs))
+    normalised = inputs * (inputs.square().mean(-1, keepdim=True) + eps).rsqrt()
+    return normalised if weight is None else normalised * (weight.to(inputs.dtype) + offset)
+
+
+def _find_form(module: nn.Module) -> Form | None:
+    shapes = {name: weight.shape for name, weight in module.named_parameters()}
+    if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes.values()):
+        return None
+    weights = {name: nn.Parameter(torch.randn(shape, dtype=torch.float32)) for name, shape in shapes.items()}
+    name, weight = next(iter(weights.items()), (None, None))
+    twin = twin_of(module, weights)
+    tokens = probe(240 if weight is None else len(weight))
+    # Norms on queries and keys get four axes.
+    samples = [tokens.requires_grad_(), tokens.detach().unsqueeze(1).requires_grad_()]
+    own = [behaviour(twin.forward(sample), [sample, *weights.values()]) for sample in samples]
+    for eps_name, eps in vars(module).items():
+        for offset in (0, 1) if isinstance(eps, float) else ():
+            ours = (behaviour(_rms_norm(x, weight, eps, offset), [x, *weights.values()]) for x in samples)
+            if all(map(agree, ours, own)):
+                return Form(eps_name, name, offset)
+    return None
+
+
+def _pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Matching slices of tensors of one shape, along its longest axis of tokens."""
+    shape = tensors[0].shape
+    axis = max(range(len(shape) - 1), key=shape.__getitem__)
+    step = max(1, PIECE_ENTRIES * shape[axis] // shape.numel())
+    return zip(*(tensor.split(step, axis) for tensor in tensors), strict=True)
+
+
+def _needs_pieces(inputs: Tensor) -> bool:
+    return inputs.itemsize < 4 and inputs.numel() > PIECE_ENTRIES
+
+
+class _Norm(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, inputs: Tensor, weight: Tensor | None, norm: Callable[[Tensor], Tensor], eps: float, offset: int
+    ) -> Tensor:
+        ctx.eps, ctx.offset = eps, offset
+        ctx.save_for_backward(inputs, weight)
+        if not _needs_pieces(inputs):
+            return norm(inputs).detach()
+        outputs = torch.empty_like(inputs, dtype=norm(inputs[(slice(1),) * (inputs.ndim - 1)]).dtype)
+        for piece, target in _pieces(inputs, outputs):
+            target.copy_(norm(piece))
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:
+        inputs, weight = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            outputs = _rms_norm(inputs, weight, ctx.eps, ctx.offset)
+            return *differentiable_gradients(outputs, (inputs, weight), deltas), None, None, None
+        dtype = sum_dtype(inputs)
+        scale = inputs.new_ones(inputs.shape[-1], dtype=dtype) if weight is None else weight.to(dtype)
+        if ctx.offset:
+            scale = scale + ctx.offset
+        with torch.autocast(inputs.device.type, enabled=False):
+            if not _needs_pieces(inputs):
+                input_gradients, weight_gradient = _gradients(deltas, inputs, scale, ctx.eps)
+            else:
+                input_gradients, weight_gradient = torch.empty_like(inputs), torch.zeros_like(scale)
+                for piece, piece_deltas, target in _pieces(inputs, deltas, input_gradients):
+                    gradients, share = _gradients(piece_deltas, piece, scale, ctx.eps)
+                    target.copy_(gradients)
+                    weight_gradient += share
+        return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, None, None, None
+
+
+def _gradients(deltas: Tensor, inputs: Tensor, scale: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    """LayerNorm's fused kernel does the work. Told that the mean is zero, it is off by one term for each token."""
+    deltas, inputs, width = deltas.to(scale.dtype).contiguous(), inputs.to(scale.dtype).contiguous(), len(scale)
+    norms = torch.linalg.vector_norm(inputs, dim=-1, keepdim=True)
+    inverse_rms = torch.full_like(norms, eps).addcmul_(norms, norms, value=1 / width).rsqrt_()
+    input_gradients, scale_gradient, _ = torch.ops.aten.native_layer_norm_backward(
+        deltas, inputs, [width], norms.zero_(), inverse_rms, scale, None, [True, True, False]
+    )
+    return input_gradients.addcmul_((deltas @ scale).unsqueeze(-1), inverse_rms, value=1 / width), scale_gradient

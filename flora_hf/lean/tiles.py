@@ -1,0 +1,78 @@
+"""Running a function of single tokens a tile at a time, and again in the backward pass, so that it keeps only its input.
+
+Each tile is a checkpoint without re-entry. All stay in one graph, so a weight's hooks run once, after its last tile.
+"""
+
+import weakref
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
+from torch.utils.checkpoint import checkpoint
+
+from flora_hf.compat.tensors import version
+
+
+class Origin(NamedTuple):
+    """Left on a tensor's `grad_fn`: it is `module(source)`, token by token, and `source` is kept anyway."""
+
+    source: "weakref.ref[Tensor]"
+    module: nn.Module
+    version: int
+
+
+def in_tiles(function: Callable[[Tensor], Tensor], inputs: Tensor, count: int) -> Tensor:
+    if not torch.is_grad_enabled():
+        outputs = [function(tile) for tile in _tiles(inputs, count)]
+    elif not inputs.requires_grad:
+        outputs = [checkpoint(function, tile, use_reentrant=False) for tile in _tiles(inputs, count)]
+    else:
+        source, rebuild = _cheapest_source(inputs)
+        # This saves before any tile runs, so the second pass of a checkpoint around us can stop here.
+        tiles, outputs = _Split.apply(inputs, source.detach(), count), []
+        for index, tile in enumerate(tiles):
+            with saved_tensors_hooks(_drop, partial(_restore, tile.grad_fn, index, rebuild)):
+                outputs.append(checkpoint(function, tile, use_reentrant=False))
+    return torch.cat(outputs).unflatten(0, inputs.shape[:-1])
+
+
+def _tiles(inputs: Tensor, count: int) -> tuple[Tensor, ...]:
+    return inputs.flatten(0, -2).tensor_split(count)
+
+
+def _cheapest_source(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """What to keep, and how to make a tile of `inputs` from a tile of it."""
+    origin: Origin | None = getattr(inputs.grad_fn, "origin", None)
+    if origin is None or origin.version != version(inputs) or (source := origin.source()) is None:
+        return inputs, Tensor.detach
+    device = inputs.device.type
+    if source.device != inputs.device or not torch.amp.is_autocast_available(device):
+        return inputs, Tensor.detach
+    autocast = torch.autocast(device, torch.get_autocast_dtype(device), torch.is_autocast_enabled(device))
+    return source, torch.no_grad()(autocast(origin.module.forward))
+
+
+def _drop(tile: Tensor) -> None:
+    return None
+
+
+def _restore(split: Any, index: int, rebuild: Callable[[Tensor], Tensor], _: None) -> Tensor:
+    if split.sources is None:  # a checkpoint around us hands out a saved tensor only once
+        split.sources = _tiles(split.saved_tensors[0], split.count)
+    return rebuild(split.sources[index])
+
+
+class _Split(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, inputs: Tensor, source: Tensor, count: int) -> tuple[Tensor, ...]:
+        ctx.shape, ctx.count, ctx.sources = inputs.shape, count, None
+        ctx.save_for_backward(source)
+        return _tiles(inputs, count)
+
+    @staticmethod
+    def backward(ctx: Any, *deltas: Tensor) -> tuple[Tensor, None, None]:
+        ctx.sources = None
+        return torch.cat(deltas).view(ctx.shape), None, None

@@ -1,0 +1,73 @@
+import types
+
+import pytest
+import torch
+import transformers as hf
+
+from tests import tiny
+from tests.lean.parity import PRECISIONS, assert_trains_as_stock, lean
+
+FAMILIES = {
+    "llama": "5 norms, 2 gated MLPs",
+    "qwen3": "9 norms, 2 gated MLPs",  # also on queries and keys
+    "gemma2": "9 norms, 2 gated MLPs",  # 1 + weight, and GELU
+    "phi3": "5 norms, 2 gated MLPs",  # gate and up in one layer
+    "olmo2": "9 norms, 2 gated MLPs",  # norms after the layers
+}
+
+
+def build(name, **overrides):
+    options = {**tiny.ARCHITECTURES["llama"][1], "pad_token_id": 0, "eos_token_id": 0, **overrides}
+    return hf.AutoModelForCausalLM.from_config(hf.AutoConfig.for_model(name, **options)).train()
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_families_are_recognised_by_what_they_compute_even_without_weights(name):
+    with torch.device("meta"):
+        model = build(name)
+    random_state = torch.get_rng_state()
+    with lean(model) as text:
+        assert all(part in text for part in FAMILIES[name].split(", "))
+        assert "Stock" not in text
+    assert torch.equal(torch.get_rng_state(), random_state)
+    tiny.assert_plain(model)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("precision", PRECISIONS)
+@pytest.mark.parametrize("tiled", [False, True])
+def test_loss_and_gradients_are_the_stock_models(name, precision, tiled, request):
+    if tiled:
+        request.getfixturevalue("small_tiles")
+    assert_trains_as_stock(build(name), tiny.batch(), precision)
+
+
+def copying_to_the_host(**_):
+    """torch's own needs a GPU to pin memory for."""
+    return torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone)
+
+
+@pytest.mark.usefixtures("small_tiles")
+@pytest.mark.parametrize("name", ["llama", "gemma2"])
+@pytest.mark.parametrize("precision", ["fp32", "cuda bf16"])
+@pytest.mark.parametrize("how", [{}, {"offload": True}, {"activation_checkpointing_kwargs": {"use_reentrant": True}}])
+def test_tiles_are_right_inside_checkpoints_also_on_the_host(name, precision, how, monkeypatch):
+    monkeypatch.setattr(hf.modeling_utils, "save_on_cpu", copying_to_the_host)
+    model = build(name)
+    model.activation_checkpointing_enable(**how)
+    assert_trains_as_stock(model, tiny.batch(), precision)
+
+
+def test_another_librarys_forward_stays_and_is_named():
+    def kernel(self, inputs):
+        raise AssertionError("a kernel for GPUs must not be tried")
+
+    model = build("llama")
+    patched, replaced = model.model.norm, model.model.layers[0].mlp
+    patched.forward = forward = types.MethodType(kernel, patched)  # Liger's two ways
+    kernel.__module__ = "liger_kernel.transformers.swiglu"
+    replaced.__class__ = type("LigerSwiGLUMLP", (type(replaced),), {"forward": kernel})
+    with lean(model) as text:
+        assert patched.forward is forward
+        assert "forward" not in vars(replaced)
+    assert "Stock: 1 LigerSwiGLUMLP (another library's kernel), 1 LlamaRMSNorm (another library's kernel)." in text
