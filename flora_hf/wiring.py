@@ -68,7 +68,7 @@ class Wiring:
         with offload.engaged(self.model):
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.engaged(self.model))
-        make_lean(self.model, self._attachment.undo)
+        self._lean_summary = make_lean(self.model, self._attachment.undo)
         self.defer_logits(self._defers_logits)
         if is_sharded:
             fsdp.attach(self.model, self.sketches, self._attachment.undo)
@@ -116,7 +116,7 @@ class Wiring:
 
     def summary(self) -> str:
         fused = self._attachment.fused if self._attachment else set()
-        return figures.summary(self.sketches.values(), fused, self.config.rank)
+        return f"{figures.summary(self.sketches.values(), fused, self.config.rank)} {self._lean_summary}"
 
     def _agree_on_seed(self, groups: list[Any]) -> None:
         if self.config.layerwise:
