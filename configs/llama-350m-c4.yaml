@@ -7,4 +7,4 @@ gradient_accumulation_steps: 16
 max_steps: 60000
 warmup_steps: 6000
 learning_rate: 3.3e-3
-optim_args: rank=full,beta1=0.9,momentum_rank=256,kappa=200
+optim_args: rank=full,beta1=0.9,momentum_rank=256,kappa=200,update=adafactor

@@ -7,4 +7,4 @@ gradient_accumulation_steps: 8
 max_steps: 10000
 warmup_steps: 1000
 learning_rate: 3.3e-3
-optim_args: rank=full,beta1=0.9,momentum_rank=128,kappa=200
+optim_args: rank=full,beta1=0.9,momentum_rank=128,kappa=200,update=adafactor

@@ -7,5 +7,5 @@ gradient_accumulation_steps: 32
 max_steps: 150000
 warmup_steps: 15000
 learning_rate: 1.7e-3
-optim_args: rank=1024,beta1=0.9,kappa=500,layerwise=true
+optim_args: rank=1024,beta1=0.9,kappa=500,layerwise=true,update=adafactor
 gradient_checkpointing: true

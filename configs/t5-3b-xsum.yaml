@@ -2,4 +2,4 @@
 extends: t5-small-xsum.yaml
 model_name_or_path: google-t5/t5-3b
 learning_rate: 4e-4
-optim_args: scale_parameter=true
+optim_args: scale_parameter=true,update=adafactor

@@ -11,6 +11,11 @@ from flora_hf.messages import suggest
 Rank = int | Literal["full"]
 
 DEFAULT_KAPPA = 1000
+# The module of each rule. `optim/rule.py` says what it must hold.
+UPDATE_RULES = {
+    "orthogonal": "flora_hf.optim.orthogonal",
+    "adafactor": "flora_hf.optim.adafactor",
+}
 _WORDS = {"true": True, "false": False, "none": None, "null": None}
 _TRAINER_OWNED = {
     "lr": "learning_rate",
@@ -27,6 +32,8 @@ class FloraConfig:
     Args:
         rank: Rank of the accumulated gradient. `"full"` keeps it whole, which is Adafactor.
         projection: `"fold"`, or the paper's `"gaussian"`.
+        update: How a compressed matrix steps: `"orthogonal"`, or the paper's `"adafactor"`. By default the first;
+            but Adafactor with `factored=False`, and in a resumed run the rule that wrote the checkpoint.
         embeddings: Compress the embeddings and the output head too.
         target_modules: Names or patterns of the modules to compress. By default, all other matrices.
         beta1: Decay of the momentum. `None` keeps no momentum.
@@ -37,11 +44,13 @@ class FloraConfig:
         scale_parameter: Scale each weight's learning rate by its root mean square.
         layerwise: Update each matrix as soon as its gradient is complete.
         chunked_loss: Compute the head and the loss without whole logits. By default, where nobody reads them.
+        lean: Let norms, MLPs, attention and activations keep less for the backward pass. `False` leaves them stock.
         seed: Seed of the projections. By default the Trainer's, and 0 without a Trainer.
     """
 
     rank: Rank = 256
     projection: Literal["fold", "gaussian"] = "fold"
+    update: str | None = None
     embeddings: bool = False
     target_modules: str | Sequence[str] | None = None
     beta1: float | None = None
@@ -52,13 +61,15 @@ class FloraConfig:
     scale_parameter: bool = False
     layerwise: bool = False
     chunked_loss: bool | None = None
+    lean: bool = True
     seed: int | None = None
 
     def __post_init__(self) -> None:
         self._require("rank", _is_rank(self.rank), "a positive integer or 'full'")
         self._require("projection", self.projection in ("fold", "gaussian"), "'fold' or 'gaussian'")
+        self._require("update", self.update in (None, *UPDATE_RULES), " or ".join(map(repr, UPDATE_RULES)))
         self._require("transfer", self.transfer in ("stable", "paper"), "'stable' or 'paper'")
-        for name in ("embeddings", "factored", "scale_parameter", "layerwise"):
+        for name in ("embeddings", "factored", "scale_parameter", "layerwise", "lean"):
             self._require(name, isinstance(getattr(self, name), bool), "true or false")
         self._require("chunked_loss", isinstance(self.chunked_loss, bool | None), "true or false")
         self._require("seed", self.seed is None or _is_integer(self.seed), "an integer")
@@ -73,6 +84,11 @@ class FloraConfig:
             value = getattr(self, field.name)
             if isinstance(value, Real) and not isinstance(value, bool):
                 object.__setattr__(self, field.name, int(value) if isinstance(value, Integral) else float(value))
+
+    @property
+    def rule(self) -> str:
+        """Internal. Of a new run. Only Adafactor has a whole second moment to keep."""
+        return self.update or ("orthogonal" if self.factored else "adafactor")
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
@@ -130,6 +146,13 @@ class FloraConfig:
                     f"FLORA option {name}={getattr(self, name)!r} has no effect without momentum. "
                     f"Add beta1=0.9, or drop {name!r}."
                 )
+
+
+def as_released(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """A run's settings without `update=adafactor`, which runs stored before there was a choice do not spell out."""
+    items = str(settings.get("optim_args") or "").split(",")
+    kept = ",".join(item for item in items if item.replace(" ", "").lower() != "update=adafactor")
+    return {name: value for name, value in {**settings, "optim_args": kept}.items() if name != "optim_args" or kept}
 
 
 def _is_integer(value: object) -> bool:

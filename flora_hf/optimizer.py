@@ -16,15 +16,16 @@ from flora_hf.config import FloraConfig
 from flora_hf.controls import Controls
 from flora_hf.optim import figures
 from flora_hf.optim.sketch import Sketch
-from flora_hf.optim.state import RECORD, make_record, read_record
-from flora_hf.optim.update import Rates, update_matrix, update_vectors
+from flora_hf.optim.state import RECORD, make_record, read_state
+from flora_hf.optim.update import Rates, prepare
+from flora_hf.optim.vectors import update_vectors
 from flora_hf.placement import ddp, fsdp
 from flora_hf.placement.offload.model import lasting_groups
 from flora_hf.wiring import Wiring, weakly
 
 
 class Flora(torch.optim.Optimizer):
-    """FLORA (Hao, Cao and Mou, 2024): Adafactor on gradients that are kept as random projections.
+    """FLORA (Hao, Cao and Mou, 2024): training on gradients that are kept as random projections.
 
     It attaches to `model` at once, until `detach()` or until it is garbage. Clipping, `GradScaler` and `zero_grad`
     work as with any optimizer. Under DDP, create it before the wrapper.
@@ -67,6 +68,7 @@ class Flora(torch.optim.Optimizer):
         if params is None:
             params = [weight for weight in model.parameters() if weight.requires_grad]
         super().__init__(lasting_groups(model, params), {"lr": lr, "weight_decay": weight_decay})
+        self._rule = self.config.rule  # unless the user named one, loaded state brings its own
         self._early_norms: dict[Sketch, Tensor] = {}
         self._accumulating = False
         self._wiring = Wiring(model, self.config, weakly(self._update_early))
@@ -116,22 +118,21 @@ class Flora(torch.optim.Optimizer):
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        record = make_record(self.config, self._wiring.progress, self._current_sketches())
+        record = make_record(self.config, self._rule, self._wiring.progress, self._current_sketches())
         state_dict = super().state_dict()
         state_dict["param_groups"][0][RECORD] = record
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         sketches = self._current_sketches()
-        progress = read_record(state_dict, self.config, sketches)
+        progress, rule, states = read_state(state_dict, self.config, sketches)
         groups = [{key: value for key, value in group.items() if key != RECORD} for group in state_dict["param_groups"]]
         # The state goes around torch's loader, which would cast it to the weights' dtype.
         super().load_state_dict({"state": {}, "param_groups": groups})
-        keys = [key for group in groups for key in group["params"]]
-        for key, sketch in zip(keys, sketches, strict=True):
-            for name, value in state_dict["state"].get(key, {}).items():
-                self.state[sketch.weight][name] = sketch.place(value) if isinstance(value, Tensor) else value
-        self._wiring.progress = progress
+        for sketch, state in zip(sketches, states, strict=True):
+            for name, value in state.items():
+                self.state[sketch.weight][name] = sketch.place(name, value) if isinstance(value, Tensor) else value
+        self._wiring.progress, self._rule = progress, rule
         self._wiring.start_window()
 
     def figures(self) -> dict[str, float]:
@@ -144,16 +145,15 @@ class Flora(torch.optim.Optimizer):
         return list(self._wiring.sketches.values())
 
     def _update_group(self, group: dict[str, Any]) -> None:
-        rates, draws, vectors = Rates.of(group), self._wiring.draws, []
-        for weight in group["params"]:
-            sketch = self._wiring.sketches[weight]
-            if weight.grad is None or sketch.is_spent or not weight.numel():
-                continue
-            if weight.ndim < 2:
-                vectors.append(sketch)
-            else:
-                update_matrix(sketch, self.state[weight], rates, self.config, draws)
-        update_vectors(vectors, [self.state[sketch.weight] for sketch in vectors], rates, self.config, draws)
+        sketches = (self._wiring.sketches[weight] for weight in group["params"] if weight.numel())
+        ready = [sketch for sketch in sketches if sketch.stored is not None and not sketch.is_spent]
+        self._update_matrices([sketch for sketch in ready if sketch.weight.ndim >= 2], group)
+        vectors = [sketch for sketch in ready if sketch.weight.ndim < 2]
+        update_vectors(vectors, self.state, Rates.of(group), self.config, self._wiring.draws)
+
+    def _update_matrices(self, sketches: list[Sketch], group: dict[str, Any], valid: Tensor | float = 1.0) -> None:
+        for move in prepare(sketches, self.state, Rates.of(group), self.config, self._rule, self._wiring.draws, valid):
+            move.apply()
 
     @torch.no_grad()
     def _update_early(self, sketch: Sketch) -> None:
@@ -167,8 +167,7 @@ class Flora(torch.optim.Optimizer):
         finite = norm.isfinite()
         values.masked_fill_(~finite, 0)
         group = next(group for group in self.param_groups if any(member is weight for member in group["params"]))
-        valid = finite.to(norm.dtype)
-        update_matrix(sketch, self.state[weight], Rates.of(group), self.config, self._wiring.draws, valid)
+        self._update_matrices([sketch], group, valid=finite.to(norm.dtype))
         self._early_norms[sketch] = norm
         sketch.spend(norm.clone())
 

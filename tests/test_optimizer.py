@@ -85,6 +85,32 @@ def test_state_of_format_1_continues_as_it_did():
         torch.testing.assert_close(layer.state_dict(), case["later"])
 
 
+@pytest.mark.parametrize("rule", ["adafactor", "orthogonal"])
+def test_a_resumed_run_keeps_its_rule_through_every_checkpoint(rule):
+    model, resumed = tiny.build(), tiny.build()
+    run(model, Flora(model, 1e-2, rank=5, update=rule), 3)
+    optimizer = Flora(resumed, 1e-2, rank=5, update=rule)
+    for start in range(3):
+        run(resumed, optimizer, 1, start)
+        saved, optimizer = through_disk(optimizer.state_dict()), Flora(resumed, rank=5)
+        optimizer.load_state_dict(saved)
+    tiny.assert_same(model, resumed)
+
+
+@pytest.mark.parametrize(("old", "new"), [("adafactor", "orthogonal"), ("orthogonal", "adafactor")])
+def test_naming_another_rule_keeps_the_momentum_and_restarts_the_second_moments(old, new):
+    model, options = tiny.build(), {"rank": 5, "beta1": 0.9}
+    matrix, whole = model.model.layers[0].mlp.up_proj.weight, model.lm_head.weight
+    optimizer = Flora(model, update=old, **options)
+    run(model, optimizer, 2)
+    later = Flora(model, update=new, **options)
+    later.load_state_dict(through_disk(optimizer.state_dict()))
+    assert torch.equal(later.state[matrix]["momentum"], optimizer.state[matrix]["momentum"])
+    run(model, later, 1)
+    assert (later.state[matrix]["step"], later.state[whole]["step"]) == (1, 3)
+    assert ("column_means" in later.state[matrix]) == (new == "adafactor")
+
+
 def test_state_without_momentum_loads_with_momentum_turned_on():
     model = tiny.build()
     optimizer = Flora(model, rank=5)
@@ -116,8 +142,8 @@ def test_state_of_another_model_optimizer_or_format_is_refused():
     with pytest.raises(ValueError, match="saved by Adam"):
         optimizer.load_state_dict(torch.optim.AdamW(model.parameters()).state_dict())
     future = optimizer.state_dict()
-    future["param_groups"][0]["flora"]["format_version"] = 2
-    with pytest.raises(ValueError, match="format version 2"):
+    future["param_groups"][0]["flora"]["format_version"] = 3
+    with pytest.raises(ValueError, match="format version 3"):
         optimizer.load_state_dict(future)
 
 

@@ -7,4 +7,4 @@ num_train_epochs: 10
 eval_steps: 10000
 save_steps: 10000
 learning_rate: 1e-3
-optim_args: rank=full,beta1=0.9,momentum_rank=256,projection=gaussian,scale_parameter=true
+optim_args: rank=full,beta1=0.9,momentum_rank=256,projection=gaussian,scale_parameter=true,update=adafactor

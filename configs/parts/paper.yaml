@@ -1,5 +1,6 @@
 # What all of the paper's runs share: Adafactor's settings, and testing at the lowest validation loss.
 optim: flora
+optim_args: update=adafactor
 dtype: float32
 lr_scheduler_type: constant
 weight_decay: 0

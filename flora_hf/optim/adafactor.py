@@ -6,21 +6,23 @@
 The direction D is the gradient G or its momentum, under the same projection.
 """
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from flora_hf.compat import foreach
-from flora_hf.optim.layout import Chunk, row_chunks
-from flora_hf.optim.sketch import Estimate, State
+from flora_hf.config import FloraConfig
+from flora_hf.optim.layout import Chunk, wide_chunks
+from flora_hf.optim.rule import Matrix, Step
+from flora_hf.optim.shard import Shard
+from flora_hf.optim.sketch import State
 
 EPSILON = 1e-30
 DECAY_EXPONENT = -0.8
 SMALLEST_SCALE = 1e-3
 
-# A matrix U that is never formed: `update(target, chunk, scale)` does target += scale * U[chunk].
-Update = Callable[[Tensor, Chunk, Tensor | float], None]
+
+def steps(matrices: list[Matrix], config: FloraConfig) -> list[Step]:
+    return [(factored_step if config.factored else unfactored_step)(matrix) for matrix in matrices]
 
 
 def count_step(state: State) -> float:
@@ -29,54 +31,58 @@ def count_step(state: State) -> float:
     return state["step"] ** DECAY_EXPONENT
 
 
-def factored_update(gradient: Estimate, direction: Tensor, state: State, share: Tensor | float) -> Update:
-    values, projection = gradient
+def factored_step(matrix: Matrix) -> Step:
+    (values, projection), direction, state, share, shard = matrix
     *batch, rows, _ = values.shape
     width = projection.width
 
     counts = projection.pool(values.new_ones(width))
     row_sums, column_sums = values.new_empty(*batch, rows), values.new_zeros(*batch, len(counts))
-    for chunk in row_chunks(values, len(counts)):
+    for chunk in wide_chunks(values, len(counts)):
         squares = projection.squares(values[chunk])
         row_sums[chunk[:2]] = squares @ counts
         column_sums += squares.sum(-2)
     row_means = _blend(state, "row_means", row_sums / width, share)
-    column_means = _blend(state, "column_means", projection.spread(column_sums) / rows, share)
+    column_sums = shard.sum_over_rows(column_sums)
+    column_means = _blend(state, "column_means", projection.spread(column_sums) / shard.whole[-2], share)
 
-    row_scale = (row_means / row_means.mean(-1, keepdim=True)).rsqrt_().unsqueeze(-1)
+    mean = shard.sum_over_rows(row_means.sum(-1, keepdim=True)) / shard.whole[-2]
+    row_scale = (row_means / mean).rsqrt_().unsqueeze(-1)
     column_scale = column_means.rsqrt()
     pooled = projection.pool(column_scale.square()).unsqueeze(-1)
     norms = [
         torch.linalg.vector_norm((projection.squares(direction[chunk]) @ pooled).sqrt_() * row_scale[chunk])
-        for chunk in row_chunks(values, len(counts))
+        for chunk in wide_chunks(values, len(counts))
     ]
-    row_scale /= _excess(norms, row_sums.numel() * width)
+    row_scale /= _excess(norms, shard)
 
-    def update(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
+    def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
         projection.add_expanded_(target, direction[chunk] * (row_scale[chunk] * scale), column_scale)
 
-    return update
+    return step
 
 
-def unfactored_update(gradient: Estimate, direction: Tensor, state: State, share: Tensor | float) -> Update:
-    values, projection = gradient
+def unfactored_step(matrix: Matrix) -> Step:
+    (values, projection), direction, state, share, shard = matrix
     if "squares" not in state:
         state["squares"] = values.new_full((*values.shape[:-1], projection.width), EPSILON)
     squares = state["squares"]
 
     norms = []
-    for chunk in row_chunks(squares):
+    for chunk in wide_chunks(squares):
         squares[chunk].lerp_(projection.expand(values[chunk]).square().add_(EPSILON), share)
         norms.append(torch.linalg.vector_norm(squares[chunk].rsqrt().mul_(projection.expand(direction[chunk]))))
-    excess = _excess(norms, squares.numel())
+    excess = _excess(norms, shard)
 
-    def update(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
+    def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
         target.addcmul_(projection.expand(direction[chunk]), squares[chunk].rsqrt().mul_(scale / excess))
 
-    return update
+    return step
 
 
-def vector_updates(gradients: list[Tensor], directions: list[Tensor], states: list[State]) -> list[Tensor]:
+def vector_steps(
+    gradients: list[Tensor], directions: list[Tensor], states: list[State], shards: list[Shard]
+) -> list[Tensor]:
     """U for many vectors of one device at once."""
     for gradient, state in zip(gradients, states, strict=True):
         if "squares" not in state:
@@ -86,16 +92,19 @@ def vector_updates(gradients: list[Tensor], directions: list[Tensor], states: li
     foreach.add_(newest, EPSILON)
     foreach.lerp_(squares, newest, [count_step(state) for state in states])
     updates = list(foreach.div(directions, foreach.sqrt(squares)))
-    excess = foreach.div(foreach.norm(updates), [update.numel() ** 0.5 for update in updates])
+    norms = foreach.norm(updates)
+    if shards[0].group is not None:
+        norms = shards[0].norm(torch.stack(norms)).unbind()
+    excess = foreach.div(norms, [shard.whole.numel() ** 0.5 for shard in shards])
     foreach.clamp_min_(excess, 1.0)
     foreach.div_(updates, excess)
     return updates
 
 
-def parameter_scale(weight: Tensor, dtype: torch.dtype) -> Tensor:
+def parameter_scale(weight: Tensor, dtype: torch.dtype, shard: Shard) -> Tensor:
     """The weight's root mean square, or a floor that lets a weight of zeros move."""
-    norms = torch.stack([torch.linalg.vector_norm(weight[chunk], dtype=dtype) for chunk in row_chunks(weight)])
-    return (torch.linalg.vector_norm(norms) / weight.numel() ** 0.5).clamp(min=SMALLEST_SCALE)
+    norms = [torch.linalg.vector_norm(weight[chunk], dtype=dtype) for chunk in wide_chunks(weight)]
+    return _root_mean_square(norms, shard).clamp(min=SMALLEST_SCALE)
 
 
 def _blend(state: State, name: str, mean_squares: Tensor, share: Tensor | float) -> Tensor:
@@ -104,6 +113,10 @@ def _blend(state: State, name: str, mean_squares: Tensor, share: Tensor | float)
     return state[name].lerp_(mean_squares + EPSILON, share)
 
 
-def _excess(norms: list[Tensor], entries: int) -> Tensor:
+def _excess(norms: list[Tensor], shard: Shard) -> Tensor:
     """The factor by which an update's root mean square exceeds 1, from the norms of its parts."""
-    return (torch.linalg.vector_norm(torch.stack(norms)) / entries**0.5).clamp(min=1.0)
+    return _root_mean_square(norms, shard).clamp(min=1.0)
+
+
+def _root_mean_square(norms: list[Tensor], shard: Shard) -> Tensor:
+    return shard.norm(torch.linalg.vector_norm(torch.stack(norms))) / shard.whole.numel() ** 0.5

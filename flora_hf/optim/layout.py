@@ -40,13 +40,19 @@ class Layout(Enum):
         return torch.Size((shape[0], rank) if self is Layout.FLATTENED else (*shape[:-1], rank))
 
 
-def row_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
+def row_chunks(matrix: Tensor, width: int | None = None, growth: float = 1) -> Iterator[Chunk]:
     """Indices that cover `matrix` in groups of rows, of about `CHUNK_ENTRIES` if each row were `width` wide."""
     *batch, rows, columns = matrix.shape
-    step = max(1, CHUNK_ENTRIES // max(1, math.prod(batch) * (width or columns)))
-    starts = range(0, rows, step)
+    step = max(1, int(growth * CHUNK_ENTRIES) // max(1, math.prod(batch) * (width or columns)))
+    starts = range(0, max(1, rows), step)  # a process's shard may be empty
     for start in starts[:2] if only_memory_counts(matrix) else starts:  # two take as much memory as all
         yield ..., slice(start, start + step), slice(None)
+
+
+def wide_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
+    """Chunks for an update, when activations are gone. They grow with the model's width, so their number does not."""
+    side = min(matrix.shape[-2], width or matrix.shape[-1])
+    return row_chunks(matrix, width, growth=min(max(1, side**2 / CHUNK_ENTRIES), 8))
 
 
 def add_product_(total: Tensor, left: Tensor, right: Tensor) -> None:

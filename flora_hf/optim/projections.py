@@ -26,6 +26,10 @@ class Projection(ABC):
         """target += (c A) * column_scale"""
         target.addcmul_(self.expand(c), column_scale.unsqueeze(-2))
 
+    def add_scaled_(self, target: Tensor, c: Tensor, scale: Tensor | float) -> None:
+        """target += (c A) * scale"""
+        target.add_(self.expand(c * scale))
+
     def squares(self, c: Tensor) -> Tensor:
         """The distinct columns of (c A)². `pool` and `spread` relate them to all `width` columns."""
         return self.expand(c).square()
@@ -80,24 +84,32 @@ class Fold(Projection):
         return self.spread(c) * self.signs.to(c)
 
     def add_expanded_(self, target: Tensor, c: Tensor, column_scale: Tensor) -> None:
-        blocks, rest = self._split(target)
-        block_scale, rest_scale = self._split((column_scale * self.signs.to(c)).unsqueeze(-2))
-        blocks.addcmul_(c.unsqueeze(-2), block_scale)
-        if rest.shape[-1]:
-            rest.addcmul_(c[..., : rest.shape[-1]], rest_scale)
+        self._add_spread_(target, c, column_scale * self.signs.to(c), 1.0)
+
+    def add_scaled_(self, target: Tensor, c: Tensor, scale: Tensor | float) -> None:
+        if isinstance(scale, Tensor):
+            c, scale = c * scale, 1.0
+        self._add_spread_(target, c, self.signs.to(c), scale)
 
     def squares(self, c: Tensor) -> Tensor:
         return c.square()
 
     def pool(self, per_column: Tensor) -> Tensor:
         blocks, rest = self._split(per_column)
-        pooled = blocks.sum(-2)
+        pooled = blocks.sum(-2, dtype=blocks.dtype)  # CUDA's autocast would return fp32
         if rest.shape[-1]:
             pooled[..., : rest.shape[-1]] += rest
         return pooled
 
     def spread(self, per_distinct_column: Tensor) -> Tensor:
         return per_distinct_column.tile(-(-self.width // self.rank))[..., : self.width]
+
+    def _add_spread_(self, target: Tensor, c: Tensor, per_column: Tensor, scale: float) -> None:
+        blocks, rest = self._split(target)
+        block_scale, rest_scale = self._split(per_column.unsqueeze(-2))
+        blocks.addcmul_(c.unsqueeze(-2), block_scale, value=scale)
+        if rest.shape[-1]:
+            rest.addcmul_(c[..., : rest.shape[-1]], rest_scale, value=scale)
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Views of the full blocks, (..., blocks, rank), and of the short one."""

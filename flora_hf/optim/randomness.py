@@ -2,26 +2,27 @@
 
 import hashlib
 
+import numpy as np
 import torch
 from torch import Tensor
 
 
-def random_bytes(key: str, count: int) -> Tensor:
-    """`count` uniform bytes, on the host. Stored momentum relies on this function never changing."""
-    return torch.frombuffer(bytearray(hashlib.shake_128(key.encode()).digest(count)), dtype=torch.uint8)
+def random_bytes(key: str, count: int) -> np.ndarray:
+    """`count` uniform bytes. Stored momentum relies on this function never changing."""
+    return np.frombuffer(hashlib.shake_128(key.encode()).digest(count), dtype=np.uint8)
 
 
 def random_signs(key: str, count: int) -> Tensor:
-    return (random_bytes(key, count) & 1).float() * 2 - 1
+    return torch.frombuffer((random_bytes(key, count) & 1).astype(np.float32) * 2 - 1, dtype=torch.float32)
 
 
-def random_uint16(key: str, count: int) -> Tensor:
+def random_uint16(key: str, count: int) -> np.ndarray:
     """Uniform integers in [0, 65536), as int32."""
-    low, high = random_bytes(key, 2 * count).int().view(2, count)
+    low, high = random_bytes(key, 2 * count).astype(np.int32).reshape(2, count)
     return low + 256 * high
 
 
 def random_normal(key: str, rows: int, columns: int) -> Tensor:
     """Standard normal entries, as the quantiles of 65,536 equally likely levels."""
-    levels = random_uint16(key, rows * columns).view(rows, columns)
+    levels = torch.frombuffer(random_uint16(key, rows * columns), dtype=torch.int32).view(rows, columns)
     return torch.special.ndtri((levels.float() + 0.5) / 65536)

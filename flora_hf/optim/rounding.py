@@ -1,26 +1,45 @@
 """Stochastic rounding, so that updates below a 16-bit weight's resolution still add up."""
 
+from collections.abc import Iterable
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from flora_hf.optim.randomness import random_uint16
+from flora_hf.optim.shard import Shard
 
 _DROPPED_BITS = {torch.bfloat16: 16, torch.float16: 13}
 
 
-def rounding_noise(key: str, rows: torch.Size, columns: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def rounding_noise(key: str, shape: torch.Size, device: torch.device) -> tuple[Tensor, Tensor]:
     """Row and column terms whose sums, modulo 2¹⁶, are uniform and pairwise independent.
 
     That is all unbiased rounding needs, and it is the same on every device and in every process.
     """
-    noise = random_uint16(key, rows.numel() + columns).to(device, non_blocking=True)
+    rows, columns = shape[:-1], shape[-1]
+    noise = _on(device, random_uint16(key, rows.numel() + columns))
     return noise[columns:].view(*rows, 1), noise[:columns]
+
+
+def vector_noise(vectors: Iterable[tuple[str, Shard]], device: torch.device) -> tuple[Tensor, Tensor]:
+    """The same for vectors that are joined end to end, each of which counts as one row under its own key."""
+    sums = []
+    for key, shard in vectors:
+        noise = random_uint16(key, 1 + shard.whole.numel())
+        sums.append((noise[:-1] + noise[-1])[shard.own or slice(None)])
+    noise = _on(device, np.concatenate([*sums, np.zeros(1, np.int32)]))
+    return noise[-1:], noise[:-1]
 
 
 def round_into_(target: Tensor, exact: Tensor, row_noise: Tensor, column_noise: Tensor) -> None:
     """Write fp32 `exact` to 16-bit `target`, rounding up with a chance equal to the fraction lost. Spoils `exact`."""
+    if exact.ndim == 2 and exact.stride(0) < exact.stride(1):  # so that the noise is laid out as the weight is
+        target, exact, row_noise, column_noise = target.T, exact.T, column_noise.unsqueeze(-1), row_noise.T
     dropped = (1 << _DROPPED_BITS[target.dtype]) - 1
-    bits = exact.view(torch.int32)
-    noise = torch.add(row_noise, column_noise, out=torch.empty_like(bits)).bitwise_and_(dropped)
-    bits.add_(noise).bitwise_and_(~dropped)
+    exact.view(torch.int32).add_((row_noise + column_noise).bitwise_and_(dropped)).bitwise_and_(~dropped)
     target.copy_(exact)
+
+
+def _on(device: torch.device, noise: np.ndarray) -> Tensor:
+    return torch.frombuffer(noise, dtype=torch.int32).to(device, non_blocking=True)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.layout import Layout, add_product_, sum_dtype
 from flora_hf.optim.projections import Identity, Projection
+from flora_hf.optim.shard import Shard
 
 State = dict[str, Any]
 
@@ -46,6 +47,7 @@ class Sketch:
         self.weight, self.spec = weight, spec
         self.projection: Projection = Identity(spec.width)
         self.compressed = spec.rank is not None
+        self.shard = Shard(spec.layout.matrix(torch.empty(weight.shape, device="meta")).shape)
 
     @property
     def is_plain(self) -> bool:
@@ -107,11 +109,16 @@ class Sketch:
         self.weight.grad = self._stand_in(norm, None)
 
     @contextmanager
-    def gathered(self, state: State) -> Iterator[tuple[Tensor, Estimate]]:
-        """The weight and its gradient as matrices, for one update, which may change the weight and `state`."""
-        yield self.spec.layout.matrix(self.weight.detach()), Estimate(self.open(), self.projection)
+    def opened(self, state: State) -> Iterator[Estimate]:
+        """The gradient of `shard`, for an update's first phase. Meanwhile `state` holds plain tensors."""
+        yield Estimate(self.open(), self.projection)
 
-    def place(self, value: Tensor) -> Tensor:
+    @contextmanager
+    def gathered(self) -> Iterator[Tensor]:
+        """The values of `shard` as a matrix, for the second phase to change. An update reads them nowhere else."""
+        yield self.spec.layout.matrix(self.weight.detach())
+
+    def place(self, name: str, value: Tensor) -> Tensor:
         """Move a tensor of loaded state to where this weight keeps its state."""
         return value.to(self.weight.device)
 

@@ -1,20 +1,24 @@
 """The stored form of the optimizer: torch's usual dictionary, with our record in the first parameter group.
 
-Nothing stands beside `state` and `param_groups`, because distributed checkpoints keep those two alone.
+Nothing stands beside `state` and `param_groups`, because distributed checkpoints keep those two alone. They also refuse
+a key that the file lacks, so the record of every format has the same keys, and each weight's entry names its rule.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from flora_hf.config import FloraConfig
-from flora_hf.optim.sketch import Sketch
+from flora_hf.config import UPDATE_RULES, FloraConfig
+from flora_hf.optim.rule import rule_of
+from flora_hf.optim.sketch import Sketch, State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "flora"
 
 # The stored second moments have the scale that these options give them, and the steps so far had their size.
 _FIXED = ("rank", "projection", "embeddings", "target_modules", "factored", "scale_parameter")
+_NOT_STORED = ("update", "lean")
+_SHARED_BY_RULES = ("momentum", "momentum_period")
 
 
 @dataclass
@@ -24,8 +28,8 @@ class Progress:
     skipped: int = 0
 
 
-def make_record(config: FloraConfig, progress: Progress, sketches: Sequence[Sketch]) -> dict[str, Any]:
-    weights = _describe(sketches)
+def make_record(config: FloraConfig, rule: str, progress: Progress, sketches: Sequence[Sketch]) -> dict[str, Any]:
+    weights = [f"{_describe(sketch)}: {rule_of(sketch.spec, config, rule)}" for sketch in sketches]
     return {"format_version": FORMAT_VERSION, "options": _options(config), **asdict(progress), "weights": weights}
 
 
@@ -34,8 +38,35 @@ def is_flora_state(state_dict: Any) -> bool:
     return bool(groups) and RECORD in groups[0]  # type: ignore[index]
 
 
-def read_record(state_dict: Mapping[str, Any], config: FloraConfig, sketches: Sequence[Sketch]) -> Progress:
-    """Check that the state suits this optimizer, and return how far it had come."""
+def read_state(
+    state_dict: Mapping[str, Any], config: FloraConfig, sketches: Sequence[Sketch]
+) -> tuple[Progress, str, list[State]]:
+    """Check that the state suits this optimizer. Return how far it had come, the rule, and each weight's state."""
+    record = _read_record(state_dict)
+    _check_options(record["options"], _options(config))
+    entries = [entry.rpartition(": ") for entry in record["weights"]]
+    _check_weights([weight for weight, _, _ in entries], list(map(_describe, sketches)))
+    saved_rules = [rule for _, _, rule in entries]
+    rule = config.update or next((rule for rule in saved_rules if rule != "adafactor"), "adafactor")
+    if rule not in UPDATE_RULES:
+        raise ValueError(f"This FLORA state was saved with update={rule}, which this release lacks. Upgrade flora-hf.")
+
+    keys, states = [key for group in state_dict["param_groups"] for key in group["params"]], []
+    for key, sketch, saved_rule in zip(keys, sketches, saved_rules, strict=True):
+        state = state_dict["state"].get(key, {})
+        if saved_rule != rule_of(sketch.spec, config, rule):  # the running means start anew, and so their count
+            state = {name: value for name, value in state.items() if name in _SHARED_BY_RULES}
+        elif saved_rule == "adafactor" and "row_means" in state and "column_means" not in state:
+            raise ValueError(
+                "This FLORA state was saved with update=adafactor, and part of it was not loaded: a sharded checkpoint "
+                "gives an optimizer only what its own rule keeps. Resume with update=adafactor."
+            )
+        states.append(state)
+    return Progress(record["seed"], record["windows"], record["skipped"]), rule, states
+
+
+def _read_record(state_dict: Mapping[str, Any]) -> dict[str, Any]:
+    """In today's format."""
     if not is_flora_state(state_dict):
         raise ValueError(
             f"This optimizer state was saved by {_guess_optimizer(state_dict)}, not by FLORA. "
@@ -47,23 +78,27 @@ def read_record(state_dict: Mapping[str, Any], config: FloraConfig, sketches: Se
             f"This FLORA state has format version {record['format_version']}, but this release reads up to "
             f"{FORMAT_VERSION}. Upgrade flora-hf."
         )
-    _check_options(record["options"], _options(config))
-    if list(record["weights"]) != (weights := _describe(sketches)):
-        odd = sorted(set(record["weights"]) ^ set(weights))
+    if record["format_version"] == 1:  # which knew one rule
+        record = {**record, "weights": [f"{weight}: adafactor" for weight in record["weights"]]}
+    return record
+
+
+def _check_weights(saved: list[str], current: list[str]) -> None:
+    if saved != current:
+        odd = sorted(set(saved) ^ set(current))
         reason = f"{odd[0]} is on one side only" if odd else "they are grouped in another order"
         raise ValueError(
             f"This FLORA state is for other weights: {reason}. "
             "Train the same weights as before, or start a new run from the checkpoint's weights."
         )
-    return Progress(record["seed"], record["windows"], record["skipped"])
 
 
-def _describe(sketches: Sequence[Sketch]) -> list[str]:
-    return [f"{sketch.spec.name} {tuple(sketch.weight.shape)}" for sketch in sketches]
+def _describe(sketch: Sketch) -> str:
+    return f"{sketch.spec.name} {tuple(sketch.weight.shape)}"
 
 
 def _options(config: FloraConfig) -> dict[str, Any]:
-    options = asdict(config)
+    options = {name: value for name, value in asdict(config).items() if name not in _NOT_STORED}
     if isinstance(config.target_modules, tuple):
         options["target_modules"] = list(config.target_modules)
     options["momentum_rank"] = None if config.beta1 is None else config.momentum_rank or config.rank

@@ -1,25 +1,31 @@
-"""One update of a weight: average, precondition, decay, move, round."""
+"""An update of matrices, in two phases.
+
+`prepare` needs only sketches and state, and works on many matrices at once: average, then ask the rule for a step.
+`Move.apply` needs one weight's values, and no other's: decay, step, round.
+"""
 
 from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
-from flora_hf.optim import adafactor, momentum
-from flora_hf.optim.adafactor import Update
+from flora_hf.optim import adafactor, momentum, rule
 from flora_hf.optim.draws import Draws
-from flora_hf.optim.layout import row_chunks, sum_dtype
+from flora_hf.optim.layout import sum_dtype, wide_chunks
 from flora_hf.optim.rounding import round_into_, rounding_noise
-from flora_hf.optim.sketch import Sketch, Spec, State
+from flora_hf.optim.sketch import Sketch, State
+
+# Of rank × rank in one batch. A rule keeps about four such stacks, which then take no more than rounding a weight does.
+BATCH_ENTRIES = 2**20
 
 
 class Rates(NamedTuple):
     """Of one parameter group."""
 
-    lr: float
+    lr: Any  # a float; or a tensor, where only the device knows whether the update is skipped
     weight_decay: float
 
     @classmethod
@@ -27,68 +33,88 @@ class Rates(NamedTuple):
         return cls(float(group["lr"]), group["weight_decay"])
 
 
-def update_matrix(
-    sketch: Sketch, state: State, rates: Rates, config: FloraConfig, draws: Draws, valid: Tensor | float = 1.0
-) -> None:
-    """`valid`, 1 or 0, lets a caller skip the update without waiting for the device to say which."""
-    with sketch.gathered(state) as (weight, gradient):
-        direction = gradient.values
-        if config.beta1 is not None:
-            # Second moments come from the projected gradient: M A has noise in columns where G is always zero.
-            share = (1 - config.beta1) * valid
-            gradient, direction = momentum.advance(gradient, state, share, sketch.spec, config, draws)
-        precondition = adafactor.factored_update if config.factored else adafactor.unfactored_update
-        update = precondition(gradient, direction, state, adafactor.count_step(state) * valid)
-        _move(weight, update, rates.lr * valid, rates.weight_decay, config, draws.rounding_key(sketch.spec))
+class Move(NamedTuple):
+    """All that is left to do to one weight. It reads the sketch's memory and the state, until it is applied."""
+
+    sketch: Sketch
+    step: rule.Step
+    rates: Rates
+    scale_parameter: bool
+    rounding_key: str
+
+    def apply(self) -> None:
+        shard, (lr, decay) = self.sketch.shard, self.rates
+        with self.sketch.gathered() as weight:
+            dtype = sum_dtype(weight)
+            if self.scale_parameter:
+                lr = lr * adafactor.parameter_scale(weight, dtype, shard)
+            if is_rounded := weight.dtype != dtype:
+                row_noise, column_noise = rounding_noise(self.rounding_key, shard.whole, weight.device)
+                row_noise = shard.part(row_noise)
+            for chunk in wide_chunks(weight):
+                exact = weight[chunk].to(dtype)
+                if decay:
+                    exact.mul_(1 - lr * decay)
+                self.step(exact, chunk, -lr)
+                if is_rounded:
+                    round_into_(weight[chunk], exact, row_noise[chunk], column_noise)
+                del exact
 
 
-def update_vectors(
-    sketches: list[Sketch], states: list[State], rates: Rates, config: FloraConfig, draws: Draws
-) -> None:
-    """The same for biases, norms and scalars, which are many, small and whole."""
-    by_kind = defaultdict(list)
-    with ExitStack() as stack:
-        for sketch, state in zip(sketches, states, strict=True):
-            weight, gradient = stack.enter_context(sketch.gathered(state))
-            by_kind[weight.device, weight.dtype].append((sketch.spec, weight, gradient.values, state))
-        for members in by_kind.values():
-            specs, weights, gradients, kind_states = map(list, zip(*members, strict=True))
-            directions = gradients
-            if config.beta1 is not None:
-                directions = momentum.advance_vectors(gradients, kind_states, 1 - config.beta1)
-            updates = adafactor.vector_updates(gradients, directions, kind_states)
-            _move_vectors(specs, weights, updates, rates, config, draws)
+def prepare(
+    sketches: Iterable[Sketch],
+    states: Mapping[Tensor, State],
+    rates: Rates,
+    config: FloraConfig,
+    chosen_rule: str,
+    draws: Draws,
+    valid: Tensor | float = 1.0,
+) -> Iterator[Move]:
+    """Yields the moves in the order of `sketches`, and advances the state a little ahead of them.
+
+    `valid`, 1 or 0, lets a caller skip the update without waiting for the device to say which.
+    """
+
+    def steps(batch: list[Sketch]) -> dict[Sketch, rule.Step]:
+        with ExitStack() as stack:
+            matrices = []
+            for sketch in batch:
+                state = states[sketch.weight]
+                gradient = stack.enter_context(sketch.opened(state))
+                direction = gradient.values
+                if config.beta1 is not None:
+                    # Second moments come from the projected gradient: M A has noise in columns where G is always zero.
+                    share = (1 - config.beta1) * valid
+                    gradient, direction = momentum.advance(gradient, state, share, sketch, config, draws)
+                share = adafactor.count_step(state) * valid
+                matrices.append(rule.Matrix(gradient, direction, state, share, sketch.shard))
+            name = rule.rule_of(batch[0].spec, config, chosen_rule)
+            return dict(zip(batch, rule.steps(name, matrices, config), strict=True))
+
+    rates = rates._replace(lr=rates.lr * valid)
+    for run, batches in _runs(sketches, config, chosen_rule):
+        ready = {sketch: step for batch in batches for sketch, step in steps(batch).items()}
+        for sketch in run:
+            step = ready.pop(sketch, None) or steps([sketch])[sketch]
+            yield Move(sketch, step, rates, config.scale_parameter, draws.rounding_key(sketch.spec))
 
 
-def _move(weight: Tensor, update: Update, lr: Tensor | float, decay: float, config: FloraConfig, key: str) -> None:
-    dtype = sum_dtype(weight)
-    if config.scale_parameter:
-        lr = lr * adafactor.parameter_scale(weight, dtype)
-    if is_rounded := weight.dtype != dtype:
-        row_noise, column_noise = rounding_noise(key, weight.shape[:-1], weight.shape[-1], weight.device)
-    for chunk in row_chunks(weight):
-        exact = weight[chunk].to(dtype)
-        if decay:
-            exact.mul_(1 - lr * decay)
-        update(exact, chunk, -lr)
-        if is_rounded:
-            round_into_(weight[chunk], exact, row_noise[chunk], column_noise)
-
-
-def _move_vectors(
-    specs: list[Spec], weights: list[Tensor], updates: list[Tensor], rates: Rates, config: FloraConfig, draws: Draws
-) -> None:
-    if weights[0].dtype == updates[0].dtype and not config.scale_parameter:
-        if rates.weight_decay:
-            foreach.mul_(weights, 1 - rates.lr * rates.weight_decay)
-        foreach.add_(weights, updates, alpha=-rates.lr)
-        return
-    for spec, weight, update in zip(specs, weights, updates, strict=True):
-        _move(weight.view(1, -1), _as_row(update), *rates, config, draws.rounding_key(spec))
-
-
-def _as_row(vector: Tensor) -> Update:
-    def update(target: Tensor, _: object, scale: Tensor | float) -> None:
-        target.add_(vector * scale)
-
-    return update
+def _runs(
+    sketches: Iterable[Sketch], config: FloraConfig, chosen_rule: str
+) -> Iterator[tuple[list[Sketch], Iterable[list[Sketch]]]]:
+    """Consecutive matrices, and the batches among them. They go by whole shapes, so every process has the same."""
+    run: list[Sketch] = []
+    batches: dict[tuple[Any, ...], list[Sketch]] = defaultdict(list)
+    entries = 0
+    for sketch in sketches:
+        run.append(sketch)
+        rank, shard = rule.direction_rank(sketch.spec, config), sketch.shard
+        if rank is not None and chosen_rule != "adafactor":  # which has no work to share
+            batches[rank, sketch.weight.device, sum_dtype(sketch.weight), shard.group, shard.splits_rows].append(sketch)
+            entries += shard.whole[:-2].numel() * rank**2
+            if sketch.spec.rank != rank:  # projected once more, into memory of its own
+                entries += shard.whole[:-1].numel() * rank // 4
+        if entries >= BATCH_ENTRIES:
+            yield run, batches.values()
+            run, batches, entries = [], defaultdict(list), 0
+    yield run, batches.values()

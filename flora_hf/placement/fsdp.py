@@ -50,21 +50,25 @@ class ShardedSketch(Sketch):
         if not self.compressed:
             return gradient.to(sum_dtype(self.weight))
         if not self._compresses_locally:
-            return self.place(super().compress(gradient.full_tensor()))
+            return self.place("sketch", super().compress(gradient.full_tensor()))
         local, stride = super().compress(gradient.to_local()), torch.empty(self.shape, device="meta").stride()
         return DTensor.from_local(local, gradient.device_mesh, gradient.placements, shape=self.shape, stride=stride)
 
     @contextmanager
-    def gathered(self, state: State) -> Iterator[tuple[Tensor, Estimate]]:
-        """Every process updates the whole of this one weight and keeps its shard, so all agree to the bit."""
+    def opened(self, state: State) -> Iterator[Estimate]:
         assert isinstance(self.stored, DTensor)
-        weight, matrix = self.weight.full_tensor().detach(), self.spec.layout.matrix
         state.update({name: value.full_tensor() for name, value in state.items() if isinstance(value, DTensor)})
-        yield matrix(weight), Estimate(matrix(self.stored.full_tensor()), self.projection)
-        self.weight.detach().copy_(self.place(weight))
-        state.update({name: self.place(value) for name, value in state.items() if isinstance(value, Tensor)})
+        yield Estimate(self.spec.layout.matrix(self.stored.full_tensor()), self.projection)
+        state.update({name: self.place(name, value) for name, value in state.items() if isinstance(value, Tensor)})
 
-    def place(self, value: Tensor) -> Tensor:
+    @contextmanager
+    def gathered(self) -> Iterator[Tensor]:
+        """Every process updates the whole of this one weight and keeps its shard, so all agree to the bit."""
+        weight = self.weight.full_tensor().detach()
+        yield self.spec.layout.matrix(weight)
+        self.weight.detach().copy_(self.place("weight", weight))
+
+    def place(self, name: str, value: Tensor) -> Tensor:
         if isinstance(value, DTensor):
             return value.to(self.weight.device)
         mesh = self.weight.device_mesh

@@ -11,6 +11,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from flora_hf.config import as_released
 from flora_hf.files.writing import write_json
 
 FORMAT_VERSION = 1
@@ -74,8 +75,9 @@ class RunFolder:
         earlier = _read_settings(self.path)
         if earlier is None:
             raise self._taken("is not empty")
-        for name in sorted(earlier.keys() | self.settings.keys()):
-            if earlier.get(name) != self.settings.get(name):
+        before, now = as_released(earlier), as_released(self.settings)
+        for name in sorted(before.keys() | now.keys()):
+            if before.get(name) != now.get(name):
                 raise self._taken(f"holds a run with {name}={earlier.get(name)}, not {self.settings.get(name)}")
         if (self.path / RESULTS_FILE).exists():
             raise self._taken("holds a finished run")

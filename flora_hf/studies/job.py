@@ -18,6 +18,7 @@ import torch
 from filelock import FileLock
 
 from flora_hf import __version__
+from flora_hf.config import FloraConfig, as_released
 from flora_hf.recipe.output import HISTORY_FILE, LOCK, RESULTS_FILE, ROW_SCORES_FILE, WEIGHT_FILES
 from flora_hf.studies.grid import Method, Point
 from flora_hf.studies.results import Record, Stage
@@ -44,7 +45,7 @@ class Job:
     @property
     def folder(self) -> Path:
         """A trial shares it with the final run that goes on from its last checkpoint."""
-        trained = {name: value for name, value in self.settings.items() if name != "do_predict"}
+        trained = {name: value for name, value in as_released(self.settings).items() if name != "do_predict"}
         label = "-".join(["cost"] * (self.stage == "cost") + [*self.point.values(), f"seed{self.seed}"])
         return method_folder(self.root, self.method) / _file_name(label, json.dumps(trained, sort_keys=True))
 
@@ -96,9 +97,16 @@ class Job:
         return None
 
     def _record(self, status: Any, **outcome: Any) -> Record:
-        return Record(
-            self.method.name, self.stage, self.point, self.seed, status, self.settings, _versions(), **outcome
-        )
+        versions = _versions()
+        if config := flora_config(self.settings):
+            versions["update"] = config.rule
+        return Record(self.method.name, self.stage, self.point, self.seed, status, self.settings, versions, **outcome)
+
+
+def flora_config(settings: dict[str, Any]) -> FloraConfig | None:
+    """Of a run that trains with FLORA."""
+    trains = settings["optim"] == "flora" and settings["do_train"]
+    return FloraConfig.from_optim_args(settings.get("optim_args")) if trains else None
 
 
 def method_folder(root: Path, method: Method) -> Path:

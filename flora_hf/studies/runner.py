@@ -4,14 +4,15 @@ import hashlib
 import logging
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
+from flora_hf.config import as_released
 from flora_hf.studies.grid import Method, Point, Sweep
-from flora_hf.studies.job import Job, method_folder
+from flora_hf.studies.job import Job, flora_config, method_folder
 from flora_hf.studies.results import Record, ResultFile, Stage
 from flora_hf.tasks.options import DATA_PATHS
 
@@ -40,13 +41,25 @@ class Runner:
 
     def job(self, method: Method, stage: Stage, point: Point, seed: int) -> Job:
         cost = method.cost if stage == "cost" and method.cost else {}
+        layers = [method.settings, point, cost, _OF_STAGE[stage], {"seed": str(seed)}]
         try:
-            flags, settings = self.resolve([method.settings, point, cost, _OF_STAGE[stage], {"seed": str(seed)}])
+            flags, settings = self.resolve(layers)
+            if (config := flora_config(settings)) and config.update is None and method.name in self._on_adafactor:
+                named = ",".join(filter(None, [settings.get("optim_args"), "update=adafactor"]))
+                flags, settings = self.resolve([*layers, {"optim_args": named}])
         except ValueError as error:
             raise ValueError(f"Method {method.name!r}: {error}") from None
         program = [str(self.scripts / method.script)] if method.script else ["-m", "flora_hf", "train"]
         command = [*program, str(self.sweep.config), *flags]
         return Job(method, stage, point, seed, command, self._portable(settings, method), self.root)
+
+    @cached_property
+    def _on_adafactor(self) -> set[str]:
+        """Methods that began before there was a choice of rule. They go on with it, so that their runs compare."""
+        records = [record for record in self.file.read().records if record.status != "failed"]
+        return {
+            record.method for record in records if flora_config(record.settings) and "update" not in record.versions
+        }
 
     def check(self) -> None:
         """Find every mistake that needs no model now, not hours into the sweep."""
@@ -116,8 +129,11 @@ class Runner:
         return True
 
     def _check_unchanged(self, record: Record, job: Job) -> None:
-        for name in sorted(record.settings.keys() | job.settings.keys()):
-            if (before := record.settings.get(name)) != (now := job.settings.get(name)):
+        earlier, current = as_released(record.settings), as_released(job.settings)
+        if flora_config(record.settings) and (config := flora_config(job.settings)):
+            earlier["update"], current["update"] = record.versions.get("update", "adafactor"), config.rule
+        for name in sorted(earlier.keys() | current.keys()):
+            if (before := earlier.get(name)) != (now := current.get(name)):
                 raise ValueError(
                     f"{self.file.path} holds runs of {record.method!r} with {name}={before}, not {now}, which would "
                     "not compare. Name another --results file, or give the changed method another name."

@@ -22,6 +22,6 @@ methods:
     grid: {learning_rate: [2.5e-3, 5e-3, 1e-2, 2e-2, 4e-2]}
     paper: {Perplexity: 34.64}
   Flora:
-    settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50"}
+    settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50,update=adafactor"}
     grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3, 1e-2, 2e-2]}
     paper: {Perplexity: 32.52}

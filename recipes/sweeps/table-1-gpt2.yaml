@@ -52,27 +52,27 @@ methods:
     grid: {learning_rate: [1e-3]}
     paper: {BLEU: 13.4, GiB: 3.52}
   Flora(8):
-    settings: {optim_args: rank=8}
+    settings: {optim_args: "rank=8,update=adafactor"}
     grid: {learning_rate: [8e-4]}
     paper: {BLEU: 16.3, GiB: 2.93}
   Flora(32):
-    settings: {optim_args: rank=32}
+    settings: {optim_args: "rank=32,update=adafactor"}
     grid: {learning_rate: [2e-4, 4e-4, 8e-4, 1.6e-3]}
     seeds: [0, 1, 2]
     headline: true
     paper: {BLEU: 22.0, GiB: 2.94}
   Flora(128):
-    settings: {optim_args: rank=128}
+    settings: {optim_args: "rank=128,update=adafactor"}
     grid: {learning_rate: [6e-4]}
     paper: {BLEU: 24.0, GiB: 2.98}
   Flora(256):
-    settings: {optim_args: rank=256}
+    settings: {optim_args: "rank=256,update=adafactor"}
     grid: {learning_rate: [1.5e-4, 3e-4, 6e-4, 1.2e-3]}
     seeds: [0, 1, 2]
     headline: true
     paper: {BLEU: 25.4, GiB: 3.03}
   Flora(32), gaussian:
-    settings: {optim_args: "rank=32,projection=gaussian"}
+    settings: {optim_args: "rank=32,projection=gaussian,update=adafactor"}
     grid: {learning_rate: [8e-4]}
   flora-opt(32):
     settings: {optim: adafactor, optim_args: rank=32}

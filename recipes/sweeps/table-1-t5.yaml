@@ -52,27 +52,27 @@ methods:
     grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
     paper: {ROUGE: 31.4/9.34/24.5, GiB: 1.07}
   Flora(8):
-    settings: {optim_args: rank=8}
+    settings: {optim_args: "rank=8,update=adafactor"}
     grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
     paper: {ROUGE: 31.5/9.67/24.6, GiB: 0.75}
   Flora(32):
-    settings: {optim_args: rank=32}
+    settings: {optim_args: "rank=32,update=adafactor"}
     grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
     seeds: [0, 1, 2]
     headline: true
     paper: {ROUGE: 32.2/10.3/25.2, GiB: 0.75}
   Flora(128):
-    settings: {optim_args: rank=128}
+    settings: {optim_args: "rank=128,update=adafactor"}
     grid: {learning_rate: [1e-3]}
     paper: {ROUGE: 33.2/10.9/26.0, GiB: 0.77}
   Flora(256):
-    settings: {optim_args: rank=256}
+    settings: {optim_args: "rank=256,update=adafactor"}
     grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
     seeds: [0, 1, 2]
     headline: true
     paper: {ROUGE: 33.6/11.3/26.5, GiB: 0.79}
   Flora(32), gaussian:
-    settings: {optim_args: "rank=32,projection=gaussian"}
+    settings: {optim_args: "rank=32,projection=gaussian,update=adafactor"}
     grid: {learning_rate: [2e-3]}
   flora-opt(32):
     settings: {optim: adafactor, optim_args: rank=32}

@@ -17,16 +17,16 @@ settings:
 grid: {learning_rate: [4e-2, 8e-2, 1.6e-1]}
 methods:
   None:
-    settings: {optim_args: "rank=full,scale_parameter=true"}
+    settings: {optim_args: "rank=full,scale_parameter=true,update=adafactor"}
     paper: {BLEU: 19.4, GiB: 8.95}
   Naive:
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9"}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor"}
     grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {BLEU: 19.9, GiB: 9.45}
   LoRA(32):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 32}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor", lora_rank: 32}
     paper: {BLEU: 9.83, GiB: 9.76}
   Flora(32):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=32,projection=gaussian,kappa=50,transfer=paper"}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=32,projection=gaussian,kappa=50,transfer=paper,update=adafactor"}
     grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {BLEU: 19.9, GiB: 9.20}

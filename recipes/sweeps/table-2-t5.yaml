@@ -17,25 +17,25 @@ settings:
 grid: {learning_rate: [2e-2, 4e-2, 8e-2]}
 methods:
   None:
-    settings: {optim_args: "rank=full,scale_parameter=true"}
+    settings: {optim_args: "rank=full,scale_parameter=true,update=adafactor"}
     grid: {learning_rate: [1e-2, 2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 29.4/9.11/23.3, GiB: 1.65}
   Naive:
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9"}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor"}
     grid: {learning_rate: [1e-2, 2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 29.9/9.40/23.8, GiB: 1.89}
   LoRA(8):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 8}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor", lora_rank: 8}
     grid: {learning_rate: [4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 20.4/4.20/16.7, GiB: 1.91}
   LoRA(64):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9", lora_rank: 64}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor", lora_rank: 64}
     grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {ROUGE: 22.2/5.04/17.9, GiB: 2.13}
   Flora(8):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=8,projection=gaussian,kappa=50,transfer=paper"}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=8,projection=gaussian,kappa=50,transfer=paper,update=adafactor"}
     grid: {learning_rate: [1e-2, 2e-2, 4e-2, 8e-2]}
     paper: {ROUGE: 26.9/7.32/21.5, GiB: 1.72}
   Flora(64):
-    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=64,projection=gaussian,kappa=50,transfer=paper"}
+    settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=64,projection=gaussian,kappa=50,transfer=paper,update=adafactor"}
     paper: {ROUGE: 30.2/9.51/24.0, GiB: 1.79}

@@ -8,7 +8,7 @@ from torch import nn
 from transformers.pytorch_utils import Conv1D
 
 from flora_hf import Flora
-from flora_hf.optim import layout
+from flora_hf.optim import layout, roots
 from tests import tiny
 
 LR, DECAY = 0.02, 0.1
@@ -41,6 +41,15 @@ def adafactor(state, gradient, direction, step, factored):
     return update / max(1, rms(update))
 
 
+def orthogonal(state, sketch, direction, step):
+    beta2 = 1 - step**-0.8
+    state["v"] = beta2 * state.get("v", 0) + (1 - beta2) * (sketch.square().mean(-1, keepdim=True) + 1e-30)
+    left, singular, right = torch.linalg.svd(direction / state["v"].sqrt(), full_matrices=False)
+    damped = singular / (singular**2 + roots.DAMPING * (singular**2).norm(dim=-1, keepdim=True)).sqrt()
+    whitened = (left * damped.unsqueeze(-2)) @ right * direction.any(-1, keepdim=True)
+    return whitened / whitened.square().mean(-1, keepdim=True).sqrt().clamp(min=1e-100)
+
+
 def compressed_momentum(state, sketch, projection, beta, rule):
     if "A" in state and not torch.equal(state["A"], projection):
         carried = state["M"] @ state["A"] @ projection.T
@@ -49,22 +58,24 @@ def compressed_momentum(state, sketch, projection, beta, rule):
             carried = carried * min(1, state["M"].norm() / carried.norm())
         state["M"] = carried
     state["A"], state["M"] = projection, beta * state.get("M", 0) + (1 - beta) * sketch
-    return state["M"] @ projection
+    return state["M"]
 
 
 def reference_update(state, gradient, step, config, accumulation, momentum):
     """`accumulation` and `momentum` are the two matrices A, or None for a vector."""
-    direction = gradient
-    if accumulation is not None:
-        sketch = gradient @ accumulation.T
-        direction = gradient = sketch @ accumulation
-    if config.beta1 is not None and accumulation is None:
-        direction = state["M"] = config.beta1 * state.get("M", 0) + (1 - config.beta1) * gradient
-    elif config.beta1 is not None:
-        sketch = sketch if torch.equal(accumulation, momentum) else gradient @ momentum.T
-        gradient = sketch @ momentum
+    if accumulation is None:
+        beta = config.beta1 or 0
+        direction = state["M"] = beta * state.get("M", 0) + (1 - beta) * gradient
+        return adafactor(state, gradient, direction, step, config.factored)
+    projection = accumulation
+    direction = sketch = gradient @ accumulation.T
+    if config.beta1 is not None:
+        projection = momentum
+        sketch = sketch if torch.equal(accumulation, momentum) else sketch @ accumulation @ momentum.T
         direction = compressed_momentum(state, sketch, momentum, config.beta1, config.transfer)
-    return adafactor(state, gradient, direction, step, config.factored)
+    if config.update == "orthogonal" and len(projection) < gradient.shape[-1]:
+        return orthogonal(state, sketch, direction, step) @ projection
+    return adafactor(state, sketch @ projection, direction @ projection, step, config.factored)
 
 
 VARIANTS = [
@@ -84,13 +95,15 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.parametrize("update", ["orthogonal", "adafactor"])
 @pytest.mark.parametrize("projection", ["fold", "gaussian"])
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
-def test_variant_matches_the_dense_reference_over_several_redraws(variant, projection, monkeypatch):
+def test_variant_matches_the_dense_reference_over_several_redraws(variant, projection, update, monkeypatch):
+    monkeypatch.setattr(roots, "TOLERANCE", 1e-13)
     monkeypatch.setattr(layout, "CHUNK_ENTRIES", 50)
     model = Mixed().double()
     plain = copy.deepcopy(model)
-    options = {"rank": 4, "embeddings": True, "projection": projection, **variant}
+    options = {"rank": 4, "embeddings": True, "projection": projection, "update": update, **variant}
     optimizer = Flora(model, LR, weight_decay=DECAY, **options)
     states = {name: {} for name, _ in plain.named_parameters()}
     for step in range(1, 8):
@@ -104,9 +117,11 @@ def test_variant_matches_the_dense_reference_over_several_redraws(variant, proje
             ]
             matrices = [tiny.matrix_of(drawn) if weight.ndim >= 2 else None for drawn in matrices]
             orient = (lambda tensor: tensor.T) if name == "conv1d.weight" else (lambda tensor: tensor)
-            update = orient(reference_update(states[name], orient(reference.grad), step, optimizer.config, *matrices))
+            direction = orient(
+                reference_update(states[name], orient(reference.grad), step, optimizer.config, *matrices)
+            )
             lr = LR * (max(1e-3, rms(reference.detach())) if optimizer.config.scale_parameter else 1)
-            reference.data, reference.grad = reference.data * (1 - lr * DECAY) - lr * update, None
+            reference.data, reference.grad = reference.data * (1 - lr * DECAY) - lr * direction, None
 
         with optimizer.no_sync():
             model(first).backward()

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from flora_hf.optim.momentum import transfer
 from flora_hf.optim.projections import draw
 from flora_hf.optim.rounding import round_into_, rounding_noise
+from flora_hf.optim.shard import Shard
 from flora_hf.optim.sketch import Estimate
 from tests import tiny
 
@@ -47,13 +48,17 @@ def test_drawing_ignores_the_global_random_stream(kind):
 def test_stable_transfer_never_grows_the_norm(kind, width, rank, key):
     old, new = (draw(kind, width, min(rank, width - 1), f"{key}{name}", CPU) for name in "ab")
     momentum = torch.randn(2, old.rank, dtype=torch.float64)
-    assert transfer(Estimate(momentum, old), new, "stable").norm() <= momentum.norm() * (1 + 1e-12)
+    assert transfer(Estimate(momentum, old), new, "stable", Shard(momentum.shape)).norm() <= momentum.norm() * (
+        1 + 1e-12
+    )
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_printed_transfer_grows_the_norm_by_the_root_of_width_over_rank(kind):
     old, new, momentum = draw(kind, 2048, 128, "a", CPU), draw(kind, 2048, 128, "b", CPU), torch.randn(64, 128)
-    assert transfer(Estimate(momentum, old), new, "paper").norm() / momentum.norm() == pytest.approx(4, rel=0.15)
+    assert transfer(
+        Estimate(momentum, old), new, "paper", Shard(momentum.shape)
+    ).norm() / momentum.norm() == pytest.approx(4, rel=0.15)
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
@@ -61,6 +66,6 @@ def test_printed_transfer_grows_the_norm_by_the_root_of_width_over_rank(kind):
 def test_rounding_is_unbiased_and_picks_a_neighbour(dtype, sign):
     gap, target = torch.finfo(dtype).eps, torch.empty(300, 300, dtype=dtype)
     exact = torch.full((300, 300), sign * (1 + 0.2 * gap))
-    round_into_(target, exact, *rounding_noise("key", torch.Size([300]), 300, CPU))
+    round_into_(target, exact, *rounding_noise("key", torch.Size([300, 300]), CPU))
     assert set(target.unique().tolist()) == {sign, sign * (1 + gap)}
     assert (target != sign).float().mean() == pytest.approx(0.2, abs=0.01)

@@ -3,6 +3,7 @@
 import pytest
 
 from flora_hf.cli.main import main
+from flora_hf.config import as_released
 from flora_hf.recipe.settings import as_flags, merge_settings
 from flora_hf.studies.grid import load_sweep
 from flora_hf.studies.results import Results
@@ -34,7 +35,8 @@ def test_results_come_from_the_sweep_and_the_config_as_they_stand(path):
     for run in (run for run in results.records if run.stage == "final"):
         layers = sweep.settings, methods[run.method].settings, run.point, data, {"seed": run.seed}
         _, _, settings = merge_settings(sweep.config, [flag for layer in layers for flag in as_flags(layer)], "")
-        changed = {name for name in {*settings, *run.settings} if settings.get(name) != run.settings.get(name)}
+        now, stored = as_released(settings), as_released(run.settings)
+        changed = {name for name in {*now, *stored} if now.get(name) != stored.get(name)}
         assert changed <= {*DATA_PATHS, "output_dir", "script"}
 
 

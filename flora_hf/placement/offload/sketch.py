@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from flora_hf.optim.sketch import Estimate, Sketch, State
+from flora_hf.optim.sketch import Sketch
 from flora_hf.placement.offload.weight import OffloadedWeight
 
 
@@ -14,8 +14,8 @@ class OffloadedSketch(Sketch):
     weight: OffloadedWeight  # type: ignore[assignment]
 
     @contextmanager
-    def gathered(self, state: State) -> Iterator[tuple[Tensor, Estimate]]:
+    def gathered(self) -> Iterator[Tensor]:
         """The weight is written back once, however many operations the update takes."""
         with self.weight.fetcher.editing(self.weight.address) as values:
-            yield self.spec.layout.matrix(values), Estimate(self.open(), self.projection)
+            yield self.spec.layout.matrix(values)
         torch.autograd.graph.increment_version(self.weight)

@@ -1,0 +1,64 @@
+"""The orthogonal update, which gives every direction of a sketch the same length, as Muon does for whole gradients.
+
+    v = (1 − t^−0.8) v + t^−0.8 (mean of C² in each row)
+    U = D / √v                            D is the sketch C, or its momentum
+    U = U (UᵀU + ε ‖UᵀU‖ I)^−½            the symmetric root: any other would rotate the projection's columns
+    U = U / (root mean square of each row)
+
+The step is U A, whose root mean square is 1.
+"""
+
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from flora_hf.compat import foreach
+from flora_hf.config import FloraConfig
+from flora_hf.optim.adafactor import EPSILON
+from flora_hf.optim.layout import Chunk, row_chunks
+from flora_hf.optim.roots import exact_products, inverse_roots
+from flora_hf.optim.rule import Matrix, Step
+
+
+def steps(matrices: list[Matrix], config: FloraConfig) -> list[Step]:
+    first = matrices[0]
+    with exact_products(first.direction.device):
+        grams = [_gram(matrix.direction, v) for matrix, v in zip(matrices, _row_means(matrices), strict=True)]
+        counts, stack = [len(gram) for gram in grams], first.shard.sum_over_rows(torch.cat(grams))
+        del grams
+        return [_step(*pair) for pair in zip(matrices, inverse_roots(stack).split(counts), strict=True)]
+
+
+def _row_means(matrices: list[Matrix]) -> list[Tensor]:
+    newest = [torch.linalg.vector_norm(matrix.gradient.values, dim=-1) for matrix in matrices]
+    foreach.mul_(newest, newest)
+    foreach.div_(newest, matrices[0].gradient.projection.rank)
+    foreach.add_(newest, EPSILON)
+    for matrix, means in zip(matrices, newest, strict=True):
+        if "row_means" not in matrix.state:
+            matrix.state["row_means"] = torch.full_like(means, EPSILON)
+    running = [matrix.state["row_means"] for matrix in matrices]
+    foreach.lerp_(running, newest, [matrix.share for matrix in matrices])  # type: ignore[arg-type]
+    return running
+
+
+def _gram(direction: Tensor, row_means: Tensor) -> Tensor:
+    """UᵀU, as (matrices, rank, rank)."""
+    v, rank = row_means.unsqueeze(-1), direction.shape[-1]
+    parts = ((direction[chunk] / v[chunk]).mT @ direction[chunk] for chunk in row_chunks(direction))
+    return reduce(Tensor.add_, parts).view(-1, rank, rank)
+
+
+def _step(matrix: Matrix, root: Tensor) -> Step:
+    """Writes U over the sketch. Its rows are normalised last, so dividing them by √v would change nothing."""
+    values, projection = matrix.gradient
+    root = root.view(*values.shape[:-2], *root.shape[-2:])
+    for chunk in row_chunks(values):
+        rows = matrix.direction[chunk] @ root
+        torch.div(rows, torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_(EPSILON**0.5), out=values[chunk])
+
+    def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
+        projection.add_scaled_(target, values[chunk], scale * projection.rank**0.5)
+
+    return step

@@ -1,0 +1,109 @@
+"""The orthogonal rule where it is hard. `test_dense_reference.py` checks its formula under every option."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch import nn
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from flora_hf import Flora
+from flora_hf.optim import roots, update
+from tests import tiny
+
+LR = 0.01
+
+
+def one_step(inputs, deltas, dtype=torch.float32, **options):
+    """The change in units of the rate, and the estimate of the gradient that it came from."""
+    layer = nn.Linear(inputs.shape[-1], deltas.shape[-1], bias=False)
+    nn.init.zeros_(layer.weight)
+    optimizer = Flora(layer, LR, **{"rank": 16, **options})
+    with torch.autocast("cpu", dtype, enabled=dtype != torch.float32):
+        layer(inputs).backward(deltas.to(dtype))
+        sketch = tiny.sketch_of(optimizer, layer.weight)
+        estimate = sketch.projection.expand(sketch.open().double())
+        optimizer.step()
+    return -layer.weight.detach().double() / LR, estimate
+
+
+def cosine(first, second):
+    return torch.cosine_similarity(first.flatten(), second.flatten(), dim=0).item()
+
+
+@pytest.mark.parametrize("rank", [1, 8, 256])
+@pytest.mark.parametrize("decay", [0, 1, 3, 50])
+@pytest.mark.parametrize("scale", [1e-8, 1, 1e8])
+def test_fp32_roots_match_an_exact_decomposition_at_any_condition(rank, decay, scale):
+    torch.manual_seed(0)
+    basis = torch.linalg.qr(torch.randn(rank, rank).double()).Q
+    squares = torch.arange(1, rank + 1).double() ** -decay
+    exact = (basis * (squares / squares.norm() + roots.DAMPING) ** -0.5) @ basis.T
+    found = roots.inverse_roots((scale * (basis * squares) @ basis.T).float()[None])[0]
+    error = torch.linalg.matrix_norm(found.double() @ exact.inverse() - torch.eye(rank), 2)
+    assert error < 0.02
+
+
+def test_every_direction_of_a_lopsided_sketch_gets_about_the_same_length():
+    torch.manual_seed(0)
+    step, estimate = one_step(torch.randn(200, 64) + 2, torch.randn(200, 300) + 0.3)
+    before, after = (torch.linalg.svdvals(matrix)[:16] for matrix in (estimate, step))
+    assert before[0] / before[-1] > 10
+    assert after[0] / after[-1] < 1.5
+
+
+@pytest.mark.parametrize("projection", ["fold", "gaussian"])
+@pytest.mark.parametrize("tokens", [1, 3, 100])
+@pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
+def test_a_step_descends_and_is_as_long_as_the_rate_with_any_number_of_tokens(tokens, scale, projection):
+    torch.manual_seed(0)
+    step, estimate = one_step(torch.randn(tokens, 256), scale * torch.randn(tokens, 80), projection=projection)
+    assert step.square().mean().sqrt() == pytest.approx(1, rel=1e-5 if projection == "fold" else 0.1)
+    assert cosine(step, estimate) > 0.7
+
+
+def test_the_rounding_errors_of_one_token_in_bf16_do_not_become_directions():
+    torch.manual_seed(0)
+    inputs, deltas = torch.randn(1, 256), torch.randn(1, 400)
+    assert cosine(one_step(inputs, deltas, torch.bfloat16, rank=64)[0], one_step(inputs, deltas, rank=64)[0]) > 0.85
+
+
+def test_rows_without_a_gradient_stay_where_they_are():
+    torch.manual_seed(0)
+    inputs, deltas = torch.randn(30, 64), torch.randn(30, 80) * (torch.arange(80) < 3)
+    step, _ = one_step(inputs, deltas)
+    assert step.square().mean(-1).tolist() == pytest.approx([1] * 3 + [0] * 77)
+    assert not one_step(inputs, 0 * deltas)[0].any()
+
+
+@pytest.mark.parametrize("name", ["gpt2", "mixtral"])
+def test_batches_change_no_result(name, monkeypatch, tmp_path):
+    together = tiny.trained(tmp_path, tiny.build(name, torch.float64))
+    monkeypatch.setattr(update, "BATCH_ENTRIES", 60)
+    tiny.assert_same(tiny.trained(tmp_path, tiny.build(name, torch.float64)), together, 1e-7)
+
+
+def test_products_are_exact_whatever_the_user_allows(request):
+    backend = torch.backends.cuda.matmul
+    request.addfinalizer(partial(setattr, backend, "fp32_precision", backend.fp32_precision))
+    backend.fp32_precision = "tf32"
+    seen = set()
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            if op.overloadpacket in (torch.ops.aten.bmm, torch.ops.aten.baddbmm):
+                seen.add((args[1].dtype, backend.fp32_precision))
+            return op(*args, **(kwargs or {}))
+
+    layer = nn.Linear(32, 32)
+    optimizer = Flora(layer, rank=4)
+    layer(torch.randn(8, 32)).sum().backward()
+    with torch.autocast("cpu"), Watch():
+        optimizer.step()
+    assert seen == {(torch.float32, "ieee")}
+    assert backend.fp32_precision == "tf32"
+
+
+def test_a_whole_second_moment_implies_adafactor(tmp_path):
+    implied = tiny.trained(tmp_path, optim_args="rank=5,factored=false")
+    tiny.assert_same(implied, tiny.trained(tmp_path, optim_args="rank=5,factored=false,update=adafactor"))
