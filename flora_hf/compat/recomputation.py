@@ -12,6 +12,7 @@ class Pass(Enum):
     PLAIN = auto()  # autograd keeps what is saved
     FIRST = auto()  # of a checkpoint: what is saved is dropped
     SECOND = auto()  # of a checkpoint: it stops at the last tensor that the first saved
+    SELECTIVE = auto()  # of a selective checkpoint, which matches the operations of its two passes by their order
     OTHER = auto()  # someone's hooks decide what becomes of saved tensors
 
 
@@ -19,11 +20,15 @@ def current_pass() -> Pass:
     hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
     if hooks is None:
         return Pass.PLAIN
-    # A selective checkpoint matches the operations of its two passes by their order.
     if any(isinstance(mode, _SELECTIVE) for mode in _python_dispatch._get_current_dispatch_mode_stack()):
-        return Pass.OTHER
+        return Pass.SELECTIVE
     owner = getattr(hooks[1], "__qualname__", "").partition(".")[0]
     return {"_checkpoint_hook": Pass.FIRST, "_recomputation_hook": Pass.SECOND}.get(owner, Pass.OTHER)
+
+
+def in_checkpoint() -> bool:
+    """The same in both of its passes."""
+    return current_pass() in (Pass.FIRST, Pass.SECOND)
 
 
 def in_backward() -> bool:

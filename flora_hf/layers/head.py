@@ -8,9 +8,10 @@ from torch import Tensor
 
 from flora_hf.compat.tensors import make_wrapper, version
 from flora_hf.layers.fused import weight_gradient_is_wanted
-from flora_hf.layers.linear import FusedLinear, linear_backward, product_dtype, save_for_linear_backward
+from flora_hf.layers.linear import FusedLinear, linear_backward, save_for_linear_backward
 from flora_hf.lean.logits import LazyLogits
 from flora_hf.lean.loss import HeadGradient, whole_gradient
+from flora_hf.lean.precision import product_dtype
 
 
 class FusedHead(FusedLinear):

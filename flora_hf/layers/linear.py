@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from flora_hf.compat.recomputation import Pass, current_pass, in_backward
 from flora_hf.layers.fused import FusedLayer, weight_gradient_is_wanted
+from flora_hf.lean.precision import product_dtype
 from flora_hf.optim.sketch import Sketch
 
 
@@ -15,7 +16,7 @@ class FusedLinear(FusedLayer):
 
     def eager(self, inputs: Tensor) -> Tensor:
         weight, bias, running = self.module.weight, self.module.bias, current_pass()
-        if running is Pass.PLAIN or not in_backward():
+        if running not in (Pass.SECOND, Pass.OTHER) or not in_backward():
             return _Linear.apply(inputs, weight, bias, self, True)
         # A checkpoint's second pass stops at the last tensor saved, so saving first can spare it the product.
         return _Product.apply(_Linear.apply(inputs, weight, bias, self, False), (inputs, weight, bias), self)
@@ -28,12 +29,6 @@ class FusedLinear(FusedLayer):
     @staticmethod
     def multiply(inputs: Tensor, weight: Tensor, bias: Any) -> Tensor:
         return nn.functional.linear(inputs, weight, bias)
-
-
-def product_dtype(weight: Tensor, device: str) -> torch.dtype:
-    """The precision in which a linear layer multiplies, here and now."""
-    autocast = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
-    return torch.get_autocast_dtype(device) if autocast and weight.dtype != torch.float64 else weight.dtype
 
 
 def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, layer: FusedLinear, dtype: torch.dtype) -> None:

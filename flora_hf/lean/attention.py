@@ -1,8 +1,4 @@
-"""Attention with dropout on the CPU, which has no fused kernel for it.
-
-There torch keeps three tensors of tokens × tokens floats: the probabilities, the dropout's noise and their product.
-We keep the first and a byte of the second. The output and the random stream stay the same to the bit.
-"""
+"""Attention layers run their own forward. We step in where `scaled_dot_product_attention` would keep too much."""
 
 from typing import Any
 
@@ -11,85 +7,76 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from flora_hf.compat.modules import attention_implementation
-from flora_hf.compat.tensors import safe_softmax
+from flora_hf.lean import cpu_attention, grouped_heads
 from flora_hf.lean.checking import LeanModule
+from flora_hf.lean.precision import product_dtype
+
+_ATTEND = nn.functional.scaled_dot_product_attention
 
 
 class LeanAttention(LeanModule):
     noun = "attention layer"
-    uses_dropout = True  # until a training pass shows otherwise
+
+    def __init__(self, module: nn.Module, warned: set[str]) -> None:
+        super().__init__(module, warned)
+        # Watching costs time, so it ends after a pass with nothing to do, for the circumstances of that pass.
+        self._idle: set[tuple[bool, ...]] = set()
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
         uses_sdpa = attention_implementation(module) == "sdpa"
         if not (uses_sdpa and hasattr(module, "is_causal") and cls.runs_forward_of(type(module), module)):
             return False
-        return all(weight.device.type == "cpu" for weight in module.parameters())
+        return _is_grouped(module) or all(weight.device.type == "cpu" for weight in module.parameters())
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling() or not (self.active and self.uses_dropout and self.module.training):
+        if torch.compiler.is_compiling() or not (self.active and self.module.training):
+            return self.original(*args, **kwargs)
+        has_mask = any(isinstance(part, Tensor) and part.ndim == 4 for part in (*args, *kwargs.values()))
+        circumstances = has_mask, torch.is_autocast_enabled("cuda")
+        if circumstances in self._idle:
             return self.original(*args, **kwargs)
         with _Interception() as interception:
             outputs = self.original(*args, **kwargs)
-        self.uses_dropout = interception.saw_dropout
+        if not interception.stepped_in:
+            self._idle.add(circumstances)
         return outputs
 
 
+def _is_grouped(module: nn.Module) -> bool:
+    groups = getattr(module, "num_key_value_groups", 1)
+    return isinstance(groups, int) and groups > 1
+
+
 class _Interception(TorchFunctionMode):
-    saw_dropout = False
+    def __init__(self) -> None:
+        super().__init__()
+        self.stepped_in = False
+        self._repeats = grouped_heads.Repeats()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is nn.functional.scaled_dot_product_attention and len(args) == 3 and 0 < kwargs.get("dropout_p", 0) < 1:
-            self.saw_dropout = True
-            if args[0].is_cpu and not kwargs.get("enable_gqa"):
-                return attend(*args, **kwargs)
-        return func(*args, **kwargs)
+        if func is _ATTEND and len(args) == 3 and args[0].ndim == 4 and (args[0].is_cpu or args[0].is_cuda):
+            return self._attend_in_groups(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        self._repeats.notice(func, args, result)
+        return result
 
+    def _attend_in_groups(
+        self, query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool = False, **options: Any
+    ) -> Tensor:
+        if sources := self._repeats.take_sources(key, value):
+            self.stepped_in, (key, value) = True, sources
+        elif not enable_gqa or key.shape[1] == query.shape[1]:
+            return self._attend(query, key, value, **options)
+        query, key, value = (part.to(product_dtype(part, part.device.type)) for part in (query, key, value))
+        mask, dropout, is_causal = options.get("attn_mask"), options.get("dropout_p", 0.0), options.get("is_causal")
+        if grouped_heads.kernel_takes_groups(query, key, value, mask, dropout, bool(is_causal)):
+            return _ATTEND(query, key, value, enable_gqa=True, **options)
+        self.stepped_in = True
+        return grouped_heads.attend_repeated(self._attend, query, key, value, **options)
 
-def attend(
-    query: Tensor,
-    key: Tensor,
-    value: Tensor,
-    *,
-    dropout_p: float,
-    attn_mask: Tensor | None = None,
-    is_causal: bool = False,
-    scale: float | None = None,
-    enable_gqa: bool = False,
-) -> Tensor:
-    """`scaled_dot_product_attention`, step by step as torch's reference kernel takes them."""
-    autocast = torch.is_autocast_enabled("cpu") and query.dtype != torch.float64
-    dtype = torch.get_autocast_dtype("cpu") if autocast else query.dtype
-    query, key, value = (part.to(dtype).to(torch.promote_types(dtype, torch.float32)) for part in (query, key, value))
-    root = (query.shape[-1] ** -0.5 if scale is None else scale) ** 0.5
-    if is_causal:
-        attn_mask = torch.ones(query.shape[-2], key.shape[-2], dtype=torch.bool).tril_()
-    with torch.autocast("cpu", enabled=False):
-        scores = (query * root) @ (key.mT * root) if root != 1 else query @ key.mT
-        if attn_mask is not None:
-            scores += torch.where(attn_mask, 0.0, -torch.inf) if attn_mask.dtype == torch.bool else attn_mask.to(dtype)
-        # The safe softmax gives zeros for a query that may see no key, at the price of three more passes.
-        softmax = torch.softmax if attn_mask is None or is_causal else safe_softmax
-        # Where one layer makes queries, keys and values, a view of the values would keep all three alive.
-        return _DroppedProduct.apply(softmax(scores, -1), value.contiguous(), dropout_p).to(dtype)
-
-
-class _DroppedProduct(torch.autograd.Function):
-    """dropout(probabilities) @ values"""
-
-    @staticmethod
-    def forward(ctx: Any, probabilities: Tensor, values: Tensor, dropout: float) -> Tensor:
-        kept = torch.empty_like(probabilities, dtype=torch.uint8).bernoulli_(1 - dropout)
-        ctx.save_for_backward(probabilities, values, kept)
-        ctx.survival = 1 - dropout
-        return kept.to(probabilities.dtype).div_(ctx.survival).mul_(probabilities) @ values
-
-    @staticmethod
-    def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor, Tensor, None]:
-        probabilities, values, kept = ctx.saved_tensors
-        kept, deltas = kept.to(probabilities.dtype), deltas / ctx.survival
-        probability_gradients = (deltas @ values.mT).mul_(kept)
-        # A second derivative would need `kept` as it is.
-        dropped = kept * probabilities if torch.is_grad_enabled() else kept.mul_(probabilities)
-        return probability_gradients, dropped.mT @ deltas, None
+    def _attend(self, query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor:
+        if query.is_cpu and 0 < options.get("dropout_p", 0) < 1:
+            self.stepped_in = True
+            return cpu_attention.attend(query, key, value, **options)
+        return _ATTEND(query, key, value, **options)

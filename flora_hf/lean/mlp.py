@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from flora_hf.compat.probing import has_hooks, twin_of
-from flora_hf.compat.recomputation import Pass, current_pass
+from flora_hf.compat.recomputation import in_checkpoint
 from flora_hf.lean.checking import LeanModule, StaysStock, agree, behaviour, examined, probe
 from flora_hf.lean.gate import ACTIVATIONS, Activation, gated
 from flora_hf.lean.tiles import in_tiles
@@ -21,8 +21,6 @@ LONG_ROW = 1024
 # A tile has as many tokens as the model is wide, within these bounds: enough to hide the reading of the weights.
 TILE_TOKENS = (512, 1024)
 OFFLOADED_TILE_TOKENS = 4096  # and to hide their fetching
-
-_IN_CHECKPOINT = (Pass.FIRST, Pass.SECOND)
 
 
 class Form(NamedTuple):
@@ -73,7 +71,7 @@ class LeanMlp(LeanModule):
 
     def _tile_count(self, inputs: Tensor) -> int:
         tokens = inputs.shape[:-1].numel()
-        if tokens <= TILE_TOKENS[0] or (inputs.shape[-2] <= LONG_ROW and current_pass() not in _IN_CHECKPOINT):
+        if tokens <= TILE_TOKENS[0] or (inputs.shape[-2] <= LONG_ROW and not in_checkpoint()):
             return 1
         weights = list(self.module.parameters())
         # `functional_call` lends its weights for the forward pass only, so no tile could run again.

@@ -7,6 +7,7 @@ from torch import nn
 
 from flora_hf.lean.attention import LeanAttention
 from flora_hf.lean.checking import LeanModule, StaysStock
+from flora_hf.lean.dropout import LeanDropout, closing_dropouts
 from flora_hf.lean.gelu import LeanGelu
 from flora_hf.lean.mlp import LeanMlp
 from flora_hf.lean.norm import LeanNorm
@@ -19,8 +20,10 @@ def make_lean(model: nn.Module, undo: ExitStack) -> str:
     lean: Counter[str] = Counter()
     stock: Counter[str] = Counter()
     warned: set[str] = set()
+    dropouts = closing_dropouts(model)
     for module in model.modules():
-        if kind := next((kind for kind in LEAN_LAYERS if kind.resembles(module)), None):
+        kinds = (LeanDropout,) if module in dropouts else LEAN_LAYERS
+        if kind := next((kind for kind in kinds if kind.resembles(module)), None):
             try:
                 undo.callback(kind(module, warned).remove)
                 lean[kind.noun] += 1

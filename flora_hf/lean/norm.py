@@ -135,4 +135,5 @@ def _gradients(deltas: Tensor, inputs: Tensor, scale: Tensor, eps: float) -> tup
     input_gradients, scale_gradient, _ = torch.ops.aten.native_layer_norm_backward(
         deltas, inputs, [width], norms.zero_(), inverse_rms, scale, None, [True, True, False]
     )
-    return input_gradients.addcmul_((deltas @ scale).unsqueeze(-1), inverse_rms, value=1 / width), scale_gradient
+    sums = deltas.view(-1, width).mv(scale).view(norms.shape)
+    return input_gradients.addcmul_(sums, inverse_rms, value=1 / width), scale_gradient

@@ -1,4 +1,4 @@
-"""Running a function of single tokens a tile at a time, and again in the backward pass, so that it keeps only its input.
+"""Running a function of single tokens a tile at a time, and again in the backward pass, to keep only its input.
 
 Each tile is a checkpoint without re-entry. All stay in one graph, so a weight's hooks run once, after its last tile.
 """

@@ -3,7 +3,7 @@ import torch
 from torch.nn.functional import scaled_dot_product_attention
 
 from flora_hf import Flora
-from flora_hf.lean.attention import attend
+from flora_hf.lean.cpu_attention import attend
 from tests import tiny
 
 MASKS = {
