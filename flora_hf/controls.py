@@ -28,3 +28,6 @@ class Controls:
 
     def summary(self) -> str:
         return self._wiring.summary()
+
+    def vocabulary(self) -> int:
+        return self._wiring.vocabulary()

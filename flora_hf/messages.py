@@ -36,3 +36,8 @@ def parse_size(text: str) -> int:
 
 def missing_extra(purpose: str, package: str, extra: str) -> str:
     return f"{purpose} needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone."
+
+
+def chunked_loss_is_off(cause: str, vocabulary: int) -> str:
+    cost = format_bytes(1000 * vocabulary * 3 * 4)  # in fp32: the logits, their logarithms and their gradient
+    return f"FLORA's chunked loss is off, which costs about {cost} for each 1,000 tokens of a micro-batch: {cause}."

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
+from flora_hf.compat.autograd import is_transforming
 from flora_hf.compat.modules import forward_slot
 
 
@@ -16,12 +17,17 @@ class Takeover:
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
-        self.active = True
+        self._is_removed = False
         self._slot = forward_slot(module)
         self._was_bound = self._slot in vars(module)
         self.original: Callable[..., Tensor] = getattr(module, self._slot)
         self.__signature__ = inspect.signature(self.original)  # transformers looks at what a forward accepts
         setattr(module, self._slot, self)
+
+    @property
+    def active(self) -> bool:
+        """Otherwise a call must go to `original`."""
+        return not self._is_removed and not is_transforming()
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
@@ -34,7 +40,7 @@ class Takeover:
         return getattr(forward, "__func__", None) is kind.forward and forward.__self__ is module
 
     def remove(self) -> None:
-        self.active = False  # in case someone has wrapped us since
+        self._is_removed = True  # in case someone has wrapped us since
         if vars(self.module).get(self._slot) is not self:
             return
         if self._was_bound:

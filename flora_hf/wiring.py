@@ -34,7 +34,7 @@ class Wiring:
         self.sketches: dict[Tensor, Sketch] = {}
         self._signature: dict[Tensor, tuple[Any, ...]] = {}
         self._attachment: Attachment | None = None
-        self._wrapper: DistributedDataParallel | None = None
+        self._wrappers: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
         self._defers_logits = bool(config.chunked_loss)
 
     @property
@@ -73,9 +73,7 @@ class Wiring:
         if is_sharded:
             fsdp.attach(self.model, self.sketches, self._attachment.undo)
         elif ddp.is_distributed():
-            self._replicas = ddp.Replicas(self.model, self.sketches, self.join, self._attachment.undo)
-            if self._wrapper is not None:
-                self._replicas.join(self._wrapper)
+            ddp.Replicas(self.sketches, self.join, self._attachment.undo)
 
     def detach(self) -> None:
         if self._attachment is not None:
@@ -83,18 +81,17 @@ class Wiring:
 
     def join(self, wrapper: DistributedDataParallel | None) -> None:
         """Become one replica among those of `wrapper`."""
-        if wrapper is None or wrapper is self._wrapper:
+        if wrapper is None or wrapper in self._wrappers:
             return
-        self._wrapper = wrapper
+        self._wrappers.add(wrapper)
         self._agree_on_seed([wrapper.process_group])
-        self._replicas.join(wrapper)
-        self._replicas.copy_first_weights()
+        ddp.copy_first_weights(wrapper)
         self.start_window()
 
     def defer_logits(self, by_default: bool) -> None:
         self._defers_logits = by_default if self.config.chunked_loss is None else self.config.chunked_loss
-        if self._attachment is not None and self._attachment.head is not None:
-            self._attachment.head.defers_logits = self._defers_logits
+        for head in self._attachment.heads if self._attachment else ():
+            head.defers_logits = self._defers_logits
 
     def start_window(self) -> None:
         self.draws = Draws(self.config, self.progress.seed, self.progress.windows, previous=self.draws)
@@ -105,6 +102,8 @@ class Wiring:
         self.draws.release_previous()
 
     def end_window(self, skipped: bool) -> None:
+        if self._attachment is not None:
+            self._attachment.paths.end_window(self.sketches.values())
         for sketch in self.sketches.values():
             if not sketch.is_plain or sketch.is_spent:
                 sketch.weight.grad = None
@@ -115,8 +114,14 @@ class Wiring:
         self.start_window()
 
     def summary(self) -> str:
-        fused = self._attachment.fused if self._attachment else set()
-        return f"{figures.summary(self.sketches.values(), fused, self.config.rank)} {self._lean_summary}"
+        assert self._attachment is not None
+        return f"{self._attachment.paths.summary(self.config.rank)} {self._lean_summary}".rstrip()
+
+    def vocabulary(self) -> int:
+        """The size of the largest head that could put off its logits, or 0."""
+        assert self._attachment is not None
+        heads = [] if self._attachment.serves_trl else self._attachment.heads
+        return max((len(head.sketch.weight) for head in heads), default=0)
 
     def _agree_on_seed(self, groups: list[Any]) -> None:
         if self.config.layerwise:

@@ -18,3 +18,8 @@ def after_backward(callback: Callable[[], None]) -> None:
 
 def has_gradient_hooks(weight: Tensor) -> bool:
     return bool(weight._backward_hooks)
+
+
+def is_transforming() -> bool:
+    """Inside `torch.func` or forward-mode differentiation, which our autograd functions do not serve."""
+    return torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0

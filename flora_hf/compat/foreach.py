@@ -1,6 +1,7 @@
 """torch's operations on lists of tensors, which take one launch on a GPU."""
 
 import torch
+from torch.utils._foreach_utils import _foreach_supported_types
 
 add_ = torch._foreach_add_
 clamp_min_ = torch._foreach_clamp_min_
@@ -12,3 +13,8 @@ mul = torch._foreach_mul
 mul_ = torch._foreach_mul_
 norm = torch._foreach_norm
 sqrt = torch._foreach_sqrt
+
+
+def allow_on(subclass: type[torch.Tensor]) -> None:
+    """Let `clip_grad_norm_` choose these operations for a subclass."""
+    _foreach_supported_types.append(subclass)

@@ -5,7 +5,6 @@ from typing import Any
 
 from torch import nn
 
-DDP_IGNORED = "_ddp_params_and_buffers_to_ignore"
 _WRAPPERS = re.compile(r"(_orig_mod|_checkpoint_wrapped_module)\.")
 
 

@@ -16,6 +16,8 @@ below_torch_function = torch._C.DisableTorchFunctionSubclass
 
 UNSCALE_ALL = torch.ops.aten._amp_foreach_non_finite_check_and_unscale_
 ZERO_ALL = torch.ops.aten._foreach_zero_
+NORM_ALL = torch.ops.aten._foreach_norm
+SCALE_ALL = torch.ops.aten._foreach_mul_, torch.ops.aten._foreach_div_
 READ_ON_HOST = torch.ops.aten._local_scalar_dense.default
 CONVERT = torch.ops.aten._to_copy
 safe_softmax = torch.ops.aten._safe_softmax
@@ -43,3 +45,12 @@ def written_arguments(operator: Any, args: Any, kwargs: Any) -> list[Any]:
     described = operator._schema.arguments
     given = dict(zip((argument.name for argument in described), args, strict=False)) | kwargs
     return tree_leaves([given.get(argument.name) for argument in described if argument.is_write])
+
+
+def conversion_target(tensor: Tensor, args: Any, kwargs: Any) -> tuple[torch.device, torch.dtype] | None:
+    """Where `tensor.to(*args, **kwargs)` would end. `None` if it also asks for a copy or another layout."""
+    try:
+        device, dtype, _, layout = torch._C._nn._parse_to(*args, **kwargs)
+    except RuntimeError:
+        return None
+    return None if layout else (torch.empty(0, device=device or tensor.device).device, dtype or tensor.dtype)

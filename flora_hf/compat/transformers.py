@@ -1,7 +1,7 @@
 """The Trainer's private parts, and the names that differ between its releases."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from types import ModuleType
@@ -65,6 +65,23 @@ def loading_weights_first_by(trainer: Any, load: Callable[[Path], bool]) -> Iter
         for name in names:
             del vars(trainer)[name]
         vars(trainer).update(earlier)
+
+
+@contextmanager
+def once_the_trial_is_set(trainer: Any, context: AbstractContextManager[Any]) -> Iterator[None]:
+    """Enter `context` when `train` has copied a trial's values to the arguments, and leave it at the end."""
+    if not hasattr(trainer, "_hp_search_setup"):
+        raise unsupported_release("`Trainer._hp_search_setup`")
+    stock = trainer._hp_search_setup
+    with ExitStack() as stack:
+
+        def set_up(trial: Any) -> None:
+            stock(trial)
+            stack.enter_context(context)
+
+        trainer._hp_search_setup = set_up
+        stack.callback(delattr, trainer, "_hp_search_setup")
+        yield
 
 
 def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:

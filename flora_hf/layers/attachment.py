@@ -4,18 +4,22 @@ import weakref
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 from torch import Tensor, nn
 
 from flora_hf.compat.modules import own_weight
 from flora_hf.compat.tensors import FakeTensor, StandIn
+from flora_hf.compat.trl import intercepting_log_probs
+from flora_hf.layers import trl_head
 from flora_hf.layers.conv1d import FusedConv1D
 from flora_hf.layers.embedding import FusedEmbedding
 from flora_hf.layers.fused import FusedLayer
 from flora_hf.layers.head import FusedHead
 from flora_hf.layers.linear import FusedLinear
+from flora_hf.layers.paths import Paths
 from flora_hf.layers.projector import Projector
-from flora_hf.layers.selection import output_head
+from flora_hf.layers.selection import output_heads
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.sketch import Sketch
 
@@ -36,20 +40,23 @@ class Attachment:
                 earlier.discard()
         _live.add(self)
         self.sketches: Mapping[Tensor, Sketch] = sketches
-        self.fused: set[Sketch] = set()
-        self.head: FusedHead | None = None
+        self.paths = Paths()
+        self.serves_trl = False
+        self.heads: list[FusedHead] = []
         self.undo = ExitStack()
         self._projector = Projector()
 
         for sketch in sketches.values():
             if sketch.weight.requires_grad and (sketch.weight.ndim >= 2 or not sketch.is_plain):
                 # Autograd calls this after the weight's last use, even if every use was fused.
-                hook = sketch.weight.register_post_accumulate_grad_hook(partial(_fallback, sketch, on_complete))
+                hook = sketch.weight.register_post_accumulate_grad_hook(
+                    partial(_fallback, self.paths, sketch, on_complete)
+                )
                 self.undo.callback(hook.remove)
-        head = output_head(model)
+        heads = output_heads(model)
         for module in model.modules():
             if fuse and (own := sketches.get(own_weight(module))):
-                self._fuse(module, own, (FusedHead, *FUSED_LAYERS) if module is head else FUSED_LAYERS)
+                self._fuse(module, own, (FusedHead, *FUSED_LAYERS) if module in heads else FUSED_LAYERS)
 
     @property
     def is_live(self) -> bool:
@@ -74,12 +81,19 @@ class Attachment:
             if kind.covers(module) and kind.layout is sketch.spec.layout and sketch.weight.ndim == 2:
                 layer = kind(module, sketch, self._projector)
                 self.undo.callback(layer.remove)
-                self.fused.add(sketch)
+                self.paths.has_fused_layer.add(sketch)
                 if isinstance(layer, FusedHead):
-                    self.head = layer
+                    self.heads.append(layer)
+                    self.undo.enter_context(intercepting_log_probs(partial(self._serve_trl, layer)))
                 return
 
+    def _serve_trl(self, head: FusedHead, stock: Callable[..., Any], given: dict[str, Any]) -> Any:
+        self.serves_trl |= given.get("weight") is head.sketch.weight
+        return trl_head.log_probs(head, stock, given)
 
-def _fallback(sketch: Sketch, on_complete: Callable[[Sketch], None], weight: Tensor) -> None:
+
+def _fallback(paths: Paths, sketch: Sketch, on_complete: Callable[[Sketch], None], weight: Tensor) -> None:
+    if weight.grad is not None and getattr(weight.grad, "took_whole_gradient", True):
+        paths.arrived_whole.add(sketch)
     sketch.collect()
     on_complete(sketch)

@@ -27,16 +27,25 @@ def output_head(model: nn.Module) -> nn.Module | None:
     return head if isinstance(head, nn.Module) else None
 
 
+def output_heads(model: nn.Module) -> set[nn.Module]:
+    """Also those of language models inside other modules."""
+    return {head for module in model.modules() if (head := output_head(module)) is not None}
+
+
 def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraConfig) -> dict[nn.Parameter, Spec]:
     """Decide how to keep each of `weights`."""
     uses: dict[nn.Parameter, Uses] = defaultdict(list)
     for path, module in model.named_modules(prefix="", remove_duplicate=False):
         for name, weight in module.named_parameters(path, recurse=False, remove_duplicate=False):
             uses[weight].append((plain_name(name), module))
+    left_out = {weight: uses[weight][0][0] for weight in uses.keys() - set(weights) if weight.requires_grad}
+    for index, weight in enumerate(weight for weight in weights if weight not in uses):
+        _refuse_if_replaced(weight, left_out)
+        uses[weight].append((f"outside the model.{index}", nn.Module()))  # such as a loss's own weights
     for weight in weights:
         _check(weight, uses)
 
-    heads = {part for module in model.modules() if (head := output_head(module)) is not None for part in head.modules()}
+    heads = {part for head in output_heads(model) for part in head.modules()}
     matrices = {weight: uses[weight] for weight in weights if weight.ndim >= 2}
     embeddings = {
         weight
@@ -48,12 +57,15 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
     return {weight: _spec(weight, *uses[weight][0], config, weight in chosen) for weight in weights}
 
 
-def _check(weight: nn.Parameter, uses: dict[nn.Parameter, Uses]) -> None:
-    if weight not in uses:
+def _refuse_if_replaced(weight: nn.Parameter, left_out: dict[nn.Parameter, str]) -> None:
+    for name in (name for other, name in left_out.items() if other.shape[1:] == weight.shape[1:]):
         raise ValueError(
-            f"FLORA was given a parameter of shape {tuple(weight.shape)} that is not in the model. "
-            "Register it on the model, and create the optimizer after resizing or replacing layers."
+            f"FLORA was given a parameter of shape {tuple(weight.shape)} that is not in the model, but not the model's "
+            f"{name}. Create the optimizer after resizing or replacing layers, or freeze what it should not train."
         )
+
+
+def _check(weight: nn.Parameter, uses: dict[nn.Parameter, Uses]) -> None:
     if weight.dtype not in (torch.float64, torch.float32, torch.bfloat16, torch.float16):
         raise ValueError(
             f"FLORA cannot train {uses[weight][0][0]}, whose dtype is {weight.dtype}. "

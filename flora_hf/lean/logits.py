@@ -3,20 +3,25 @@
 That makes the chunked loss the same function for every architecture, without knowing any of them.
 """
 
+import logging
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
+from torch.utils.weak import WeakTensorKeyDictionary
 
-from flora_hf.compat.tensors import below_torch_function, tree_map_only, version
+from flora_hf.compat.tensors import below_torch_function, conversion_target, tree_leaves, tree_map_only, version
 from flora_hf.lean.loss import ChunkedCrossEntropy, HeadGradient
+from flora_hf.messages import chunked_loss_is_off
 
 _METADATA = {
     *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad", "is_cuda")),
     *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__, Tensor.is_floating_point),
 }
 _RESHAPES = {Tensor.view, Tensor.reshape, Tensor.flatten}
+
+_warned_of = WeakTensorKeyDictionary()  # heads, by their weights
 
 
 class Source(Protocol):
@@ -40,6 +45,7 @@ class LazyLogits(Tensor):
     source: Source
     _compute: Callable[[], Tensor]
     _value: Tensor | None
+    _sent_to: torch.device | None = None
 
     @classmethod
     def create(cls, source: Source, compute: Callable[[], Tensor], shape: Any, dtype: torch.dtype) -> "LazyLogits":
@@ -64,11 +70,16 @@ class LazyLogits(Tensor):
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if args and isinstance(args[0], cls) and not args[0].source.was_read:
+            if func == Tensor.device.__get__ and args[0]._sent_to is not None:  # type: ignore[attr-defined]
+                return args[0]._sent_to
             if func in _METADATA:
                 with below_torch_function():
                     return func(*args, **kwargs)
             if torch.is_grad_enabled() and (result := args[0]._without_reading(func, args[1:], kwargs)) is not None:
                 return result
+        for lazy in tree_leaves((args, kwargs)):
+            if isinstance(lazy, cls) and not lazy.source.was_read:
+                _warn_once(lazy, func)
         args, kwargs = tree_map_only(cls, cls.value, (args, kwargs))
         return func(*args, **kwargs)
 
@@ -83,15 +94,28 @@ class LazyLogits(Tensor):
             return self._cross_entropy(*args, **kwargs)
         if func is Tensor.contiguous and not args and not kwargs:
             return self
-        if func is Tensor.float or (func is Tensor.to and args == (torch.float32,) and not kwargs):
-            if self.dtype == torch.float32:
-                return self
-            return self.create(self.source, lambda: self.value().float(), self.shape, torch.float32)
+        if func is Tensor.float:
+            return self._converted(self.device, torch.float32)
+        if func is Tensor.to and (target := conversion_target(self, args, kwargs)):
+            return self._converted(*target)
         if func in _RESHAPES:
             result = func(torch.empty(self.shape, dtype=self.dtype, device="meta"), *args, **kwargs)
             if result.shape[-1] == self.shape[-1] and result.dtype == self.dtype:
-                return self.create(self.source, lambda: self.value().reshape(result.shape), result.shape, self.dtype)
+                shaped = self.create(self.source, lambda: self.value().reshape(result.shape), result.shape, self.dtype)
+                shaped._sent_to = self._sent_to
+                return shaped
         return None
+
+    def _converted(self, device: torch.device, dtype: torch.dtype) -> Tensor | None:
+        """A device map's hooks send every output to a device, mostly the one that it is on."""
+        if dtype not in (self.dtype, torch.float32):
+            return None
+        if (device, dtype) == (self.device, self.dtype):
+            return self
+        # The placeholder stays where the head is. The loss is taken there, and only it moves.
+        converted = self.create(self.source, lambda: self.value().to(device, dtype), self.shape, dtype)
+        converted._sent_to = device
+        return converted
 
     def _cross_entropy(
         self, target: Tensor, ignore_index: int = -100, reduction: str = "mean", **options: Any
@@ -101,13 +125,20 @@ class LazyLogits(Tensor):
             return None
         if target.shape != self.shape[:1] or target.dtype != torch.long:
             return None
-        source = self.source
+        source, target = self.source, target.to(self.source.hidden.device)
         loss = ChunkedCrossEntropy.apply(
             source.hidden, source.weight, source.bias, target, ignore_index, source.gradient, source.dtype
         )
         if reduction == "mean":
             loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
-        return loss if torch.is_autocast_enabled(loss.device.type) else loss.to(self.dtype)
+        return loss.to(self.device, loss.dtype if torch.is_autocast_enabled(loss.device.type) else self.dtype)
+
+
+def _warn_once(logits: LazyLogits, reader: Any) -> None:
+    if logits.source.weight not in _warned_of:
+        _warned_of[logits.source.weight] = True
+        cause = f"the model, a hook or the loop reads the logits, with `{getattr(reader, '__name__', reader)}`"
+        logging.getLogger("flora_hf").warning(chunked_loss_is_off(cause, logits.shape[-1]))
 
 
 def _nan_if_all_ignored(target: Tensor, ignore_index: int) -> Tensor:

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable
 from torch import Tensor
 
 from flora_hf.config import FloraConfig
-from flora_hf.messages import format_bytes
 from flora_hf.optim.layout import sum_dtype
 from flora_hf.optim.sketch import Sketch, State
 from flora_hf.optim.state import Progress
@@ -29,23 +28,6 @@ def figures(
         "skipped_updates": progress.skipped,
         "redraws": each_window * progress.windows + each_period * (progress.windows // config.kappa),
     }
-
-
-def summary(sketches: Collection[Sketch], fused: Collection[Sketch], rank: object) -> str:
-    sizes = {"fused": 0, "on the fallback": 0, "whole": 0}
-    for sketch in sketches:
-        path = "whole" if not sketch.compressed else "fused" if sketch in fused else "on the fallback"
-        sizes[path] += sketch.weight.numel()
-    total = sum(sizes.values())
-    shares = ", ".join(f"{size / total:.1%} {path}" for path, size in sizes.items())
-    whole, kept = sum(sketch.weight.nbytes for sketch in sketches), sketch_bytes(sketches)
-    text = (
-        f"FLORA at rank {rank}: of {total:,} trainable weights, {shares}. Gradients take {format_bytes(kept)} "
-        f"in place of {format_bytes(whole)}"
-    )
-    if kept < whole:
-        return f"{text}, which saves {format_bytes(whole - kept)}."
-    return f"{text}. A lower rank or embeddings=true would compress more."
 
 
 def warn_of_skip(progress: Progress) -> None:

@@ -8,16 +8,21 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
+from torch.distributed.tensor import DTensor
 
-from flora_hf.compat import tensors
+from flora_hf.compat import foreach, tensors
 from flora_hf.optim.layout import Layout
+from flora_hf.optim.magnitude import Magnitude, is_scalar, towards_norm
 from flora_hf.optim.projections import Identity, Projection
 
 aten = torch.ops.aten
 
-_SCALINGS = (aten.mul_, aten.div_)
+_NORMS = (aten.linalg_vector_norm, tensors.NORM_ALL)
+_SCALINGS = (aten.mul_, aten.div_, *tensors.SCALE_ALL)
 # These mean on the sketch what they mean on the gradient.
-_FORWARDED = (aten.zero_, aten.isnan, aten.isinf, tensors.UNSCALE_ALL, tensors.ZERO_ALL)
+_FORWARDED: tuple[Any, ...] = (aten.zero_, aten.isnan, aten.isinf, tensors.UNSCALE_ALL, tensors.ZERO_ALL)
+if torch.distributed.is_available():
+    _FORWARDED += (torch.ops.c10d.allreduce_,)  # the Trainer averages the adapters of a sharded model itself
 
 
 class SketchedGradient(Tensor):
@@ -30,17 +35,37 @@ class SketchedGradient(Tensor):
     projection: Projection | None
     weight_layout: Layout
     weight_name: str
+    took_whole_gradient = False
 
     __torch_function__ = tensors.no_torch_function
 
     @staticmethod
     def __new__(cls, like: Tensor, sketch: Tensor, projection: Projection | None, layout: Layout, name: str) -> Self:
-        self = tensors.make_wrapper(cls, like.shape, like.stride(), dtype=like.dtype, device=like.device)
+        kind = _ShardedGradient if isinstance(sketch, DTensor) else cls
+        self = tensors.make_wrapper(kind, like.shape, like.stride(), dtype=like.dtype, device=like.device)
         self.sketch, self.projection, self.weight_layout, self.weight_name = sketch, projection, layout, name
         return self
 
     def __repr__(self) -> str:  # type: ignore[override]
         return f"SketchedGradient(shape={tuple(self.shape)}, sketch={tuple(self.sketch.shape)})"
+
+    @property
+    def data(self) -> Tensor:
+        return self.detach()
+
+    @data.setter
+    def data(self, gradient: Tensor) -> None:
+        """torch would swap the stand-in's storage, which nobody reads."""
+        _, projection = self.open_matrix()
+        if isinstance(gradient, SketchedGradient) and gradient.projection is projection:
+            self.sketch.copy_(gradient.sketch)
+        elif _has_shape(gradient, self.shape):
+            self.sketch.zero_()
+            self._add_dense(gradient)
+        else:
+            raise ValueError(
+                f"FLORA cannot assign a tensor of shape {gradient.shape} to the gradient of {self.weight_name}."
+            )
 
     def open_matrix(self) -> tuple[Tensor, Projection]:
         """The sketch as (..., rows, rank), for adding to, and its projection."""
@@ -57,6 +82,9 @@ class SketchedGradient(Tensor):
         dense = gradient.to_dense() if gradient.is_sparse else gradient
         matrix.add_(projection.compress(self.weight_layout.matrix(dense)))
         return self
+
+    def _magnitude(self) -> Magnitude:
+        return Magnitude(self, [self.sketch], self.weight_name, alias=True)
 
     def _around(self, sketch: Tensor) -> "SketchedGradient":
         return SketchedGradient(self, sketch, self.projection, self.weight_layout, self.weight_name)
@@ -75,23 +103,27 @@ class SketchedGradient(Tensor):
         if isinstance(first, cls):
             if operation in (aten.detach, aten.alias):
                 return first._around(first.sketch)
-            if operation is aten.clone:
-                return first._around(first.sketch.clone())
             if operation is aten.add_ and not kwargs and len(involved) == 1 and _has_shape(others[0], first.shape):
+                first.took_whole_gradient = True
                 return first._add_dense(others[0])
-
-        is_norm = operation is aten.linalg_vector_norm and others in ((), (2,), (2, None))
-        is_scaling = operation in _SCALINGS and (not isinstance(others[0], Tensor) or others[0].numel() == 1)
         all_whole = all(isinstance(gradient.projection, Identity) for gradient in involved)
+        is_scaled_copy = operation in (aten.mul, aten.div) and not all_whole and not kwargs and is_scalar(others[0])
+        if isinstance(first, cls) and (operation is aten.clone or is_scaled_copy):
+            return first._around(func(*inner_args))
+
+        is_norm = operation in _NORMS and others in ((), (2,), (2, None))
+        is_scaling = operation in _SCALINGS and all(map(is_scalar, tensors.tree_leaves(others[0])))
         if not (is_norm or is_scaling or all_whole or operation in _FORWARDED):
-            raise RuntimeError(
-                f"FLORA keeps the gradient of {involved[0].weight_name} as a sketch, which does not support {func}. "
-                "It supports the 2-norm, scaling and zeroing. To read or edit the whole gradient, use "
-                "`weight.register_hook`, or leave the weight out of `target_modules`. To use another optimizer, "
-                "call `detach()` on Flora. Under DDP, create Flora before the wrapper, or give it the wrapper."
-            )
+            return towards_norm(func, *tensors.tree_map_only(cls, cls._magnitude, (args, kwargs)))
         result = func(*inner_args, **inner_kwargs)
         return first if isinstance(first, cls) and result is first.sketch else result
+
+
+class _ShardedGradient(SketchedGradient):
+    """Clipped one by one, as DTensor refuses a list that holds other subclasses."""
+
+
+foreach.allow_on(SketchedGradient)  # so that clipping takes a few kernels, and not two for each weight
 
 
 def _has_shape(value: object, shape: torch.Size) -> bool:

@@ -2,20 +2,22 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
-from torch import nn
-from transformers import Trainer, TrainerCallback
+from transformers import TrainerCallback
 
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
+from flora_hf.messages import chunked_loss_is_off
 from flora_hf.optim.figures import logger
 from flora_hf.optimizer import Flora, controls_of
 from flora_hf.trainer.checks import check_setup
-from flora_hf.trainer.creation import optimizer_cls_and_kwargs, resolve_config, unwrap
+from flora_hf.trainer.creation import look_up_for, resolve_config, unwrap
+from flora_hf.trainer.lookup import requesting
 from flora_hf.trainer.warnings import warn_at_start
+from flora_hf.trainer.whole_logits import cause_of_whole_logits, only_reads_loss
 
 _LOOKUP = "get_optimizer_cls_and_kwargs"
 
@@ -44,11 +46,12 @@ class FloraCallback(TrainerCallback):
         )
         self._trainer, self._has_begun = trainer, False
         if implies_flag:
-            setattr(trainer, _LOOKUP, partial(optimizer_cls_and_kwargs, given=self.config))
+            setattr(trainer, _LOOKUP, partial(look_up_for, trainer, getattr(trainer, _LOOKUP), self.config))
         try:
             if isinstance(existing, Flora):
                 existing.attach()  # before accelerate wraps the model
-            yield
+            with requesting(trainer, self.config) if implies_flag else nullcontext():
+                yield
         finally:
             vars(trainer).pop(_LOOKUP, None)
             self._trainer = None
@@ -81,10 +84,9 @@ class FloraCallback(TrainerCallback):
         # FSDP2 has replaced the weights by now, and accelerate may have moved them.
         flora.attach()
         self._controls = controls_of(flora)
-        self._controls.begin(self._trainer.model_wrapped, _only_reads_loss(self._trainer))
-        self._has_begun = True
+        self._controls.begin(self._trainer.model_wrapped, only_reads_loss(self._trainer))
+        self._has_begun, self._has_reported = True, False
         if state.is_world_process_zero:
-            _announce(self._controls.summary(), args)
             warn_at_start(flora, args, state.max_steps)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -97,25 +99,18 @@ class FloraCallback(TrainerCallback):
     def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self._controls.windows == self._windows_before:  # the GradScaler saw an overflow and withheld the step
             self._controls.skip_window()
+        if not self._has_reported and state.is_world_process_zero:  # only now is it known which paths were taken
+            self._has_reported = True
+            _announce(self._controls.summary(), args)
+            cause = cause_of_whole_logits(self._trainer, unwrap(self._trainer.optimizer).config)
+            if cause and (vocabulary := self._controls.vocabulary()):
+                logger.warning(chunked_loss_is_off(cause, vocabulary))
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
         if self._trainer is not None and logs is not None and "loss" in logs:
             figures = {f"flora_{name}": value for name, value in unwrap(self._trainer.optimizer).figures().items()}
             logs.update(figures)
             state.log_history[-1].update(figures)  # the Trainer copied `logs` there already
-
-
-def _only_reads_loss(trainer: Any) -> bool:
-    """Whether a stock model's loss goes straight to the stock training step."""
-    model: nn.Module = trainer.model
-    return (
-        type(trainer).compute_loss is Trainer.compute_loss
-        and type(trainer).training_step is Trainer.training_step
-        and trainer.compute_loss_func is None
-        and not trainer.args.label_smoothing_factor
-        and not getattr(trainer.args, "use_liger_kernel", False)
-        and type(model).forward.__module__.startswith("transformers.")
-    )
 
 
 def _announce(summary: str, args: Any) -> None:

@@ -1,5 +1,6 @@
 """Building the optimizer from the Trainer's arguments."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,13 +9,27 @@ from torch import nn
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.optimizer import Flora
+from flora_hf.trainer.lookup import requesting, trainers
 
 
 class FloraOfGroups(Flora):
     """`Flora` with the signature that the Trainer calls: parameter groups first."""
 
-    def __init__(self, groups: Any, *, owner: nn.Module, **kwargs: Any) -> None:
+    def __init__(self, groups: Any, *, owner: nn.Module | list[nn.Module], **kwargs: Any) -> None:
+        """Of several possible owners, the one that holds most of the weights is taken."""
+        groups = [
+            {**group, "params": _listed(group["params"])} if isinstance(group, dict) else group for group in groups
+        ]
+        if isinstance(owner, list):
+            weights = {
+                weight for group in groups for weight in (group["params"] if isinstance(group, dict) else [group])
+            }
+            owner = max(owner, key=lambda model: len(weights.intersection(model.parameters())))
         super().__init__(owner, params=groups, **kwargs)
+
+
+def _listed(weights: Any) -> list[Any]:
+    return [weights] if isinstance(weights, nn.Parameter) else list(weights)
 
 
 def resolve_config(args: Any, given: FloraConfig | None = None) -> FloraConfig:
@@ -34,9 +49,21 @@ def resolve_config(args: Any, given: FloraConfig | None = None) -> FloraConfig:
 def optimizer_cls_and_kwargs(
     args: Any, model: nn.Module | None = None, given: FloraConfig | None = None
 ) -> tuple[type[Flora], dict[str, Any]]:
-    if model is None:
+    owner = [trainer.model for trainer in trainers if trainer.args is args] if model is None else model
+    if model is None and not owner:
         raise ValueError("FLORA needs the model: call `get_optimizer_cls_and_kwargs(args, model)`.")
-    return FloraOfGroups, {"owner": model, "lr": args.learning_rate, "config": resolve_config(args, given)}
+    return FloraOfGroups, {"owner": owner, "lr": args.learning_rate, "config": resolve_config(args, given)}
+
+
+def look_up_for(
+    trainer: Any, look_up: Callable[..., Any], given: FloraConfig | None, args: Any, model: nn.Module | None = None
+) -> tuple[type[Flora], dict[str, Any]]:
+    """FLORA, whatever `args.optim` says, with the groups and rates that a subclass's own `look_up` adds."""
+    with requesting(trainer, given):
+        kind, kwargs = look_up(args, model)
+    if kind is not FloraOfGroups:
+        return optimizer_cls_and_kwargs(args, model, given)
+    return kind, kwargs if model is None else {**kwargs, "owner": model}  # the state names weights as the model does
 
 
 def unwrap(optimizer: Any) -> Any:

@@ -6,7 +6,7 @@ from transformers import Seq2SeqTrainer, Trainer
 
 from flora_hf.config import FloraConfig
 from flora_hf.trainer.callback import FloraCallback
-from flora_hf.trainer.creation import optimizer_cls_and_kwargs, resolve_config
+from flora_hf.trainer.creation import look_up_for, resolve_config
 
 
 class FloraTrainer(Trainer):
@@ -20,7 +20,7 @@ class FloraTrainer(Trainer):
 
     def get_optimizer_cls_and_kwargs(self, args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
         """For a script that calls `create_optimizer()` before `train()`."""
-        return optimizer_cls_and_kwargs(args, model, self._flora_callback.config)
+        return look_up_for(self, super().get_optimizer_cls_and_kwargs, self._flora_callback.config, args, model)
 
 
 class FloraSeq2SeqTrainer(FloraTrainer, Seq2SeqTrainer):

@@ -6,7 +6,7 @@ import torch
 
 from flora_hf import Flora
 from tests import launch, tiny
-from tests.placement import worker
+from tests.placement import worker, wrappers
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +40,13 @@ def test_ddp_gives_the_update_of_one_process(folder, variant, tmp_path):
     together = result(folder, f"ddp-{variant}")
     assert_close(together["weights"], tiny.weights(alone.model), 2e-5)
     assert together["norms"] == pytest.approx(tiny.logged(alone, "grad_norm"), rel=1e-4)
+
+
+@pytest.mark.parametrize("set_up", wrappers.SET_UPS)
+def test_any_wrapper_gives_the_result_of_one_process_and_keeps_no_whole_gradient(folder, set_up):
+    together = result(folder, f"wrapper-{set_up.__name__}")
+    assert_close(together["weights"], wrappers.train(set_up)["weights"], 1e-9)
+    assert (together["largest bucket"] == 16) == (set_up is not wrappers.sgd_afterwards)
 
 
 @pytest.mark.parametrize("name", worker.MODELS)

@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
+from itertools import pairwise
 
 import pytest
 import torch
@@ -138,7 +139,7 @@ def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(p
     model, expected = load(original, place), load(original)
     for each in (model, expected):
         each.model.layers[1].mlp.requires_grad_(False)  # stock layers save their weights for backward themselves
-    optimizers = train(model, device, autocast), train(expected, None, autocast)
+    optimizers = train(model, device, autocast), train(expected, Device(device.device), autocast)
     assert_same_values(model, expected)
     optimizers[0].detach()
     assert not device.races
@@ -189,6 +190,6 @@ def test_pinned_slabs_waste_little_on_an_8b_model():
 
     slabs = homes.Slabs(total, allocate)
     starts = sorted((slabs.home(like).read().data_ptr(), like.nbytes) for like in likes)
-    assert all(start + size <= following for (start, size), (following, _) in zip(starts, starts[1:], strict=False))
+    assert all(start + size <= following for (start, size), (following, _) in pairwise(starts))
     assert all(size.bit_count() == 1 for size in sizes)
     assert sum(sizes) <= total + 1.1 * 2**30

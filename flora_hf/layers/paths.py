@@ -1,0 +1,73 @@
+"""The path that each weight's gradient really took, and warnings where that costs more than the model suggests."""
+
+from collections.abc import Collection
+from enum import StrEnum
+
+from flora_hf.compat.autograd import has_gradient_hooks
+from flora_hf.messages import format_bytes
+from flora_hf.optim.figures import logger, sketch_bytes
+from flora_hf.optim.sketch import Sketch
+
+
+class Path(StrEnum):
+    FUSED = "fused"
+    FALLBACK = "on the fallback"
+    WHOLE = "whole"
+    UNUSED = "without a gradient"
+
+
+class Paths:
+    def __init__(self) -> None:
+        self.has_fused_layer: set[Sketch] = set()
+        self.arrived_whole: set[Sketch] = set()
+        self.first_window: dict[Sketch, Path] = {}
+        self._warned: set[str] = set()
+
+    def end_window(self, sketches: Collection[Sketch]) -> None:
+        if not self.first_window:
+            self.first_window = {sketch: self._path(sketch) for sketch in sketches}
+            for sketch, path in self.first_window.items():
+                logger.debug(f"{sketch.spec.name}: {path}")
+        compressed = [sketch for sketch in self.arrived_whole if sketch.compressed]
+        hooked = {sketch for sketch in compressed if has_gradient_hooks(sketch.weight)}
+        self._warn_once(
+            hooked,
+            "A hook on {names} makes FLORA form whole gradients, of up to {size} at a time. The hook's result is then "
+            "compressed, so an entry that it sets to zero still moves unless its whole row is zero. To mask entries, "
+            "leave the weight out of target_modules; to save the memory, remove the hook.",
+        )
+        self._warn_once(
+            self.has_fused_layer.intersection(compressed) - hooked,
+            "Other code multiplies by {names} without calling the layer, as a fused loss or kernel does. So FLORA "
+            "forms whole gradients, of up to {size} at a time, before it compresses them. The result is the same.",
+        )
+
+    def summary(self, rank: object) -> str:
+        """Of the first window."""
+        sizes = dict.fromkeys(Path, 0)
+        for sketch, path in self.first_window.items():
+            sizes[path] += sketch.weight.numel()
+        total = sum(sizes.values())
+        shares = ", ".join(f"{size / total:.1%} {path}" for path, size in sizes.items() if size or path != Path.UNUSED)
+        whole, kept = sum(sketch.weight.nbytes for sketch in self.first_window), sketch_bytes(self.first_window)
+        text = (
+            f"FLORA at rank {rank}: of {total:,} trainable weights, {shares}. Gradients take {format_bytes(kept)} "
+            f"in place of {format_bytes(whole)}"
+        )
+        if kept < whole:
+            return f"{text}, which saves {format_bytes(whole - kept)}."
+        return f"{text}. A lower rank or embeddings=true would compress more."
+
+    def _path(self, sketch: Sketch) -> Path:
+        if sketch.weight.grad is None:
+            return Path.UNUSED
+        if not sketch.compressed:
+            return Path.WHOLE
+        return Path.FUSED if sketch in self.has_fused_layer and sketch not in self.arrived_whole else Path.FALLBACK
+
+    def _warn_once(self, sketches: Collection[Sketch], text: str) -> None:
+        if sketches and text not in self._warned:
+            self._warned.add(text)
+            largest = max(sketches, key=lambda sketch: (sketch.weight.nbytes, sketch.spec.name))
+            more = f" and {len(sketches) - 1} more" if len(sketches) > 1 else ""
+            logger.warning(text.format(names=largest.spec.name + more, size=format_bytes(largest.weight.nbytes)))

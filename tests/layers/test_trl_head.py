@@ -1,0 +1,48 @@
+"""The oracle is TRL's own backward pass, on a model that FLORA is not attached to."""
+
+import pytest
+import torch
+from trl.trainer import utils
+
+from flora_hf import Flora
+from flora_hf.layers import trl_head
+from tests import tiny
+
+
+def backward(model, use, autocast):
+    utils.add_fused_lm_head(model, temperature=0.7, outputs=("log_probs", "entropy"))
+    inputs = tiny.batch()
+    inputs["labels"][0, :4] = -100
+    with torch.autocast("cpu", enabled=autocast):
+        outputs = model(**inputs, fused_lm_head=True)
+    sum((outputs[name] * torch.arange(tiny.LENGTH - 1)).sum() for name in use).backward()
+    return outputs.log_probs, outputs.entropy
+
+
+@pytest.mark.parametrize(
+    ("name", "use", "autocast"),
+    [
+        ("llama", ["log_probs"], False),
+        ("llama", ["entropy"], False),
+        ("llama", ["log_probs"], True),
+        ("gemma2", ["log_probs", "entropy"], False),
+    ],
+)
+@pytest.mark.parametrize("embeddings", [True, False])
+def test_values_and_sketches_are_trls_and_no_whole_gradient_arrives(name, use, autocast, embeddings, monkeypatch):
+    monkeypatch.setattr(trl_head, "CHUNK_TOKENS", 5)
+    stock = utils._ChunkedLogProbFunction
+    options = {"final_logit_softcapping": 0.3, "tie_word_embeddings": False} if name == "gemma2" else {}
+    plain, model = tiny.build(name, **options), tiny.build(name, **options)
+    expected = backward(plain, use, autocast)
+    optimizer = Flora(model, rank=5, embeddings=embeddings)
+    tolerance = 3e-2 if autocast else 1e-4
+    torch.testing.assert_close(backward(model, use, autocast), expected, rtol=tolerance, atol=0)
+    for weight, reference in zip(model.parameters(), plain.parameters(), strict=True):
+        sketch = tiny.sketch_of(optimizer, weight)
+        wanted = sketch.compress(reference.grad)
+        assert (sketch.stored - wanted).norm() < tolerance * wanted.norm()
+    if embeddings:
+        assert tiny.sketch_of(optimizer, model.lm_head.weight) not in optimizer._wiring._attachment.paths.arrived_whole
+    optimizer.detach()
+    assert utils._ChunkedLogProbFunction is stock
