@@ -7,7 +7,6 @@ does not apply, as in fp32 and on older cards, torch then falls back to keeping 
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.backends import cuda

@@ -112,9 +112,8 @@ class _Norm(torch.autograd.Function):
             outputs = _rms_norm(inputs, weight, ctx.eps, ctx.offset)
             return *differentiable_gradients(outputs, (inputs, weight), deltas), None, None, None
         dtype = sum_dtype(inputs)
-        scale = inputs.new_ones(inputs.shape[-1], dtype=dtype) if weight is None else weight.to(dtype)
-        if ctx.offset:
-            scale = scale + ctx.offset
+        # Always a copy: how `mv` rounds depends on the address, and a resumed run's weights are mapped from a file.
+        scale = inputs.new_ones(inputs.shape[-1], dtype=dtype) if weight is None else weight.to(dtype) + ctx.offset
         with torch.autocast(inputs.device.type, enabled=False):
             if not _needs_pieces(inputs):
                 input_gradients, weight_gradient = _gradients(deltas, inputs, scale, ctx.eps)
