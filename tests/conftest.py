@@ -11,7 +11,7 @@ from hypothesis import settings
 
 import flora_hf  # noqa: F401
 from flora_hf.cli.main import main
-from tests import toy_recipe
+from tests import toy_chat, toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -48,6 +48,11 @@ def t5_recipe(tmp_path_factory):
 @pytest.fixture(scope="session")
 def gpt2_recipe(tmp_path_factory):
     return toy_recipe.create(tmp_path_factory.mktemp("gpt2"), "gpt2")
+
+
+@pytest.fixture(scope="session")
+def chat_model(tmp_path_factory):
+    return toy_chat.save_model(tmp_path_factory.mktemp("chat"))
 
 
 @pytest.fixture

@@ -32,8 +32,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     _log_to_stderr()
     try:
         COMMANDS[command].main(arguments)
-    except KeyboardInterrupt:
-        _fail(f"Interrupted. {_HOW_TO_RESUME.get(command, '')}", status=130)
+    except KeyboardInterrupt as stop:  # a run that stops in good order says more, and knows its signal
+        _fail(f"{str(stop) or 'Interrupted.'} {_HOW_TO_RESUME.get(command, '')}", getattr(stop, "status", 130))
     except (ValueError, OSError, ImportError) as error:
         if os.environ.get(TRACEBACK_VARIABLE):
             raise

@@ -53,10 +53,10 @@ def main(arguments: Sequence[str]) -> None:
 
 def _resolve(sweep: Sweep, given: list[str], layers: Sequence[dict[str, Any]]) -> tuple[list[str], dict[str, Any]]:
     from flora_hf.config import FloraConfig
-    from flora_hf.recipe.settings import as_flags, merge_settings
+    from flora_hf.recipe.settings import as_flags, layered, merge_settings
     from flora_hf.tasks.data import check_files
 
-    flags = [*as_flags(sweep.settings), *given, *(flag for layer in layers for flag in as_flags(layer))]
+    flags = layered(as_flags(sweep.settings), given, *map(as_flags, layers))
     _, options, settings = merge_settings(sweep.config, flags, "in the sweep or on the command line")
     check_files(options)
     if settings["optim"] == "flora":

@@ -1,5 +1,6 @@
 """Train, generate and score. CONFIG is a path or a shipped name."""
 
+import json
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -41,19 +42,32 @@ def main(arguments: Sequence[str]) -> None:
     results = run_recipe(recipe, args)
     if args.process_index == 0:
         print(summarize(results, args.output_dir))
+        if pipeline := find_task(recipe.run.task).pipeline if args.do_train else None:
+            print(f"\nTo use it:\n\n{usage(args.output_dir, *pipeline)}")
     args.distributed_state.destroy_process_group()
 
 
+def usage(folder: str, pipeline: str, example: str) -> str:
+    quoted = json.dumps(folder, ensure_ascii=False)
+    return f'from transformers import pipeline\nmodel = pipeline("{pipeline}", {quoted})\nprint(model({example}))'
+
+
 def summarize(results: Mapping[str, Any], folder: str) -> str:
+    def change(before: str, after: str, digits: int) -> str:
+        now = f"{results[after]:.{digits}f}"
+        return f"{results[before]:.{digits}f} before, {now} after" if before in results else now
+
     lines = {}
-    for name, title in SCORE_TITLES.items():
-        if f"test_{name}" in results:
-            before = f"{results[f'before_{name}']:.2f} before, " if f"before_{name}" in results else ""
-            after = " after" if before else ""
-            lines[title] = f"{before}{results[f'test_{name}']:.2f}{after}  ({results['test_samples']:,} test rows)"
+    for prefix, split in (("eval", "validation"), ("test", "test")):
+        for name, title in SCORE_TITLES.items():
+            if f"{prefix}_{name}" in results:
+                rows = f"{results[f'{split}_samples']:,} {split} rows"
+                lines[title] = f"{change(f'before_{name}', f'{prefix}_{name}', 2)}  ({rows})"
+    if "eval_loss" in results:
+        is_of_test = "before_perplexity" in results and "before_test_loss" not in results
+        lines["Validation loss"] = change("" if is_of_test else "before_loss", "eval_loss", 4)
     templates = {
         "BLEU signature": "{test_bleu_signature}",
-        "Validation loss": "{eval_loss:.4f}",
         "Kept update": "{best_step} of {train_steps}",
         "Speed": "{train_tokens_per_second:,.0f} tokens per second",
         "Peak tensor memory": "{peak_tensor_mib:,.0f} MiB",
@@ -72,6 +86,8 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
         )
     if results.get("flora_skipped_updates"):
         lines["Skipped updates"] = f"{results['flora_skipped_updates']}, for a NaN or an infinity"
+    if (replies := Path(folder) / "replies.json").exists():
+        lines["Replies"] = str(replies)
     lines["Model and results" if "train_steps" in results else "Results"] = folder
     return "\n" + "\n".join(f"{title:21}{text}" for title, text in lines.items())
 

@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any
 
 NAME = "flora"
+CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # the argument's new name, and its old one
 
 
 def unsupported_release(missing: str) -> RuntimeError:
@@ -84,9 +85,15 @@ def once_the_trial_is_set(trainer: Any, context: AbstractContextManager[Any]) ->
         yield
 
 
+def train_in_order_of(trainer: Any, sampler: Any) -> None:
+    if not hasattr(trainer, "_get_train_sampler"):
+        raise unsupported_release("`Trainer._get_train_sampler`")
+    trainer._get_train_sampler = lambda *dataset: sampler
+
+
 def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
     """The keyword arguments of activation checkpointing, under its old or new name. `None` if it is off."""
-    for name in ("activation_checkpointing", "gradient_checkpointing"):
+    for name in CHECKPOINTING:
         if getattr(args, name, False):
             return getattr(args, f"{name}_kwargs") or {}
     return None

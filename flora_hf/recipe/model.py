@@ -1,5 +1,6 @@
 """Loading a run's model, and its task around the model's tokenizer."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -11,6 +12,8 @@ from flora_hf.tasks.options import DataOptions
 from flora_hf.tasks.registry import find_task
 from flora_hf.tasks.task import Task
 
+_HEADS = ["classifier", "score", "classification_head"]
+
 
 def config_of(options: RunOptions) -> Any:
     load = load_model_config if options.model_name_or_path else config_of_type
@@ -21,24 +24,30 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Ta
     kind = find_task(options.task)
     own_tokenizer = options.tokenizer_name if kind.reads_text else None
     processor = kind.load_processor(own_tokenizer or options.model)
-    if own_tokenizer and len(processor) > config.vocab_size:
+    if own_tokenizer and len(processor) > (size := config.get_text_config().vocab_size):
         raise ValueError(
             f"The tokenizer {own_tokenizer} has {len(processor)} tokens, but the model has "
-            f"{config.vocab_size}. Name another, or add vocab_size={len(processor)} to config_overrides."
+            f"{size}. Name another, or add vocab_size={len(processor)} to config_overrides."
         )
     return kind(task_options, processor, config)
 
 
-def load_model(options: RunOptions, config: Any, task: Task) -> Any:
+def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str, Any]) -> Any:
+    dtype = chosen.get("dtype", options.dtype)
+    if task.adds_tokens and options.lora_rank and not options.starts_at_random:
+        raise ValueError(
+            "The chat template needs a new token, whose embedding LoRA does not train. "
+            "Drop --lora_rank, or pass --chat_template default."
+        )
     if options.starts_at_random:
-        dtype = torch.float32 if options.dtype == "auto" else getattr(torch, options.dtype)
-        model = task.auto_class.from_config(config, dtype=dtype)
+        model = task.auto_class.from_config(config, dtype=torch.float32 if dtype == "auto" else getattr(torch, dtype))
     else:
         model = task.auto_class.from_pretrained(
-            options.model_name_or_path, config=config, dtype=options.dtype, ignore_mismatched_sizes=task.has_new_head
+            options.model_name_or_path, config=config, dtype=dtype, ignore_mismatched_sizes=task.has_new_head
         )
+    task.adapt(model)
     if options.lora_rank is None:
         return model
     if options.starts_at_random:
         return add_lora_from_scratch(model, options.lora_rank)
-    return add_lora(model, options.lora_rank, trained_whole=["classifier"] if task.has_new_head else None)
+    return add_lora(model, options.lora_rank, trained_whole=_HEADS if task.has_new_head else None)

@@ -13,10 +13,13 @@ class RunOptions:
     model_name_or_path: str | None = option(None, "hub name or folder of the model")
     model_type: str | None = option(None, "in its place: an architecture to train from scratch, such as llama")
     tokenizer_name: str | None = option(None, "hub name or folder of the tokenizer, if not the model's")
-    dtype: Literal["auto", "float32", "bfloat16", "float16"] = option("auto", "of the weights; auto is the stored one")
+    dtype: Literal["auto", "fast", "float32", "bfloat16", "float16"] = option(
+        "auto", "of the weights; auto is the stored one, and so is fast unless the device is slow or unsafe in it"
+    )
     from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
     config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
     lora_rank: int | None = option(None, "train LoRA adapters of this rank instead of the weights (needs peft)")
+    total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes")
 
     predict_on_start: bool = option(False, "also score the model before training")
     trace_memory: bool = option(False, "report the peak of live tensors in the first two updates, which slows them")
@@ -36,3 +39,7 @@ class RunOptions:
     @property
     def starts_at_random(self) -> bool:
         return self.from_scratch or bool(self.model_type)
+
+    @property
+    def merges_lora(self) -> bool:
+        return bool(self.lora_rank and self.starts_at_random)

@@ -1,6 +1,7 @@
 """A run's folder: whose it is, and which of its checkpoints are whole."""
 
 import json
+import logging
 import os
 import re
 import shutil
@@ -14,21 +15,27 @@ from filelock import FileLock, Timeout
 from flora_hf.config import as_released
 from flora_hf.files.writing import write_json
 
+logger = logging.getLogger("flora_hf")
+
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 RESULTS_FILE = "all_results.json"
 PREDICTIONS_FILE = "generated_predictions.txt"
 ROW_SCORES_FILE = "row_scores.json"
 HISTORY_FILE = "trainer_state.json"
+REPLIES_FILE = "replies.json"
+HELD_OUT_FILE = "held_out.txt"
 WEIGHT_FILES = ("model*.safetensors*", "adapter_*")
 WHOLE_MARK = "whole"
 LOCK = ".lock"
-_OURS = (RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, *WEIGHT_FILES)
+_OURS = (
+    RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, *WEIGHT_FILES,
+)  # fmt: skip
 # These do not change the weights that a run ends with.
 _FREE = re.compile(
     r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
     r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
-    r"|trace_memory"
+    r"|trace_memory|num_replies|max_reply_length"
 )
 _NEVER_CHANGED = ("optim", "lora_rank", "task")
 
@@ -37,6 +44,8 @@ class RunFolder:
     def __init__(self, path: str, settings: Mapping[str, Any]) -> None:
         self.path = Path(path)
         self.settings = {name: value for name, value in settings.items() if not _FREE.fullmatch(name)}
+        self.data: dict[str, str | None] = {}  # a digest of each split that shapes the weights
+        self.chosen: Mapping[str, Any] = {}  # what the run chose for itself
 
     def starting_point(self, resume: str | None, overwrite: bool) -> Path | None:
         """The checkpoint to resume from, if any. Raises if starting would overwrite something unasked."""
@@ -62,7 +71,7 @@ class RunFolder:
             raise ValueError(f"--resume_from_checkpoint {resume}: no whole checkpoint is in {checkpoint or self.path}.")
         if checkpoint.resolve().parent != self.path.resolve() and not self._is_empty():
             raise self._taken("holds other output than the checkpoint's run")
-        earlier = _read_settings(checkpoint.parent) or self.settings
+        earlier = read_record(checkpoint.parent).get("settings") or self.settings
         for name in _NEVER_CHANGED:
             if earlier.get(name) != self.settings.get(name):
                 raise ValueError(
@@ -71,10 +80,24 @@ class RunFolder:
                 )
         return checkpoint
 
+    def check_data(self, checkpoint: Path) -> None:
+        record = read_record(checkpoint.parent)
+        changed = [split for split, digest in record.get("data", {}).items() if self.data.get(split, digest) != digest]
+        if changed and record["settings"] == self.settings:
+            raise ValueError(
+                f"The {changed[0]} data has changed since {checkpoint} was saved, so resuming would repeat some rows "
+                "and miss others. Put the earlier data back, start anew with --overwrite_output_dir, or train on from "
+                f"those weights with --model_name_or_path {checkpoint} and another --output_dir."
+            )
+        if changed:
+            logger.warning(f"The {changed[0]} data is not that of {checkpoint}. The run goes on at the same position.")
+
     def _refuse_unless_interrupted(self) -> None:
-        earlier = _read_settings(self.path)
+        earlier = read_record(self.path).get("settings")
         if earlier is None:
             raise self._taken("is not empty")
+        if self._is_empty(RUN_FILE, "runs"):  # it failed before it saved anything, so other settings lose nothing
+            return
         before, now = as_released(earlier), as_released(self.settings)
         for name in sorted(before.keys() | now.keys()):
             if before.get(name) != now.get(name):
@@ -85,8 +108,8 @@ class RunFolder:
     def _taken(self, reason: str) -> ValueError:
         return ValueError(f"{self.path} {reason}. Name another --output_dir, or pass --overwrite_output_dir.")
 
-    def _is_empty(self) -> bool:
-        return not any(path.name not in (LOCK, f"{RUN_FILE}.partial") for path in self.path.glob("*"))
+    def _is_empty(self, *ignored: str) -> bool:
+        return not any(path.name not in (LOCK, f"{RUN_FILE}.partial", *ignored) for path in self.path.glob("*"))
 
     @contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
@@ -106,7 +129,8 @@ class RunFolder:
             yield
 
     def record_start(self) -> None:
-        write_json(self.path / RUN_FILE, {"format_version": FORMAT_VERSION, "settings": self.settings})
+        record = {"settings": self.settings, "data": self.data, "chosen": self.chosen}
+        write_json(self.path / RUN_FILE, {"format_version": FORMAT_VERSION, **record})
 
     def checkpoints(self, whole: bool = True) -> list[Path]:
         """Oldest first."""
@@ -139,12 +163,13 @@ def _step(checkpoint: Path) -> int:
     return int(checkpoint.name.rpartition("-")[2])
 
 
-def _read_settings(folder: Path) -> dict[str, Any] | None:
+def read_record(folder: Path) -> dict[str, Any]:
+    """Empty if there is none. Those of earlier releases lack `data` and `chosen`."""
     try:
         record = json.loads((folder / RUN_FILE).read_text(encoding="utf-8"))
-        version, settings = record["format_version"], record["settings"]
+        version, _ = record["format_version"], record["settings"]
     except (OSError, ValueError, KeyError, TypeError):
-        return None
+        return {}
     if version > FORMAT_VERSION:
         raise ValueError(f"{folder} was written by a later flora-hf (format {version}). Upgrade flora-hf.")
-    return settings
+    return record

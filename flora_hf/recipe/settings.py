@@ -1,7 +1,9 @@
 """From a config and flags to a recipe's options and the Trainer's arguments."""
 
 import argparse
+import itertools
 import json
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import field, fields, make_dataclass
@@ -19,7 +21,9 @@ from flora_hf.recipe.options import RunOptions
 from flora_hf.tasks.options import DATA_PATHS, DataOptions
 from flora_hf.tasks.registry import TASKS, find_task
 
-_HUB = ("dataset_name", "dataset_config_name", "dataset_revision")
+logger = logging.getLogger("flora_hf")
+
+_HUB = ("dataset_name", "dataset_config_name", "dataset_revision", "streaming")
 _DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}
 
 
@@ -33,14 +37,31 @@ class Recipe(NamedTuple):
 def _options_of_any_task() -> type:
     """A config may set options of other tasks too, as it does when --task overrules it."""
     merged = {entry.name: entry for name in TASKS for entry in fields(find_task(name).Options)}
-    entries = [(name, own.type, field(default=own.default, metadata=own.metadata)) for name, own in merged.items()]
+    entries = [
+        (name, str if name in DATA_PATHS else own.type, field(default=own.default, metadata=own.metadata))
+        for name, own in merged.items()
+    ]
     return make_dataclass("TaskOptions", entries)
+
+
+class _AddPaths(argparse.Action):
+    """A repeated flag adds to the earlier ones. One path stays a string, as it stands in the records of runs."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        paths = [*([earlier] if isinstance(earlier, str) else earlier if isinstance(earlier, list) else []), *values]
+        setattr(namespace, self.dest, paths[0] if len(paths) == 1 else paths)
 
 
 class Parser(HfArgumentParser):
     def __init__(self) -> None:
         kinds = RunOptions, _options_of_any_task(), TrainingArguments
         super().__init__(kinds, prog="flora-hf train CONFIG", allow_abbrev=False)
+
+    def add_argument(self, *names: str, **options: Any) -> Any:
+        if names[0].lstrip("-") in DATA_PATHS:
+            options |= {"action": _AddPaths, "nargs": "+"}
+        return super().add_argument(*names, **options)
 
     def error(self, message: str) -> NoReturn:
         raise ValueError(message.partition(" (choose from")[0] if len(message) > 300 else message)
@@ -70,6 +91,8 @@ def read_settings(config: Path, flags: Sequence[str]) -> tuple[Recipe, Any]:
     targets = training.get("optim_target_modules")
     if training["optim"] != "flora" and targets and re.fullmatch(r"[\w.|]+", targets):
         training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against whole names
+    if recipe.settings.get("streaming"):  # or else one process would read for all, and need rows of one length
+        training.setdefault("accelerator_config", {"dispatch_batches": False})
     return recipe, TrainingArguments(**_for_this_machine() | training)
 
 
@@ -80,11 +103,17 @@ def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
     flagged = parser.given(flags, origin)
     settings = _without_overruled(configured, flagged) | flagged
     settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
+    if not settings.get("streaming"):
+        settings.pop("streaming", None)  # so that turning it off resumes a run from before a config turned it on
+    elif settings["do_train"] and settings.get("max_steps", 0) < 1:
+        raise ValueError("A stream has no known length, so --streaming needs --max_steps.")
     if not settings["do_eval"]:
         settings |= {"eval_strategy": "no", "load_best_model_at_end": False}
 
     run = RunOptions(**_taken_by(RunOptions, settings))
     task = _task_options(run, settings)
+    if foreign := sorted(_taken_by(_options_of_any_task(), flagged).keys() - vars(task).keys()):
+        logger.warning(f"The task {run.task} does not read --{foreign[0]}. It is ignored.")
     for name in ("learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
                  "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
         if not 0 < settings.get(name, 1) < float("inf"):
@@ -106,8 +135,6 @@ def _task_options(run: RunOptions, settings: dict[str, Any]) -> DataOptions:
         if settings.get(name) and name not in own:
             flag = task.Options.flag_of(name.partition("_")[0])
             raise ValueError(f"The task {run.task} does not read --{name}. Use {flag}, or another --task.")
-    if "train_val_split" in settings.keys() - own.keys():
-        raise ValueError(f"The task {run.task} does not read --train_val_split. Pass --validation_file.")
     return task.Options(**own)
 
 
@@ -137,6 +164,20 @@ def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> d
             if f"{one}_{kind}" in flagged:
                 kept[f"{other}_{kind}"] = flagged[f"{one}_{kind}"]
     return kept
+
+
+def layered(*layers: Sequence[str]) -> list[str]:
+    """Flags in which each layer overrules those before it. Joined as they are, their data paths would add up."""
+    flags: list[str] = []
+    for layer in layers:
+        named = {_option_of(flag) for flag in layer} & {*DATA_PATHS}
+        options = itertools.accumulate(map(_option_of, flags), lambda earlier, option: option or earlier)
+        flags = [*(flag for flag, option in zip(flags, options, strict=True) if option not in named), *layer]
+    return flags
+
+
+def _option_of(flag: str) -> str | None:
+    return flag[2:].partition("=")[0].replace("-", "_") if flag.startswith("--") else None
 
 
 def as_flags(config: dict[str, Any]) -> list[str]:

@@ -1,20 +1,26 @@
-"""The recipes' Trainer: checkpoints that survive a kill or a full disk."""
+"""The recipes' Trainer: checkpoints that survive a kill or a full disk, and a loss that no batch size changes."""
 
 import shutil
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import send_to_device
 from transformers import Trainer, TrainerCallback
 
+from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes
 from flora_hf.recipe.meter import Meter
+from flora_hf.recipe.order import LikeLengths
 from flora_hf.recipe.output import WHOLE_MARK, RunFolder
+from flora_hf.recipe.stopping import Stopper
+from flora_hf.tasks.token_loss import row_losses
 from flora_hf.trainer.renamed import restoring_renamed_weights
 
 
 class RecipeTrainer(Trainer):
-    def __init__(self, folder: RunFolder, trace_memory: bool, **kwargs: Any) -> None:
+    def __init__(self, folder: RunFolder, trace_memory: bool, predicts_tokens: bool, **kwargs: Any) -> None:
         super().__init__(**kwargs)
+        self.predicts_tokens = predicts_tokens
         self.folder = folder
         self.saving: Path | None = None
         self.meter = Meter(trace_memory)
@@ -25,10 +31,34 @@ class RecipeTrainer(Trainer):
             # T5 takes the window's token count but ignores it, so its loss would be summed over the window.
             self.model_accepts_loss_kwargs = False
         self.add_callback(_Steward(self))
+        self.stopper = Stopper(self.accelerator)
+        self.add_callback(self.stopper)
+
+    def group_by_length(self, lengths: Any) -> None:
+        """In place of the Trainer's own grouping, which would also shuffle the rows that it predicts."""
+        args = self.args
+        args.train_sampling_strategy = "random"
+        if lengths is not None:
+            seed = args.seed if args.data_seed is None else args.data_seed
+            order = LikeLengths(lengths, args.per_device_train_batch_size, seed, lambda: int(self.state.epoch or 0))
+            compat.train_in_order_of(self, order)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        with restoring_renamed_weights(self):  # for the baselines' optimizers too
+        with self.stopper.listening(), restoring_renamed_weights(self):  # for the baselines' optimizers too
             return super().train(*args, **kwargs)
+
+    def prediction_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:
+        if not self.predicts_tokens:
+            return super().prediction_step(model, inputs, *args, **kwargs)
+        # The Trainer gathers these as it would logits and labels. Sharded processes must make equally many calls.
+        return None, *row_losses(model, send_to_device(inputs, self.args.device), chunks=not self.is_fsdp_enabled)
+
+    def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
+        output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
+        if self.predicts_tokens:  # the Trainer's mean of each batch's mean would change with the batch size
+            loss = output.predictions.sum(dtype="float64") / output.label_ids.sum()
+            output.metrics[f"{metric_key_prefix}_loss"] = float(loss)
+        return output
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         self.saving = Path(output_dir or self.args.output_dir)

@@ -11,7 +11,7 @@ IGNORED = -100
 
 
 def padding_id(tokenizer: Any) -> int:
-    return tokenizer.eos_token_id if tokenizer.pad_token_id is None else tokenizer.pad_token_id
+    return next(token for token in (tokenizer.pad_token_id, tokenizer.eos_token_id, 0) if token is not None)
 
 
 def pad_inputs(rows: list[list[int]], padding: int, side: Literal["left", "right"]) -> dict[str, Tensor]:

@@ -15,6 +15,7 @@ class Writer(Protocol):
     tokenizer: Any
     is_encoder_decoder: bool
     max_target: int
+    stop_ids: list[int]
 
 
 @torch.no_grad()
@@ -28,27 +29,29 @@ def generate(model: Any, task: Writer, tokens: Any, batch_size: int, num_beams: 
     own = batches[accelerator.process_index :: accelerator.num_processes]
 
     model.eval()
+    if not getattr(model, "hf_device_map", None):
+        model.to(accelerator.device)  # under FSDP, the Trainer leaves that until training
     texts: dict[int, str] = {}
     for rows in tqdm(own, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
         prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
         with accelerator.autocast():
-            texts.update(zip(rows, _continue(model, task, prompts, num_beams), strict=True))
+            texts.update(zip(rows, _continue(model, task, prompts, num_beams, accelerator.device), strict=True))
     for part in gather_object([texts]):
         texts.update(part)
     return [texts[row] for row in range(len(lengths))]
 
 
-def _continue(model: Any, task: Writer, prompts: list[list[int]], num_beams: int) -> list[str]:
+def _continue(model: Any, task: Writer, prompts: list[list[int]], num_beams: int, device: Any) -> list[str]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
     outputs = model.generate(
-        **{name: value.to(model.device) for name, value in inputs.items()},
+        **{name: value.to(device) for name, value in inputs.items()},
         max_new_tokens=task.max_target,
         num_beams=num_beams,
         do_sample=False,
         use_cache=True,
         pad_token_id=padding,
-        eos_token_id=task.tokenizer.eos_token_id,
+        eos_token_id=task.stop_ids,
     )
     if not task.is_encoder_decoder:
         outputs = outputs[:, inputs["input_ids"].shape[1] :]

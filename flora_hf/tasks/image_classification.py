@@ -1,6 +1,8 @@
 """Naming an image's class, scored by accuracy."""
 
+import hashlib
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,9 +16,9 @@ from transformers import AutoModelForImageClassification
 from flora_hf.files.columns import Column, locate
 from flora_hf.files.images import check_image, list_images, read_image
 from flora_hf.messages import missing_extra, suggest
-from flora_hf.tasks.data import load_from_hub
+from flora_hf.tasks.hub import load_from_hub
 from flora_hf.tasks.metrics import from_rows
-from flora_hf.tasks.options import DataOptions, option
+from flora_hf.tasks.options import DataOptions, Paths, option
 from flora_hf.tasks.task import Scored, Split, Task
 
 logger = logging.getLogger("flora_hf")
@@ -29,17 +31,11 @@ _UNDECODED = datasets.Image(decode=False)
 class ImageOptions(DataOptions):
     path_kind = "dir"
 
-    train_dir: str | None = option(None, "images, in a folder for each class")
-    validation_dir: str | None = option(None, "the same, to pick the checkpoint")
-    test_dir: str | None = option(None, "the same, to score at the end")
-    train_val_split: float | None = option(None, "share of the training images to hold out for validation")
+    train_dir: Paths = option(None, "images, in a folder for each class")
+    validation_dir: Paths = option(None, "the same, to pick the checkpoint")
+    test_dir: Paths = option(None, "the same, to score at the end")
     image_column_name: str = option("image", "of a hub data set")
     label_column_name: str = option("label", "of a hub data set")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.train_val_split is not None and not 0 < self.train_val_split < 1:
-            raise ValueError(f"train_val_split={self.train_val_split} must lie between 0 and 1.")
 
     def has_split(self, split: str) -> bool:
         return super().has_split(split) or bool(split == "validation" and self.train_val_split and self.train_dir)
@@ -59,6 +55,7 @@ class ImageClassification(Task):
 
     Options = ImageOptions
     auto_class = AutoModelForImageClassification
+    pipeline = "image-classification", '"photo.jpg"'
 
     def __init__(self, options: ImageOptions, processor: Any, model_config: Any) -> None:
         self.options, self.processor, self.collator = options, processor, ImageCollator(processor)
@@ -83,7 +80,10 @@ class ImageClassification(Task):
         except OSError as error:
             raise ValueError(f"This task needs a model with an image processor, which {name} lacks.") from error
 
-    def load_split(self, split: str) -> Split:
+    def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+        return {split: self._load_split(split) for split in wanted if self.options.has_split(split)}
+
+    def _load_split(self, split: str) -> Split:
         options = self.options
         holds_out = options.train_val_split and not options.validation_dir and split != "test"
         rows = self._read("train" if holds_out else split)
@@ -99,7 +99,8 @@ class ImageClassification(Task):
                 f"has. {suggest(unknown[0], ids)}"
             )
         logger.info(f"The {split} split: {len(rows):,} images in use, of {len(set(names)):,} classes.")
-        return Split(rows.add_column("labels", [ids[name] for name in names]), {"samples": len(rows)}, names)
+        labelled = rows.add_column("labels", [ids[name] for name in names])
+        return Split(labelled, {"samples": len(rows)}, names, _digest(rows))
 
     def test(self, trainer: Any, split: Split) -> Scored:
         outputs = trainer.predict(split.rows).predictions
@@ -111,13 +112,23 @@ class ImageClassification(Task):
     def _read(self, split: str) -> datasets.Dataset:
         """Undecoded images, with the `name` of each one's class."""
         if split not in self._loaded:
-            folder = self.options.path_of(split)
-            self._loaded[split] = _from_folder(Path(folder).expanduser()) if folder else _from_hub(self.options, split)
+            folders = [Path(name).expanduser() for name in self.options.paths_of(split)]
+            self._loaded[split] = _from_folders(folders) if folders else _from_hub(self.options, split)
         return self._loaded[split]
 
 
-def _from_folder(folder: Path) -> datasets.Dataset:
-    paths, names = zip(*list_images(folder), strict=True)
+def _digest(rows: datasets.Dataset) -> str:
+    """Of each image's class and size, since reading a large set of images takes long."""
+    digest = hashlib.sha256()
+    for row in rows:
+        image = row[_IMAGE]
+        size = len(image["bytes"]) if image.get("bytes") else Path(image["path"]).stat().st_size
+        digest.update(repr((row["name"], size)).encode())
+    return digest.hexdigest()
+
+
+def _from_folders(folders: list[Path]) -> datasets.Dataset:
+    paths, names = zip(*(image for folder in folders for image in list_images(folder)), strict=True)
     for path in paths:
         check_image(path)
     return datasets.Dataset.from_dict({_IMAGE: [{"path": str(path)} for path in paths], "name": names})

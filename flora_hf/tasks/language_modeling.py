@@ -1,13 +1,18 @@
 """Predicting the next token of plain text, scored by perplexity."""
 
-import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
-from flora_hf.files.columns import Column
+from flora_hf.files.columns import Column, pick
+from flora_hf.files.request import Record
+from flora_hf.files.rows import Document, read_documents
+from flora_hf.tasks.examples import Example, Row, Tally, in_batches, key_of
 from flora_hf.tasks.options import FileOptions, option
 from flora_hf.tasks.task import Scored, Split
 from flora_hf.tasks.text_task import TextTask
+from flora_hf.tasks.token_loss import perplexity
 
 
 @dataclass
@@ -18,27 +23,58 @@ class LanguageModelingOptions(FileOptions):
 
 class LanguageModeling(TextTask):
     Options = LanguageModelingOptions
+    predicts_tokens = True
+    pipeline = "text-generation", '"Once upon a time"'
 
     def __init__(self, options: LanguageModelingOptions, tokenizer: Any, model_config: Any) -> None:
         super().__init__(options, tokenizer, model_config)
-        self.block_size = options.block_size
-        if self.is_encoder_decoder:
-            name = model_config.name_or_path or model_config.model_type
-            raise ValueError(f"language-modeling needs a decoder-only model, which {name} is not.")
-        if self.block_size < 2:
-            raise ValueError(f"block_size={self.block_size} leaves no token to predict. Use at least 2.")
-        self._check_fits(self.block_size, "block_size")
+        self.max_length, self.column = options.block_size, Column(options.text_column or "text", "--text_column")
+        self._check_is_decoder("language-modeling")
+        self._check_has_end()
+        if self.max_length < 2:
+            raise ValueError(f"block_size={self.max_length} leaves no token to predict. Use at least 2.")
+        self._check_fits(self.max_length, "block_size")
+        # What the tokenizer puts before a text. The end is ours to add, as a document may come in parts.
+        framed, plain = self._encode(["a"], special=True)[0], self._encode(["a"])[0]
+        self._opening = framed[: framed.index(plain[0])] if plain and plain[0] in framed else []
 
-    def columns_of(self, options: LanguageModelingOptions) -> list[Column]:
-        return [Column(options.text_column or "text", "--text_column")]
+    def rows_in(self, path: Path) -> Iterator[Row]:
+        number = 1
+        for document in read_documents(path, self.column, **self.options.reading):
+            yield Row(document, f"{path}, document {number}")
+            number += document.ends
+
+    def row_of(self, record: Record) -> Row:
+        (text,) = pick(record.values, [self.column], record.where, trim=False)
+        return Row(Document(text if text.strip() else "", True), record.where)
 
     def test(self, trainer: Any, split: Split) -> Scored:
-        loss = trainer.predict(split.rows).metrics["test_loss"]
-        return Scored({"loss": loss, "perplexity": math.exp(min(loss, 700))})
+        return perplexity(trainer, split)
 
-    def tokenize(self, *texts: list[str]) -> dict[str, list[Any]]:
-        """A long text becomes several rows, which overlap by the token that the next one predicts from."""
-        documents = [[*ids, self.tokenizer.eos_token_id] for ids in self._encode(texts[0], special=True)]
-        size = self.block_size
-        blocks = [ids[start : start + size] for ids in documents for start in range(0, len(ids) - 1, size - 1)]
-        return {"input_ids": blocks, "labels": blocks, "cut": [False] * len(blocks)}
+    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
+        """A long document becomes several blocks, which overlap by the token that the next one predicts from."""
+        size, end = self.max_length, self.tokenizer.eos_token_id
+        waiting, where = list(self._opening), ""
+        for batch in in_batches(self._with_text(rows, tally)):
+            for ((_, ends), where), part in zip(batch, self._encode([row.content.text for row in batch]), strict=True):
+                ids = waiting + part
+                ids += [end] * (ends and part[-1:] != [end])
+                starts = range(0, len(ids) - (1 if ends else size - 1), size - 1)
+                yield from (_example(ids[start : start + size], where) for start in starts)
+                waiting = list(self._opening) if ends else ids[len(starts) * (size - 1) :]
+        if len(waiting) > max(1, len(self._opening)):  # a limit on the rows has ended a document early
+            yield _example(waiting, where)
+
+    def _with_text(self, rows: Iterable[Row], tally: Tally) -> Iterator[Row]:
+        is_open = False
+        for row in rows:
+            if row.content.text or is_open:
+                tally.used += 1
+                yield row
+            else:
+                tally.skip(row, "it has no text")
+            is_open = not row.content.ends
+
+
+def _example(block: list[int], where: str) -> Example:
+    return Example(block, block, where, key_of(block))

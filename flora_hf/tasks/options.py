@@ -3,12 +3,15 @@
 The names are those of Hugging Face's example scripts wherever these have one.
 """
 
+import math
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 DOCSTRINGS = "python-docstrings"
 SPLITS = ("train", "validation", "test")
 DATA_PATHS = tuple(f"{split}_{kind}" for split in SPLITS for kind in ("file", "dir"))
+
+Paths = str | list[str] | None
 
 
 def option(default: Any, text: str) -> Any:
@@ -31,19 +34,23 @@ class DataOptions:
     max_train_samples: int | None = option(None, "use only the first rows of the training data")
     max_eval_samples: int | None = option(None, "use only the first rows of the validation data")
     max_predict_samples: int | None = option(None, "use only the first rows of the test data")
+    train_val_split: float | None = option(None, "share of the training data to hold out, if none is for validation")
 
     def __post_init__(self) -> None:
         check_counts(self)
+        if self.train_val_split is not None and not 0 < self.train_val_split < 1:
+            raise ValueError(f"train_val_split={self.train_val_split} must lie between 0 and 1.")
 
     @classmethod
     def flag_of(cls, split: str) -> str:
         return f"--{split}_{cls.path_kind}"
 
-    def path_of(self, split: str) -> str | None:
-        return getattr(self, f"{split}_{self.path_kind}")
+    def paths_of(self, split: str) -> list[str]:
+        named = getattr(self, f"{split}_{self.path_kind}") or []
+        return [named] if isinstance(named, str) else named
 
     def has_split(self, split: str) -> bool:
-        return bool(self.path_of(split) or self.dataset_name)
+        return bool(self.paths_of(split) or self.dataset_name)
 
     def limit(self, split: str) -> int | None:
         limits = self.max_train_samples, self.max_eval_samples, self.max_predict_samples
@@ -54,7 +61,25 @@ class DataOptions:
 class FileOptions(DataOptions):
     path_kind = "file"
 
-    train_file: str | None = option(None, "jsonl, json, csv, tsv, parquet or txt, also gzipped")
-    validation_file: str | None = option(None, "picks the checkpoint")
-    test_file: str | None = option(None, "is scored at the end")
+    train_file: Paths = option(None, "files, folders or globs: jsonl, json, csv, xlsx, parquet, txt and more")
+    validation_file: Paths = option(None, "the same, for the validation loss")
+    test_file: Paths = option(None, "the same, to score at the end")
     encoding: str | None = option(None, "of data files that are neither UTF-8 nor marked")
+    column_names: str | None = option(None, "for a table without a header, as in source,target,credit")
+    sheet: str | None = option(None, "of a workbook")
+    streaming: bool = option(False, "read a hub data set as training goes, instead of downloading it; needs max_steps")
+    max_held_out: int = option(500, "the most rows that train_val_split holds out")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.streaming and (self.dataset_name in (None, DOCSTRINGS) or self.train_file):
+            raise ValueError("streaming is for a hub data set, named by --dataset_name. Files are never read whole.")
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """What every reader of files takes."""
+        return {"encoding": self.encoding, "column_names": self.column_names, "sheet": self.sheet}
+
+    def held_out_of(self, rows: int) -> int:
+        share = math.ceil(round((self.train_val_split or 0) * rows, 6))
+        return min(share, self.max_held_out, self.max_eval_samples or rows)

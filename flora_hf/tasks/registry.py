@@ -6,9 +6,11 @@ from typing import Any
 from flora_hf.messages import suggest
 
 TASKS = {
+    "chat": "flora_hf.tasks.chat.task:Chat",
     "summarization": "flora_hf.tasks.summarization:Summarization",
     "translation": "flora_hf.tasks.translation:Translation",
     "language-modeling": "flora_hf.tasks.language_modeling:LanguageModeling",
+    "text-classification": "flora_hf.tasks.text_classification:TextClassification",
     "image-classification": "flora_hf.tasks.image_classification:ImageClassification",
 }
 

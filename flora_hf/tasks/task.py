@@ -11,6 +11,10 @@ class Split(NamedTuple):
     rows: Any  # what the task's collator takes
     counts: dict[str, int]
     references: Sequence[str] = ()
+    digest: str | None = None  # changes with the data
+    lengths: Any = None  # of each row in tokens, as an array
+    longest: tuple[int, int] | None = None  # the most tokens in a row's input, and in an encoder-decoder's target
+    origins: Sequence[str] = ()  # file and line of each row, if they were held out
 
 
 class Scored(NamedTuple):
@@ -24,11 +28,14 @@ class Task(ABC):
 
     Options: ClassVar[type[DataOptions]]  # a dataclass; each field becomes a flag and a config key
     reads_text: ClassVar[bool] = False
+    predicts_tokens: ClassVar[bool] = False  # its loss is a mean over tokens, and it has no score beyond that
+    pipeline: ClassVar[tuple[str, str] | None] = None  # the name of transformers' pipeline, and an input as code
 
     processor: Any  # is saved beside the model
     collator: Callable[[list[dict[str, Any]]], dict[str, Any]]
     auto_class: Any
     has_new_head = False
+    adds_tokens = False  # whose embeddings must be trained
 
     @abstractmethod
     def __init__(self, options: Any, processor: Any, model_config: Any) -> None: ...
@@ -39,9 +46,16 @@ class Task(ABC):
         """The tokenizer, or its like."""
 
     @abstractmethod
-    def load_split(self, split: str) -> Split:
-        """`split` is "train", "validation" or "test"."""
+    def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+        """Those of "train", "validation" and "test" that are wanted and exist. `seed` orders a stream."""
 
     @abstractmethod
     def test(self, trainer: Any, split: Split) -> Scored:
         """Score the trainer's model."""
+
+    def adapt(self, model: Any) -> None:  # noqa: B027
+        """Change the model once it is loaded."""
+
+    def replies(self, trainer: Any, split: Split) -> list[dict[str, str]]:
+        """For a few rows, the `prompt`, the `reference` and the model's `reply`."""
+        return []

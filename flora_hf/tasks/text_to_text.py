@@ -8,7 +8,7 @@ from flora_hf.tasks.generation import generate
 from flora_hf.tasks.metrics import TextMetric
 from flora_hf.tasks.options import FileOptions, option
 from flora_hf.tasks.task import Scored, Split
-from flora_hf.tasks.text_task import TextTask
+from flora_hf.tasks.text_task import ColumnTask
 
 
 @dataclass
@@ -20,16 +20,19 @@ class TextToTextOptions(FileOptions):
     num_beams: int = option(1, "1 decodes greedily")
 
 
-class TextToText(TextTask):
+class TextToText(ColumnTask):
     """An encoder-decoder reads the prompt and writes the target. A decoder-only model continues the prompt with it."""
 
     metric: type[TextMetric]
 
     def __init__(self, options: TextToTextOptions, tokenizer: Any, model_config: Any) -> None:
         super().__init__(options, tokenizer, model_config)
+        self._check_has_end()
         self.prefix, self.suffix = options.source_prefix, options.source_suffix
         self.num_beams = options.num_beams
         self.max_source, self.max_target = options.max_source_length, options.max_target_length
+        self.max_length = self.max_source + (0 if self.is_encoder_decoder else self.max_target)
+        self.max_label_length = self.max_target if self.is_encoder_decoder else 0
         if not self.is_encoder_decoder and not self.suffix:
             self.suffix = "\n"
         # A cut takes from the end of the source, and leaves the suffix and the closing tokens.
@@ -46,7 +49,7 @@ class TextToText(TextTask):
             self._check_fits(self.max_source + self.max_target, "max_source_length + max_target_length")
 
     def test(self, trainer: Any, split: Split) -> Scored:
-        model, batch_size = trainer.model.to(trainer.args.device), trainer.args.per_device_eval_batch_size
+        model, batch_size = trainer.model, trainer.args.per_device_eval_batch_size
         predictions = generate(model, self, split.rows, batch_size, self.num_beams, trainer.accelerator)
         metric, references = self.metric(keep_in_memory=True), list(split.references)
         scores = metric.compute(predictions=predictions, references=references)

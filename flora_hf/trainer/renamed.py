@@ -1,7 +1,7 @@
 """Checkpoints in which transformers has renamed or split the weights, as it does for ViT and Mixtral.
 
 The Trainer converts the weights when it saves, but not when it resumes or loads the best model. It then skips them
-with a warning (huggingface/transformers#43701).
+with a warning (huggingface/transformers#43701). It also warns of a tied weight's second name, which no file holds.
 """
 
 import copy
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from safetensors import safe_open
+from safetensors.torch import load_file
 from transformers import PreTrainedModel
 
 from flora_hf.compat import transformers as compat
@@ -24,14 +25,14 @@ def restoring_renamed_weights(trainer: Any) -> Iterator[None]:
 
 
 def _restore(trainer: Any, folder: Path) -> bool:
-    """Whether the checkpoint needed converting, and has been loaded."""
+    """Whether the checkpoint has been loaded here, because the Trainer would get it wrong."""
     model = trainer.accelerator.unwrap_model(trainer.model, keep_torch_compile=False)
     if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or not isinstance(model, PreTrainedModel):
         return False  # these are stored under the model's own names
     files = {name: file for file in folder.glob("model*.safetensors") for name in safe_open(file, "pt").keys()}  # noqa: SIM118
     own = model.state_dict().keys()
     if files.keys() <= own:
-        return False
+        return _restore_tied(model, files)
     weights = _converted(model, folder)
     # Only the file has what the user added to the model.
     weights |= {name: safe_open(files[name], "pt").get_tensor(name) for name in (own & files.keys()) - weights.keys()}
@@ -41,6 +42,17 @@ def _restore(trainer: Any, folder: Path) -> bool:
             "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
         )
     model.load_state_dict(weights, strict=False)
+    return True
+
+
+def _restore_tied(model: Any, files: dict[str, Path]) -> bool:
+    """Only if the files lack names, and each of these is another name of a weight that they hold."""
+    own = model.state_dict(keep_vars=True)
+    stored = {id(own[name]) for name in files}
+    if len(files) == len(own) or any(id(weight) not in stored or weight.is_meta for weight in own.values()):
+        return False
+    for file in dict.fromkeys(files.values()):
+        model.load_state_dict(load_file(file), strict=False)
     return True
 
 

@@ -28,9 +28,11 @@ MILLIONS_OF_WEIGHTS = {
     "t5-small": 60.5, "t5-3b": 2852, "gpt2-xl": 1558, "gpt2": 124.4, "vit-base": 86.6, "vit-large": 304.3,
     "llama-60m": 58.2, "llama-350m": 368.2, "llama-7b": 6739,
 }  # fmt: skip
+GENERAL = ["chat", "text", "text-classification", "summarization", "translation"]  # they name no model and no data
+WHOLE = [name for name in shipped_configs() if name not in GENERAL]
 
 
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", WHOLE)
 def test_config_builds_its_model_and_optimizer_without_weights(name):
     (options, _, _), args = read_settings(find_config(name), [])
     check_arguments(args, flora := resolve_config(args))
@@ -45,7 +47,7 @@ def test_config_builds_its_model_and_optimizer_without_weights(name):
     assert (flora.beta1 is not None) == bool(options.from_scratch or options.model_type)
 
 
-@pytest.mark.parametrize("name", shipped_configs())
+@pytest.mark.parametrize("name", WHOLE)
 def test_own_data_wins_over_a_configs_hub_name(name):
     options = read_settings(find_config(name), [])[0].task
     assert options.dataset_name

@@ -1,10 +1,14 @@
 import datasets
 import pytest
+import torch
 import transformers as hf
 from accelerate import Accelerator
 
+from flora_hf.files.rows import Document
+from flora_hf.tasks import token_loss
 from flora_hf.tasks.batches import Collator, padding_id
 from flora_hf.tasks.docstrings import docstring_rows
+from flora_hf.tasks.examples import Row, Tally
 from flora_hf.tasks.generation import generate
 from flora_hf.tasks.language_modeling import LanguageModeling
 from flora_hf.tasks.metrics import Bleu, Rouge
@@ -62,11 +66,34 @@ def test_sorted_batches_generate_what_single_rows_do(name):
     assert generate(model, task, tokens, 4, 1, Accelerator(cpu=True)) == alone
 
 
-def test_language_modeling_predicts_every_token_but_the_first_once():
-    tokenizer = toy_recipe.tokenizer("gpt2")
+@pytest.mark.parametrize("name", ["gpt2", "t5"], ids=["a tokenizer without an end", "one that adds it"])
+@pytest.mark.parametrize(
+    "parts", [["w0 w1 w2 w3 w4 w5 w6"], ["w0 w1", "w2 w3 w4 w5", "w6"], ["w0 w1 w2 w3 w4 w5 w6", ""]]
+)
+def test_language_modeling_predicts_every_token_but_the_first_once_and_one_end(name, parts):
+    tokenizer = toy_recipe.tokenizer(name)
     task = LanguageModeling(LanguageModeling.Options(block_size=4), tokenizer, tiny.build("gpt2").config)
-    blocks = task.tokenize([" ".join(toy_recipe.WORDS[:7])])["labels"]
-    assert tokenizer.decode([token for block in blocks for token in block[1:]]) == "w1 w2 w3 w4 w5 w6 </s>"
+    rows = [Row(Document(text, index == len(parts) - 1), "") for index, text in enumerate(parts)]
+    blocks = [tokenizer.decode(example.labels) for example in task.examples(rows * 2, Tally())]
+    assert blocks == ["w0 w1 w2 w3", "w3 w4 w5 w6", "w6 </s>"] * 2
+
+
+@pytest.mark.parametrize(
+    ("name", "overrides"), [("llama", {}), ("gemma2", {"final_logit_softcapping": 0.1}), ("opt", {})]
+)
+def test_the_loss_of_each_row_comes_from_a_few_logits_at_a_time(name, overrides, monkeypatch):
+    monkeypatch.setattr(token_loss, "CHUNK_VALUES", 1)
+    monkeypatch.setattr(token_loss, "FEWEST_POSITIONS", 2)
+    model, batch = tiny.build(name, **overrides).eval(), tiny.batch(name, count=3)
+    batch["labels"][:, :3] = batch["labels"][0, -2:] = -100
+    alone = [model(**{key: value[[row]] for key, value in batch.items()}).loss for row in range(3)]
+    positions, passes = [], []
+    model.lm_head.register_forward_hook(lambda module, inputs, logits: positions.append(logits.shape[1]))
+    model.get_input_embeddings().register_forward_hook(lambda *_: passes.append(1))
+    sums, counts = token_loss.row_losses(model, batch)
+    torch.testing.assert_close(sums / counts, torch.stack(alone))
+    assert (positions, passes) == ([2, 2, 2], [1])
+    assert "forward" not in vars(model.get_decoder())
 
 
 def test_metrics_match_values_worked_out_by_hand():

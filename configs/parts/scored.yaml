@@ -1,0 +1,8 @@
+# For tasks with a score of their own: three epochs, of which the one with the lowest validation loss is kept.
+extends: everyday.yaml
+num_train_epochs: 3
+eval_strategy: epoch
+save_strategy: epoch
+load_best_model_at_end: true
+metric_for_best_model: loss
+predict_on_start: true

@@ -1,0 +1,35 @@
+"""The order of training rows, with rows of like length in a micro-batch, so that little of it is padding."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+
+POOL = 50  # micro-batches whose rows are sorted together
+
+
+class LikeLengths(torch.utils.data.Sampler[int]):
+    """The Trainer's own grouping draws from the global generator, so a resumed run would take other rows.
+
+    It also gives a whole window one length. Here the micro-batches are shuffled, so that each update sees a mix.
+    """
+
+    def __init__(self, lengths: Any, micro_batch: int, seed: int, epoch: Callable[[], int]) -> None:
+        self.lengths, self.micro_batch, self.seed, self.epoch = lengths, micro_batch, seed, epoch
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    def __iter__(self) -> Iterator[int]:
+        chance, size = np.random.default_rng([self.seed, self.epoch()]), self.micro_batch
+        rows = chance.permutation(len(self))
+        whole = len(rows) - len(rows) % size  # the rest comes last, or else it would shift every later micro-batch
+        for start in range(0, whole, POOL * size):
+            pool = rows[start : min(start + POOL * size, whole)]
+            pool[:] = pool[np.argsort(self.lengths[pool], kind="stable")]
+        batches = chance.permutation(rows[:whole].reshape(-1, size))
+        if whole:  # the longest first, to run out of memory early
+            longest = self.lengths[batches[:, -1]].argmax()
+            batches[[0, longest]] = batches[[longest, 0]]
+        return map(int, np.concatenate([batches.ravel(), rows[whole:]]))
