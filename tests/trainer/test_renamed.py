@@ -1,7 +1,5 @@
 """Models whose weights transformers saves under other names: ViT's are renamed, Mixtral's experts are split."""
 
-import logging
-
 import pytest
 import torch
 from safetensors.torch import load_file, save_file
@@ -67,15 +65,15 @@ def test_a_class_that_needs_more_than_its_config_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["gpt2", "t5"])
-def test_tied_weights_are_restored_without_a_warning_but_a_missing_one_is_not(name, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(logging.getLogger("transformers"), "propagate", True)
+def test_tied_weights_are_restored_without_a_warning_but_a_missing_one_is_not(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("transformers.trainer.logger.warning", (warnings := []).append)
     whole, resumed = run(tmp_path, name, 0), run(tmp_path, name, 1)
     whole.train()
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
     tiny.assert_same(whole.model, resumed.model)
-    assert "missing keys" not in caplog.text
+    assert "missing keys" not in str(warnings)
 
     weights = load_file(file := tmp_path / "checkpoint-2" / "model.safetensors")
     save_file({key: weight.clone() for key, weight in list(weights.items())[1:]}, file)
     run(tmp_path, name, 1).train(resume_from_checkpoint=str(file.parent))
-    assert "missing keys" in caplog.text
+    assert "missing keys" in str(warnings)
