@@ -68,7 +68,7 @@ class Wiring:
         with offload.engaged(self.model):
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.engaged(self.model))
-        self._lean_summary = make_lean(self.model, self._attachment.undo)
+        self._lean_summary = make_lean(self.model, self._attachment.undo) if self.config.lean else ""
         self.defer_logits(self._defers_logits)
         if is_sharded:
             fsdp.attach(self.model, self.sketches, self._attachment.undo)

@@ -20,6 +20,7 @@ PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))
 SNIPPETS = {
     f"{page.stem}-{number}": code
     for page in PAGES
+    if page.name not in ("neighbours.md", "offloading.md")  # theirs need other givens, and have tests of their own
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 }
 

@@ -9,11 +9,16 @@ USAGE = "flora-hf run SCRIPT [args ...]"
 
 
 def names_a_script(arguments: Sequence[str]) -> bool:
-    return bool(arguments) and Path(arguments[0]).is_file()
+    return bool(arguments) and (Path(arguments[0]).is_file() or (arguments[0] == "-m" and len(arguments) > 1))
 
 
 def execute(arguments: Sequence[str]) -> None:
-    """As `python SCRIPT args` would. Importing this package has already registered the optimizer."""
+    """As `python SCRIPT args` or `python -m MODULE args` would. Importing this package has registered the optimizer."""
+    if arguments[0] == "-m":
+        sys.argv = list(arguments[1:])
+        sys.path.insert(0, str(Path.cwd()))
+        runpy.run_module(arguments[1], run_name="__main__", alter_sys=True)
+        return
     sys.argv = list(arguments)
     sys.path.insert(0, str(Path(arguments[0]).resolve().parent))
     runpy.run_path(arguments[0], run_name="__main__")
@@ -23,5 +28,6 @@ def main(arguments: Sequence[str]) -> None:
     """Reached only without a script."""
     if arguments and arguments[0] in ("-h", "--help"):
         print(f"usage: {USAGE}\n\n{__doc__}\n\n  flora-hf run run_clm.py --optim flora --optim_args rank=64 ...")
+        print("  flora-hf run -m trl.scripts.sft --optim flora ...")
     else:
         raise ValueError(f"The script {arguments[0]} does not exist." if arguments else f"Name a script: {USAGE}")

@@ -139,8 +139,8 @@ def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(p
     model, expected = load(original, place), load(original)
     for each in (model, expected):
         each.model.layers[1].mlp.requires_grad_(False)  # stock layers save their weights for backward themselves
-    optimizers = train(model, device, autocast), train(expected, Device(device.device), autocast)
-    assert_same_values(model, expected)
+    optimizers = train(model, device, autocast), train(expected, None, autocast)
+    assert_same_values(model, expected, 1e-6)  # torch's own layers multiply a tensor subclass in another order
     optimizers[0].detach()
     assert not device.races
     assert not device.last_use
