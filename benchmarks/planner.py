@@ -9,7 +9,7 @@ from compare import parser, run_job
 from flora_hf.models.configs import load_model_config
 from flora_hf.plan.methods import METHODS
 from flora_hf.plan.predict import build_without_weights, predict
-from flora_hf.plan.trace import Workload
+from flora_hf.plan.workload import Workload
 
 COMPARED = ("adamw", "adafactor", "lora:32", "flora:rank=32,embeddings=true")
 LLAMA = transformers.LlamaConfig(

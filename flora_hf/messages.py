@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 SCORE_TITLES = {
     "rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity",
-    "accuracy": "Accuracy",
+    "accuracy": "Accuracy", "macro_f1": "Macro F1",
 }  # fmt: skip
 
 
@@ -32,6 +32,12 @@ def parse_size(text: str) -> int:
     if not match or not float(match[1]):
         raise ValueError(f"{text!r} is not a size. Write it as 24GiB, 16GB or 800MiB.")
     return round(float(match[1]) * (1000 if match[3] == "b" else 1024) ** (" kmgt".index(match[2])))
+
+
+def size_as_typed(count: int) -> str:
+    """What `parse_size` reads back, rounded up to a KiB."""
+    unit = next((power for power in (3, 2) if count % 1024**power == 0), 1)
+    return f"{-(-count // 1024**unit)}{' KMG'[unit]}iB"
 
 
 def missing_extra(purpose: str, package: str, extra: str) -> str:

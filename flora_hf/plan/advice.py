@@ -1,79 +1,146 @@
 """Every method's prediction for one model, and the best that fits."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import asdict, replace
+from functools import cache, partial
 from importlib.util import find_spec
 from typing import Any
 
 import torch
 import transformers
 
-from flora_hf.messages import missing_extra
+from flora_hf.messages import missing_extra, size_as_typed
 from flora_hf.models.configs import load_model_config
 from flora_hf.plan.methods import METHODS, Method
+from flora_hf.plan.offloading import offload
 from flora_hf.plan.predict import build_without_weights, predict
-from flora_hf.plan.trace import Workload
+from flora_hf.plan.room import PROCESS_BYTES, needed, usable
+from flora_hf.plan.setting import Setting, as_flags
+from flora_hf.plan.workload import Workload
 
 logger = logging.getLogger("flora_hf")
 
 FORMAT_VERSION = 1
+_AUTOCAST_FLAGS = {"bfloat16": "bf16", "float16": "fp16"}
 
 
-def make_plan(name: str, dtype: str | None, workload: Workload, memory: int | None) -> dict[str, Any]:
+def make_plan(
+    name: str, dtype: str | None, workload: Workload, memory: int | None, host_memory: int | None = None
+) -> dict[str, Any]:
     """The plan as `--json` prints it. Sizes are in bytes."""
+    model = _load(name, dtype, workload)
+    methods = [method for method in METHODS if not method.lora_rank or find_spec("peft")]
+    if len(methods) < len(METHODS):
+        logger.warning(missing_extra("The row for LoRA", "peft", "lora"))
+    advisor = _Advisor(model, methods, workload, memory, host_memory)
+    settings = [advisor.setting(method, workload) for method in methods]
+    if host_memory and not memory:
+        settings += [advisor.setting(method, workload, offloaded=True) for method in methods if method.optim == "flora"]
+    plan = {
+        "format_version": FORMAT_VERSION,
+        "model": name,
+        "parameters": model.num_parameters(),
+        "dtype": advisor.dtype,
+        **asdict(workload),
+        **({"host_memory": host_memory} if host_memory else {}),
+        "methods": [advisor.row(setting) for setting in settings],
+    }
+    if memory is None:
+        return plan
+    best, smallest = advisor.choose(settings)
+    return plan | {
+        "memory": memory,
+        "usable": advisor.budget,
+        "fits": best is not None,
+        "best": best and advisor.row(best),
+        "smallest": advisor.row(smallest),
+        "short_by": max(0, smallest.peak - advisor.budget),
+    }
+
+
+def _load(name: str, dtype: str | None, workload: Workload) -> Any:
     transformers.logging.set_verbosity_error()
     config = load_model_config(name)
     positions = getattr(config.get_text_config(), "max_position_embeddings", None)
     if positions and 0 < positions < max(workload.seq_len, workload.target_len):
         raise ValueError(f"{name} has {positions} positions, too few for --seq-len {workload.seq_len}.")
+    if workload.host_checkpoints and workload.device == "cpu":
+        raise ValueError("On a CPU the checkpoints are on the host anyway. Add --device gpu, or use --checkpointing.")
     model = build_without_weights(config, getattr(torch, dtype) if dtype else config.dtype or torch.float32)
     if workload.checkpointing and not model.supports_gradient_checkpointing:
         raise ValueError(f"{name} does not support activation checkpointing. Drop --checkpointing.")
-    methods = [method for method in METHODS if not method.lora_rank or find_spec("peft")]
-    if len(methods) < len(METHODS):
-        logger.warning(missing_extra("The row for LoRA", "peft", "lora"))
-
-    rows = [_row(model, method, workload) for method in methods]
-    plan = {
-        "format_version": FORMAT_VERSION,
-        "model": name,
-        "parameters": model.num_parameters(),
-        "dtype": str(model.dtype).removeprefix("torch."),
-        **asdict(workload),
-        "methods": rows,
-    }
-    if memory is not None:
-        plan |= {"memory": memory, **_choose(model, methods, rows, workload, memory)}
-    return plan
+    return model
 
 
-def _row(model: Any, method: Method, workload: Workload) -> dict[str, Any]:
-    try:
-        prediction = predict(model, method, workload)
-    except (RuntimeError, TypeError, IndexError) as error:
-        raise ValueError(
-            f"The planner cannot run {type(model).__name__} without real values ({type(error).__name__}: "
-            f"{str(error)[:200]}). Measure it instead, with a short run."
-        ) from error
-    flags = method.flags + " --gradient_checkpointing true" * workload.checkpointing
-    return {"method": method.name, "flags": flags, "peak": prediction.peak, **asdict(prediction)}
+class _Advisor:
+    def __init__(
+        self, model: Any, methods: list[Method], workload: Workload, memory: int | None, host_memory: int | None
+    ) -> None:
+        self.model, self.methods, self.workload = model, methods, workload
+        self.memory, self.host_memory = memory, host_memory
+        self.budget = usable(memory, workload.device) if memory else 0
+        self.dtype = str(model.dtype).removeprefix("torch.")
+        self._predict = cache(partial(predict, model))
 
+    def setting(self, method: Method, workload: Workload, offloaded: bool = False) -> Setting:
+        prediction = self._predict(method, workload)
+        if not offloaded:
+            return Setting(method, workload, prediction)
+        offloading = offload(self.model, prediction, workload, self.budget, self.host_memory or 0)
+        return Setting(method, workload, prediction, offloading)
 
-def _choose(
-    model: Any, methods: list[Method], rows: list[dict[str, Any]], workload: Workload, memory: int
-) -> dict[str, Any]:
-    """The first of `METHODS` that fits. Checkpointing is tried before falling back on LoRA or giving up."""
-    full_rank = [row for method, row in zip(methods, rows, strict=True) if not method.lora_rank]
-    best = next((row for row in full_rank if row["peak"] <= memory), None)
-    tried = list(rows)
-    if best is None and not workload.checkpointing and model.supports_gradient_checkpointing:
-        leaner = replace(workload, checkpointing=True)
-        for method, row in zip(methods, rows, strict=True):
-            if row["peak"] - row["activations"] < memory or row is full_rank[-1]:  # the last tells the shortfall
-                tried.append(_row(model, method, leaner))
-                if tried[-1]["peak"] <= memory and not method.lora_rank:
-                    best = tried[-1]
-                    break
-    best = best or next((row for row in tried if row["peak"] <= memory), None)
-    smallest = min(tried, key=lambda row: row["peak"])
-    return {"fits": best is not None, "best": best, "smallest": smallest, "short_by": max(0, smallest["peak"] - memory)}
+    def choose(self, rows: list[Setting]) -> tuple[Setting | None, Setting]:
+        """The first that fits, and the smallest that was tried. LoRA comes last, as it does not train the weights."""
+        tried = list(rows)
+        for setting in self._candidates():
+            tried.append(setting)
+            on_host = setting.prediction.host_checkpoints
+            if setting.peak <= self.budget and not (on_host and on_host + PROCESS_BYTES > (self.host_memory or 2**62)):
+                return setting, min(tried, key=lambda setting: setting.peak)
+        return None, min(tried, key=lambda setting: setting.peak)
+
+    def _candidates(self) -> Iterator[Setting]:
+        levels = [self.workload]
+        if self.model.supports_gradient_checkpointing:
+            on_host = self.workload.device == "gpu"
+            levels += [replace(self.workload, checkpointing=True)] * (not self.workload.checkpointing)
+            levels += [replace(levels[-1], host_checkpoints=True)] * (on_host and not self.workload.host_checkpoints)
+        whole = [method for method in self.methods if not method.lora_rank]
+        flora = [method for method in whole if method.optim == "flora"] if self.host_memory else []
+        adapters = [method for method in self.methods if method.lora_rank]
+        for methods, offloaded in ((whole, False), (flora, True), (adapters, False)):
+            for method in methods:
+                first = self.setting(method, self.workload, offloaded)
+                has_hope = first.peak - first.prediction.activations < self.budget
+                for level in levels if has_hope else levels[-1:] if method is methods[-1] else []:  # for the shortfall
+                    yield self.setting(method, level, offloaded)
+
+    def row(self, setting: Setting) -> dict[str, Any]:
+        method, workload, prediction, offloading = (
+            setting.method,
+            setting.workload,
+            setting.prediction,
+            setting.offloading,
+        )
+        options = {"optim": method.optim, **setting.options, "dtype": self.dtype}
+        options |= {"lora_rank": method.lora_rank} if method.lora_rank else {}
+        options |= {_AUTOCAST_FLAGS[workload.autocast]: True} if workload.autocast else {}
+        row = {
+            "method": method.name,
+            "flags": as_flags(options),
+            "peak": setting.peak,
+            **{name: getattr(prediction, name) for name in ("weights", "gradients", "state", "activations")},
+            "checkpointing": workload.checkpointing,
+            "host_checkpoints": prediction.host_checkpoints,
+            "keeps_scores": prediction.keeps_scores,
+        }
+        if not offloading:
+            return row
+        memory = self.memory or needed(setting.peak, workload.device)
+        sizes = {"memory": size_as_typed(memory), "host_memory": size_as_typed(self.host_memory or 0)}
+        return row | {
+            "flags": as_flags(options | sizes),
+            "weights": offloading.kept_weights + offloading.travelling_weights,
+            "offloading": {**asdict(offloading), "summary": offloading.describe(workload)},
+        }

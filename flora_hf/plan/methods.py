@@ -12,15 +12,6 @@ class Method:
     optim_args: str = ""
     lora_rank: int | None = None
 
-    @property
-    def flags(self) -> str:
-        flags = [f"--optim {self.optim}"]
-        if self.optim_args:
-            flags.append(f"--optim_args {self.optim_args}")
-        if self.lora_rank:
-            flags.append(f"--lora_rank {self.lora_rank}")
-        return " ".join(flags)
-
 
 _FLORA = (
     "rank=256",

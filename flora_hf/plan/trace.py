@@ -1,114 +1,96 @@
 """One window of training on fake tensors, with every allocation counted."""
 
-import weakref
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
-from typing import Any, Literal
-from unittest import mock
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from accelerate.utils import convert_to_fp32
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend
 from transformers.optimization import Adafactor
 
 from flora_hf.compat import transformers as compat
-from flora_hf.compat.tensors import READ_ON_HOST, FakeTensor, MemoryOnlyMode, TorchDispatchMode, tree_leaves
+from flora_hf.compat.planning import enable_host_checkpointing, no_row_is_packed
+from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.config import FloraConfig
 from flora_hf.models.lora import add_lora
-from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optimizer import Flora
+from flora_hf.plan.allocations import Allocations
+from flora_hf.plan.kernels import kernels_of
 from flora_hf.plan.methods import Method
 from flora_hf.plan.skeleton import move_to_fake_cpu
+from flora_hf.plan.workload import Workload
+
+_FEW_TOKENS = 16
 
 
-@dataclass(frozen=True)
-class Workload:
-    batch_size: int
-    seq_len: int
-    target_len: int
-    checkpointing: bool
-    device: Literal["cpu", "gpu"]
+class Trace(NamedTuple):
+    """Bytes of weights, gradients, state and the host's checkpoints, then of all else at the peak of each phase.
 
-
-class Allocations(TorchDispatchMode):
-    """The bytes alive after each operation."""
-
-    def __init__(self, existing: Iterable[Tensor]) -> None:
-        super().__init__()
-        self.live = 0
-        self._history: list[int] = []
-        self._known: weakref.WeakSet[Any] = weakref.WeakSet(tensor.untyped_storage() for tensor in existing)
-
-    def take_history(self) -> list[int]:
-        history, self._history = self._history, []
-        return history
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if SketchedGradient in types:
-            return NotImplemented  # it comes back as operations on the sketch
-        if func is READ_ON_HOST and isinstance(args[0], FakeTensor):
-            return False if args[0].dtype == torch.bool else 1  # no layer is dropped, and all gradients are finite
-        result = func(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if (
-                isinstance(tensor, Tensor)
-                and not tensor.is_meta
-                and (storage := tensor.untyped_storage()) not in self._known
-            ):
-                self._known.add(storage)
-                self._born(storage)
-        self._history.append(self.live)
-        return result
-
-    def _born(self, storage: torch.UntypedStorage) -> None:
-        self.live += storage.nbytes()
-        weakref.finalize(storage, self._free, storage.nbytes())
-
-    def _free(self, size: int) -> None:
-        self.live -= size
-
-
-def trace(model: Any, method: Method, workload: Workload) -> np.ndarray:
-    """Bytes of weights, gradients and state, then of all else at the peak of each phase of a window.
-
-    `model` is on the meta device, and is used up. Each phase's peak is linear in the depth; their maximum does not.
+    The update is the last phase. Each phase's peak is linear in the depth, while their maximum is not.
     """
+
+    sizes: np.ndarray
+    kernels: set[SDPBackend]
+
+
+def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace:
+    """`model` is on the meta device, and is used up."""
+    is_classifier = type(model).__name__.endswith("ForSequenceClassification")
     if method.lora_rank:
         with torch.device("meta"):
             model = add_lora(model, method.lora_rank)
     if workload.checkpointing:
-        compat.enable_checkpointing(model)
-    with MemoryOnlyMode(allow_non_fake_inputs=True), _kernels_of(workload.device):
+        (enable_host_checkpointing if workload.host_checkpoints else compat.enable_checkpointing)(model)
+    with ExitStack() as stack:
+        kernels = stack.enter_context(kernels_of(workload))
+        stack.enter_context(no_row_is_packed())
+        stack.enter_context(MemoryOnlyMode(allow_non_fake_inputs=True))
         move_to_fake_cpu(model.train())
-        tensors, batch = [*model.parameters(), *model.buffers()], _batch(model.config, workload)
-        with Allocations([*tensors, *batch.values()]) as allocations:
-            optimizer = _optimizer(model, method)
-            model(**batch, use_cache=False).loss.backward()
-            allocations.take_history()
-            # With the gradients of the first in place, the second micro-batch is like all later ones.
-            loss = model(**batch, use_cache=False).loss
-            forward = allocations.take_history()
-            loss.backward()
-            backward = allocations.take_history()
-            gradients = _bytes(getattr(w.grad, "sketch", w.grad) for w in model.parameters() if w.grad is not None)
-            nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            optimizer.step()
-            step = allocations.take_history()
+        tensors, batch = [*model.parameters(), *model.buffers()], _batch(model.config, workload, padded, is_classifier)
+        allocations = stack.enter_context(Allocations([*tensors, *batch.values()]))
+        stack.enter_context(allocations.with_a_host())
+        optimizer = _optimizer(model, method)
+        # With the gradients of a first in place, however short, the second micro-batch is like all later ones.
+        _loss(model, {name: values[:1, :_FEW_TOKENS] for name, values in batch.items()}, workload).backward()
+        allocations.take_history()
+        allocations.sent_to_host = 0
+        loss = _loss(model, batch, workload)
+        forward, on_host = allocations.take_history(), allocations.sent_to_host
+        loss.backward()
+        backward = allocations.take_history()
+        gradients = _bytes(getattr(w.grad, "sketch", w.grad) for w in model.parameters() if w.grad is not None)
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+        step = allocations.take_history()
         state = _bytes(value for values in optimizer.state.values() for value in values.values())
     middle = len(backward) // 2
     peaks = [max(forward), max(backward[:middle]), max(backward[middle:]), max(step) - state]
-    return np.array([_bytes(tensors), gradients, state, *(peak - gradients for peak in peaks)], dtype=np.int64)
+    sizes = [_bytes(tensors), gradients, state, on_host, *(peak - gradients for peak in peaks)]
+    return Trace(np.array(sizes, dtype=np.int64), kernels)
+
+
+def _loss(model: Any, batch: dict[str, Any], workload: Workload) -> Tensor:
+    options = {"use_cache": False} if hasattr(model.config.get_text_config(), "use_cache") else {}
+    if not workload.autocast:
+        return model(**batch, **options).loss
+    with torch.autocast("cpu", getattr(torch, workload.autocast)):
+        outputs = model(**batch, **options)
+    return convert_to_fp32(outputs)["loss"]  # as accelerate does, to the logits too
 
 
 def _bytes(values: Iterable[Any]) -> int:
     return sum(value.nbytes for value in values if isinstance(value, Tensor))
 
 
-def _batch(config: Any, workload: Workload) -> dict[str, Tensor]:
+def _batch(config: Any, workload: Workload, padded: bool, is_classifier: bool) -> dict[str, Tensor]:
     lengths = {
         "input_ids": workload.seq_len,
-        "labels": workload.target_len if config.is_encoder_decoder else workload.seq_len,
+        "labels": 1 if is_classifier else workload.target_len if config.is_encoder_decoder else workload.seq_len,
+        **({"attention_mask": workload.seq_len} if padded else {}),
     }
     return {name: torch.zeros(workload.batch_size, length, dtype=torch.long) for name, length in lengths.items()}
 
@@ -117,25 +99,10 @@ def _optimizer(model: nn.Module, method: Method) -> torch.optim.Optimizer:
     """As the stock Trainer builds it."""
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     if method.optim == "flora":
-        return Flora(model, config=FloraConfig.from_optim_args(f"{method.optim_args},chunked_loss=true"))
+        config = FloraConfig.from_optim_args(method.optim_args)
+        return Flora(model, config=replace(config, chunked_loss=config.chunked_loss is not False))
     if method.optim == "adafactor":
         return Adafactor(weights, lr=1e-3, scale_parameter=False, relative_step=False)
+    if method.optim == "adamw_torch":
+        return torch.optim.AdamW(weights, foreach=True)
     return torch.optim.AdamW(weights, fused=True)
-
-
-@contextmanager
-def _kernels_of(device: str) -> Iterator[None]:
-    """Fake GPU tensors cannot run a backward pass without a GPU, so pick the CPU kernels that keep what a GPU's do."""
-    attend = nn.functional.scaled_dot_product_attention
-
-    def fused_attention(*args: Any, **kwargs: Any) -> Tensor:
-        return attend(*args, **{**kwargs, "dropout_p": 0.0})
-
-    def masking_dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
-        return torch.native_dropout(input, p, True)[0] if training and p else input
-
-    with ExitStack() as patches:
-        if device == "gpu":
-            patches.enter_context(mock.patch.object(nn.functional, "scaled_dot_product_attention", fused_attention))
-            patches.enter_context(mock.patch.object(nn.functional, "dropout", masking_dropout))
-        yield

@@ -5,12 +5,15 @@ import torch
 import transformers as hf
 
 from flora_hf.cli.main import main
-from flora_hf.cli.plan import parse_size
+from flora_hf.cli.plan import describe
+from flora_hf.compat.planning import checkpointing_option
+from flora_hf.messages import parse_size
 from flora_hf.models.lora import add_lora
 from flora_hf.plan import advice
 from flora_hf.plan.methods import METHODS
 from flora_hf.plan.predict import build_without_weights, predict
-from flora_hf.plan.trace import Workload
+from flora_hf.plan.room import usable
+from flora_hf.plan.workload import Workload
 from flora_hf.recipe.memory import PeakMemory
 from tests import tiny
 
@@ -48,9 +51,17 @@ def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpo
     assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
 
 
+_PREDICTIONS = {}
+
+
+def _predict_once(model, *setting):
+    return _PREDICTIONS.get(setting) or _PREDICTIONS.setdefault(setting, predict(model, *setting))
+
+
 @pytest.fixture
 def plan(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(advice, "METHODS", [BY_NAME[name] for name in ("adamw", "flora:rank=32", "lora:32")])
+    monkeypatch.setattr(advice, "predict", _predict_once)
     hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 2}, num_attention_heads=2).save_pretrained(tmp_path)
 
     def run(*flags):
@@ -60,15 +71,25 @@ def plan(tmp_path, capsys, monkeypatch):
     return run
 
 
-def test_memory_names_the_best_setting_that_fits_or_the_shortfall(plan):
+def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(plan):
     adamw, flora, _ = json.loads(plan("--json"))["methods"]
     assert adamw["state"] >= 2 * adamw["gradients"] > 2 * flora["gradients"]
-    assert plan("--memory", "1GiB").endswith("--optim adamw_torch_fused\n")
-    assert plan("--memory", f"{flora['peak'] / 1024 + 1}KiB").endswith("--optim flora --optim_args rank=32\n")
-    assert plan("--memory", f"{flora['peak'] / 1024 - 1}KiB").endswith("rank=32 --gradient_checkpointing true\n")
+    assert json.loads(plan("--memory", "1GiB", "--json"))["best"] == adamw
+    assert json.loads(plan("--memory", f"{flora['peak'] / 920}KiB", "--json"))["best"] == flora
+    text = plan("--memory", f"{flora['peak'] / 1000}KiB")
+    assert "\n* flora:rank=32 + checkpointing " in text
+    assert text.endswith(
+        "--optim flora --optim_args rank=32 --per_device_train_batch_size 1 --gradient_accumulation_steps 8 "
+        f"--{checkpointing_option()} true --dtype float32\n"
+    )
     nothing = json.loads(plan("--memory", "1MiB", "--json"))
-    assert (nothing["fits"], nothing["short_by"]) == (False, nothing["smallest"]["peak"] - 2**20)
-    assert "Nothing fits in 1.0 MiB" in plan("--memory", "1MiB")
+    assert (nothing["fits"], nothing["short_by"]) == (False, nothing["smallest"]["peak"] - nothing["usable"])
+    assert "Nothing fits in 1.0 MiB" in describe(nothing)
+
+
+def test_a_card_is_not_filled_to_the_brim():
+    assert 20 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
+    assert 6.5 * 2**30 < usable(8 * 2**30, "gpu") < 7 * 2**30
 
 
 def test_a_gpus_kernels_keep_less_for_dropout():
