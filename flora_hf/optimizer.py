@@ -194,6 +194,7 @@ def _all_finite(sums: list[Tensor]) -> bool:
     if not local:
         return True
     finite = _stack(foreach.norm(local)).isfinite().all().int()
+    finite = finite.to(fsdp.group_device(sums, finite.device))
     for group in fsdp.process_groups(sums):
         torch.distributed.all_reduce(finite, torch.distributed.ReduceOp.MIN, group)
     return bool(finite)

@@ -20,6 +20,7 @@ from flora_hf.placement import ddp, fsdp
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.sketch import OffloadedSketch
 from flora_hf.placement.offload.weight import OffloadedWeight
+from flora_hf.placement.sharded import sharded_sketch
 
 
 class Wiring:
@@ -53,7 +54,7 @@ class Wiring:
             specs = select(self.model, weights, self.config)
         self.sketches = {weight: _sketch(weight, spec) for weight, spec in specs.items()}
         self._signature = dict(signature.items())
-        if groups := fsdp.process_groups(weights):
+        if groups := fsdp.process_groups(self.model.parameters()):
             self._agree_on_seed(groups)
         self.start_window()
         if self._attachment is not None and self.is_attached:
@@ -126,12 +127,13 @@ class Wiring:
     def _agree_on_seed(self, groups: list[Any]) -> None:
         if self.config.layerwise:
             raise ValueError("FLORA's layerwise=true does not work with several processes. Set layerwise=false.")
-        self.progress.seed = ddp.shared_seed(self.progress.seed, groups, next(iter(self.sketches)).device)
+        device = fsdp.group_device(self.model.parameters(), otherwise=next(iter(self.sketches)).device)
+        self.progress.seed = ddp.shared_seed(self.progress.seed, groups, device)
 
 
 def _sketch(weight: nn.Parameter, spec: Spec) -> Sketch:
     if isinstance(weight, DTensor):
-        return fsdp.ShardedSketch(weight, spec)
+        return sharded_sketch(weight, spec)
     return (OffloadedSketch if isinstance(weight, OffloadedWeight) else Sketch)(weight, spec)
 
 

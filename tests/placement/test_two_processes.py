@@ -6,7 +6,7 @@ import torch
 
 from flora_hf import Flora
 from tests import launch, tiny
-from tests.placement import worker, wrappers
+from tests.placement import sharded_trainers, worker, wrappers
 
 
 @pytest.fixture(scope="module")
@@ -106,6 +106,33 @@ def test_fsdp2_shards_sketches_and_state_and_keeps_no_whole_gradient(folder):
     held = result(folder, "fsdp-held")
     assert held["local"] < 0.6 * held["total"]
     assert held["whole gradients"] == 0
+
+
+@pytest.mark.parametrize("way", ["on load", *sharded_trainers.PLUGINS, "adapters", "adapters on load"])
+def test_a_sharded_trainer_gives_the_update_of_one_process(folder, way, tmp_path):
+    model = sharded_trainers.build()
+    model = sharded_trainers.with_adapters(model) if "adapters" in way else model
+    alone = tiny.trainer(tmp_path, model, optim_args=sharded_trainers.OPTIONS, per_device_train_batch_size=4)
+    alone.train()
+    together = result(folder, f"sharded-{way}")
+    assert_close(together["weights"], tiny.weights(model), 2e-5)
+    assert together["norms"] == pytest.approx(tiny.logged(alone, "grad_norm"), rel=1e-4)
+
+
+@pytest.mark.parametrize("rule", ["orthogonal", "adafactor"])
+def test_a_sharded_checkpoint_resumes_bit_for_bit(folder, rule):
+    ended = result(folder, f"shards-{rule}")
+    assert_close(ended["weights"], ended["resumed"], 0)
+
+
+def test_a_sharded_checkpoint_of_another_rule_is_refused_with_the_way_out(folder):
+    assert "Resume with update=adafactor" in result(folder, "refusal-shards of another rule")
+
+
+def test_fsdp2_holds_little_more_than_a_shard_and_gathers_no_more_than_adamw(folder):
+    ours, stock = result(folder, "costs-flora"), result(folder, "costs-adamw")
+    assert 0.5 < ours["held"] < 0.6
+    assert 0 < ours["gathers"] <= stock["gathers"]
 
 
 def test_tensor_parallelism_and_layerwise_are_refused(folder):

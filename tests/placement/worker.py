@@ -18,6 +18,7 @@ from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_modul
 
 from flora_hf import Flora
 from tests import tiny
+from tests.placement.sharded_trainers import scenarios as sharded_trainers
 from tests.placement.wrappers import wrapper_scenarios
 
 VARIANTS = {
@@ -205,7 +206,7 @@ def main():
     wrapped = nn.parallel.DistributedDataParallel(model)
     loop(wrapped, optimizer, range(3), [rank], wrapped.no_sync)
     torch.save({"weights": tiny.weights(model)}, folder / f"optimizer-first-{rank}.pt")
-    for scenarios in (ddp_scenarios, loop_scenarios, wrapper_scenarios, fsdp_scenarios, refusals):
+    for scenarios in (ddp_scenarios, loop_scenarios, wrapper_scenarios, fsdp_scenarios, refusals, sharded_trainers):
         for name, result in scenarios(folder, rank):
             torch.save(result, folder / f"{name}-{rank}.pt")
     dist.barrier()

@@ -1,0 +1,147 @@
+"""Sketches of weights that FSDP2 has sharded. Sketch and state are sharded too, and live where the shard does."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+from torch.distributed import tensor as distributed
+from torch.distributed.tensor import DTensor, Partial, Placement, Replicate
+
+from flora_hf.compat import dtensor
+from flora_hf.optim.layout import Layout, sum_dtype
+from flora_hf.optim.shard import Shard
+from flora_hf.optim.sketch import Estimate, Sketch, Spec, State
+
+
+def sharded_sketch(weight: DTensor, spec: Spec) -> "ShardedSketch":
+    axes = {placement.dim for placement in weight.placements if isinstance(placement, distributed.Shard)}
+    by_rows = axes <= {0} and spec.layout is not Layout.TRANSPOSED
+    return (ShardedByRows if by_rows else ShardedByColumns)(weight, spec)
+
+
+class ShardedSketch(Sketch):
+    weight: DTensor  # type: ignore[assignment]
+
+    def __init__(self, weight: DTensor, spec: Spec) -> None:
+        super().__init__(weight, spec)  # type: ignore[arg-type]
+        self.parked: Tensor | None = None
+        self.is_parked = False
+        self._mesh = weight.device_mesh
+        self._replicated: Sequence[Placement] = [Replicate()] * self._mesh.ndim
+
+    def park(self) -> None:
+        """FSDP adds to `weight.grad` in place, so the sketch waits elsewhere during a backward pass."""
+        if not self.is_plain and not self.is_parked:
+            self.parked, self.weight.grad, self.is_parked = self.stored, None, True
+
+    def collect(self) -> None:
+        if not self.is_parked:
+            super().collect()
+        elif self.weight.grad is not None:
+            arrived, self.weight.grad = self.compress(self.weight.grad), None
+            self.parked = arrived if self.parked is None else self.parked.add_(arrived)
+
+    def unpark(self) -> None:
+        self.collect()
+        if self.parked is not None:
+            self.store(self.parked)
+        self.parked, self.is_parked = None, False
+
+    def place(self, name: str, value: Tensor) -> Tensor:
+        placements = self._placements(name, value)
+        if isinstance(value, DTensor) and value.placements == tuple(placements):
+            local = value.to_local()
+        else:
+            whole = self._whole(value) if isinstance(value, DTensor) else value
+            local = self._own_part(whole, placements).clone(memory_format=torch.contiguous_format)
+        return dtensor.around(local.to(self.weight.device), self._mesh, placements, value.shape)
+
+    def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
+        raise NotImplementedError
+
+    def _own_part(self, whole: Tensor, placements: Sequence[Placement]) -> Tensor:
+        """A view. Like `torch.chunk`, FSDP leaves the last processes less, or nothing."""
+        for axis, placement in enumerate(placements):
+            if isinstance(placement, distributed.Shard):
+                own = _own_range(whole.shape[placement.dim], self._mesh.size(axis), self._mesh.get_local_rank(axis))
+                whole = whole.narrow(placement.dim, own.start, own.stop - own.start)
+        return whole
+
+    def _whole(self, value: DTensor) -> Tensor:
+        if all(placement.is_replicate() for placement in value.placements):
+            return value.to_local()
+        return value.to(self._mesh.device_type).full_tensor().to(self.weight.device)
+
+
+class ShardedByRows(ShardedSketch):
+    """The usual case. Each process compresses and updates its own rows, and only small sums travel."""
+
+    def __init__(self, weight: DTensor, spec: Spec) -> None:
+        super().__init__(weight, spec)
+        mesh = self._mesh
+        for axis, placement in enumerate(weight.placements):
+            if placement.is_shard():
+                own = _own_range(len(weight), mesh.size(axis), mesh.get_local_rank(axis))
+                self.shard = Shard(self.shard.whole, own, mesh.get_group(axis), torch.device(mesh.device_type))
+
+    def compress(self, gradient: Tensor) -> Tensor:
+        assert isinstance(gradient, DTensor)
+        return dtensor.around(super().compress(gradient.to_local()), self._mesh, gradient.placements, self.shape)
+
+    @contextmanager
+    def opened(self, state: State) -> Iterator[Estimate]:
+        stored = self.stored
+        assert isinstance(stored, DTensor)
+        state.update({name: value.to_local() for name, value in state.items() if isinstance(value, DTensor)})
+        yield Estimate(self.spec.layout.matrix(stored.to_local()), self.projection)
+        for name, local in state.items():
+            if isinstance(local, Tensor):
+                placements = self._placements(name, local)
+                shape = local.shape if placements is self._replicated else (len(self.weight), *local.shape[1:])
+                state[name] = dtensor.around(local, self._mesh, placements, shape)
+
+    @contextmanager
+    def gathered(self) -> Iterator[Tensor]:
+        yield self.spec.layout.matrix(self.weight.detach().to_local())
+
+    def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
+        return self._replicated if name == "column_means" and self.shard.splits_rows else self.weight.placements
+
+
+class ShardedByColumns(ShardedSketch):
+    """GPT-2's `Conv1D`, or a placement of the user's. An update gathers one matrix at a time, with its sketch."""
+
+    def compress(self, gradient: Tensor) -> Tensor:
+        assert isinstance(gradient, DTensor)
+        if not self.compressed:
+            return gradient.to(sum_dtype(self.weight))
+        # The sketch is linear in the gradient, so the processes sum their shards' sketches.
+        padded = gradient.to_local().new_zeros(gradient.shape)
+        self._own_part(padded, gradient.placements).copy_(gradient.to_local())
+        summands = [Partial() if placement.is_shard() else placement for placement in gradient.placements]
+        partial = DTensor.from_local(super().compress(padded), self._mesh, summands)
+        return self.place("sketch", partial.redistribute(placements=self.weight.placements))
+
+    @contextmanager
+    def opened(self, state: State) -> Iterator[Estimate]:
+        stored = self.stored
+        assert isinstance(stored, DTensor)
+        state.update({name: self._whole(value) for name, value in state.items() if isinstance(value, DTensor)})
+        yield Estimate(self.spec.layout.matrix(self._whole(stored)), self.projection)
+        state.update({name: self.place(name, value) for name, value in state.items() if isinstance(value, Tensor)})
+
+    @contextmanager
+    def gathered(self) -> Iterator[Tensor]:
+        weight = self.weight.detach()
+        whole = self._whole(weight)  # type: ignore[arg-type]
+        yield self.spec.layout.matrix(whole)
+        weight.to_local().copy_(self._own_part(whole, self.weight.placements))  # type: ignore[attr-defined]
+
+    def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
+        return self._replicated if value.ndim < self.weight.ndim else self.weight.placements
+
+
+def _own_range(length: int, processes: int, process: int) -> slice:
+    size = -(-length // processes)
+    return slice(min(process * size, length), min((process + 1) * size, length))
