@@ -1,14 +1,37 @@
 """Settings that train, but not as the user may think. Each is said once, at start-up."""
 
+from dataclasses import fields
 from typing import Any
 
+from flora_hf.config import FloraConfig
 from flora_hf.optim.figures import logger
 from flora_hf.optimizer import Flora, controls_of
 
+SHORTEST_KAPPA = 10  # a redraw loses most of the momentum, which then takes about this many updates to build up
+
 
 def warn_at_start(flora: Flora, args: Any, updates: int) -> None:
+    _warn_of_adams_settings(flora.config, args)
     if controls_of(flora).compresses_momentum and flora.config.kappa >= updates:
+        advice = "So short a run is better off without beta1."
+        if updates >= 2 * SHORTEST_KAPPA:
+            advice = f"Try kappa={max(SHORTEST_KAPPA, updates // 20)}."
         logger.warning(
             f"With kappa={flora.config.kappa} and {updates} updates, FLORA never redraws the momentum's projection, "
-            f"so the weights change at low rank only. Try kappa={max(1, updates // 20)}."
+            f"so the weights change at low rank only. {advice}"
         )
+
+
+def _warn_of_adams_settings(config: FloraConfig, args: Any) -> None:
+    defaults = {field.name: field.default for field in fields(args)}
+    given = {name: getattr(args, name) for name in ("adam_beta1", "adam_beta2", "adam_epsilon")}
+    ignored = {name: value for name, value in given.items() if value != defaults[name]}
+    if ignored.get("adam_beta1") == (config.beta1 or 0):
+        del ignored["adam_beta1"]
+    if ignored:
+        text = f"FLORA ignores {' and '.join(f'{name}={value}' for name, value in ignored.items())}."
+        if ignored.get("adam_beta1"):
+            text += f" For momentum, set beta1={ignored['adam_beta1']} in optim_args."
+        if "adam_beta2" in ignored:
+            text += " Its second moments decay as Adafactor's do, by 1 - t^-0.8."
+        logger.warning(text)
