@@ -52,7 +52,7 @@ def row_chunks(matrix: Tensor, width: int | None = None, growth: float = 1) -> I
 def wide_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
     """Chunks for an update, when activations are gone. They grow with the model's width, so their number does not."""
     side = min(matrix.shape[-2], width or matrix.shape[-1])
-    return row_chunks(matrix, width, growth=min(max(1, side**2 / CHUNK_ENTRIES), 8))
+    return row_chunks(matrix, width, growth=min(max(1, 2 * side**2 / CHUNK_ENTRIES), 8))
 
 
 def add_product_(total: Tensor, left: Tensor, right: Tensor) -> None:
