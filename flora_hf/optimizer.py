@@ -162,7 +162,7 @@ class Flora(torch.optim.Optimizer):
             return
         if self._accumulating or not GradientState().sync_gradients:
             return
-        values = sketch.open()
+        values = sketch.open() if sketch.is_spent or sketch.stored is None else sketch.stored
         norm = torch.linalg.vector_norm(values)
         finite = norm.isfinite()
         values.masked_fill_(~finite, 0)

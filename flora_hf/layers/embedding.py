@@ -1,12 +1,15 @@
 """The fused path of `nn.Embedding`. The hidden side is projected, so a tied head adds to the same sketch."""
 
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from flora_hf.layers.fused import FusedLayer, weight_gradient_is_wanted
 from flora_hf.optim.projections import Projection
+from flora_hf.optim.sketch import Sketch
 
 
 class FusedEmbedding(FusedLayer):
@@ -14,42 +17,68 @@ class FusedEmbedding(FusedLayer):
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
-        return super().covers(module) and module.max_norm is None and not module.scale_grad_by_freq
+        """Subclasses too, such as Gemma's scaled one: their own forward runs, and only its lookup is ours."""
+        return (
+            isinstance(module, nn.Embedding)
+            and cls.runs_forward_of(type(module), module)
+            and len(inspect.signature(type(module).forward).parameters) == 2
+            and module.max_norm is None
+            and not module.scale_grad_by_freq
+        )
 
     def eager(self, inputs: Tensor) -> Tensor:
-        return _Embedding.apply(inputs, self.sketch.weight, self)
+        with _FusedLookups(self.sketch):
+            return self.original(inputs)
 
     def traced(self, inputs: Tensor) -> Tensor:
+        if type(self.module).forward is not nn.Embedding.forward:
+            return self.original(inputs)
         outputs = nn.functional.embedding(inputs, self.sketch.weight.detach())
         sink = self.sink.to(outputs.device)
         return _Traced.apply(outputs, inputs, sink, self.sketch.projection, self.module.padding_idx)
 
 
-def _add_rows_(total: Tensor, ids: Tensor, deltas: Tensor, projection: Projection, padding_id: Any) -> Tensor:
-    """total[id] += δ Aᵀ for each token that is not padding."""
-    ids = ids.reshape(-1)
+class _FusedLookups(TorchFunctionMode):
+    def __init__(self, sketch: Sketch) -> None:
+        super().__init__()
+        self.sketch = sketch
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        is_ours = func is nn.functional.embedding and args[1] is self.sketch.weight  # it passes its options by name
+        if not is_ours or kwargs["max_norm"] is not None or kwargs["scale_grad_by_freq"]:
+            return func(*args, **kwargs)
+        padding_id = None if kwargs["padding_idx"] is None else kwargs["padding_idx"] % args[1].shape[0]
+        return _Embedding.apply(*args[:2], self.sketch, padding_id)
+
+
+def _add_rows_(
+    total: Tensor, slots: Tensor, ids: Tensor, deltas: Tensor, projection: Projection, padding_id: Any
+) -> Tensor:
+    """total[slot] += δ Aᵀ for each token that is not padding."""
     rows = projection.compress(deltas.reshape(-1, deltas.shape[-1]).to(total.dtype))
     if padding_id is not None:
         rows = rows.masked_fill((ids == padding_id).unsqueeze(-1), 0)
     # Each of the two adds in a fixed order on its own kind of device only.
     if total.device.type == "cpu":
-        return total.index_add_(0, ids, rows)
-    return total.index_put_((ids,), rows, accumulate=True)
+        return total.index_add_(0, slots, rows)
+    return total.index_put_((slots,), rows, accumulate=True)
 
 
 class _Embedding(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, ids: Tensor, weight: Tensor, layer: FusedEmbedding) -> Tensor:
-        ctx.sketch, ctx.padding_id = layer.sketch, layer.module.padding_idx
+    def forward(ctx: Any, ids: Tensor, weight: Tensor, sketch: Sketch, padding_id: int | None) -> Tensor:
+        ctx.sketch, ctx.padding_id = sketch, padding_id
         ctx.save_for_backward(ids)
         return nn.functional.embedding(ids, weight).detach()
 
     @staticmethod
-    def backward(ctx: Any, deltas: Tensor) -> tuple[None, None, None]:
+    def backward(ctx: Any, deltas: Tensor) -> tuple[None, None, None, None]:
         if weight_gradient_is_wanted(ctx, 1, ctx.sketch):
             with torch.no_grad():
-                _add_rows_(ctx.sketch.open(), ctx.saved_tensors[0], deltas, ctx.sketch.projection, ctx.padding_id)
-        return None, None, None
+                ids = ctx.saved_tensors[0].reshape(-1)
+                _add_rows_(*ctx.sketch.open_rows(ids), ids, deltas, ctx.sketch.projection, ctx.padding_id)
+        return None, None, None, None
 
 
 class _Traced(torch.autograd.Function):
@@ -66,10 +95,6 @@ class _Traced(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[None, None, Tensor, None, None]:
         ids, sink = ctx.saved_tensors
-        return (
-            None,
-            None,
-            _add_rows_(sink.new_zeros(sink.shape), ids, deltas, ctx.projection, ctx.padding_id),
-            None,
-            None,
-        )
+        ids = ids.reshape(-1)
+        sketch = _add_rows_(sink.new_zeros(sink.shape), ids, ids, deltas, ctx.projection, ctx.padding_id)
+        return None, None, sketch, None, None

@@ -35,10 +35,11 @@ def factored_step(matrix: Matrix) -> Step:
     (values, projection), direction, state, share, shard = matrix
     *batch, rows, _ = values.shape
     width = projection.width
+    like = values[..., :1, :].expand(values.shape)  # `values` may only be readable in chunks
 
-    counts = projection.pool(values.new_ones(width))
-    row_sums, column_sums = values.new_empty(*batch, rows), values.new_zeros(*batch, len(counts))
-    for chunk in wide_chunks(values, len(counts)):
+    counts = projection.pool(like.new_ones(width))
+    row_sums, column_sums = like.new_empty(*batch, rows), like.new_zeros(*batch, len(counts))
+    for chunk in wide_chunks(like, len(counts)):
         squares = projection.squares(values[chunk])
         row_sums[chunk[:2]] = squares @ counts
         column_sums += squares.sum(-2)
@@ -52,7 +53,7 @@ def factored_step(matrix: Matrix) -> Step:
     pooled = projection.pool(column_scale.square()).unsqueeze(-1)
     norms = [
         torch.linalg.vector_norm((projection.squares(direction[chunk]) @ pooled).sqrt_() * row_scale[chunk])
-        for chunk in wide_chunks(values, len(counts))
+        for chunk in wide_chunks(like, len(counts))
     ]
     row_scale /= _excess(norms, shard)
 
@@ -65,7 +66,7 @@ def factored_step(matrix: Matrix) -> Step:
 def unfactored_step(matrix: Matrix) -> Step:
     (values, projection), direction, state, share, shard = matrix
     if "squares" not in state:
-        state["squares"] = values.new_full((*values.shape[:-1], projection.width), EPSILON)
+        state["squares"] = values[..., :0, :].new_full((*values.shape[:-1], projection.width), EPSILON)
     squares = state["squares"]
 
     norms = []

@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable
 from torch import Tensor
 
 from flora_hf.config import FloraConfig
-from flora_hf.optim.layout import sum_dtype
 from flora_hf.optim.sketch import Sketch, State
 from flora_hf.optim.state import Progress
 
@@ -14,7 +13,7 @@ logger = logging.getLogger("flora_hf")
 
 
 def sketch_bytes(sketches: Iterable[Sketch]) -> int:
-    return sum(sketch.shape.numel() * sum_dtype(sketch.weight).itemsize for sketch in sketches)
+    return sum(sketch.nbytes for sketch in sketches)
 
 
 def figures(

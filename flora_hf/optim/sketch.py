@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
+from flora_hf.optim import rows
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.layout import Layout, add_product_, sum_dtype
 from flora_hf.optim.projections import Identity, Projection
@@ -19,7 +20,7 @@ State = dict[str, Any]
 class Estimate(NamedTuple):
     """The matrix `values @ A`, without forming it."""
 
-    values: Tensor  # (..., rows, rank)
+    values: Tensor  # (..., rows, rank); or `Rows`, which Adafactor reads alike
     projection: Projection
 
 
@@ -47,6 +48,7 @@ class Sketch:
         self.weight, self.spec = weight, spec
         self.projection: Projection = Identity(spec.width)
         self.compressed = spec.rank is not None
+        self._kept_rows: int | None = None
         self.shard = Shard(spec.layout.matrix(torch.empty(weight.shape, device="meta")).shape)
 
     @property
@@ -58,6 +60,12 @@ class Sketch:
     def shape(self) -> torch.Size:
         """Of the stored sum."""
         return self.spec.layout.compressed_shape(self.weight.shape, self.spec.rank)
+
+    @property
+    def nbytes(self) -> int:
+        """Of the stored sum, as the last update found it."""
+        entries = self.shape.numel() if self._kept_rows is None else self._kept_rows * self.spec.width
+        return entries * sum_dtype(self.weight).itemsize
 
     @property
     def matrix_shape(self) -> torch.Size:
@@ -88,6 +96,15 @@ class Sketch:
         """C += δᵀ (x Aᵀ), from δ of (tokens, rows) and x Aᵀ of (tokens, rank)."""
         add_product_(self.open(), output_gradients, projected_inputs)
 
+    def open_rows(self, ids: Tensor) -> tuple[Tensor, Tensor]:
+        """Like `open`, for adding to the rows `ids` alone. Also returns where they are in it."""
+        if self.weight.grad is None and not self.compressed and self.weight.numel() >= rows.SMALLEST_ENTRIES:
+            self.weight.grad = rows.RowGradient.zeros(self.weight, self.spec.name)
+        if not isinstance(gradient := self.weight.grad, rows.RowGradient):
+            return self.open(), ids
+        slots = gradient.rows.make_room(ids)
+        return gradient.sketch, slots
+
     def collect(self) -> None:
         """Compress a whole gradient that autograd left in `weight.grad`, and free it."""
         gradient = self.weight.grad
@@ -111,7 +128,12 @@ class Sketch:
     @contextmanager
     def opened(self, state: State) -> Iterator[Estimate]:
         """The gradient of `shard`, for an update's first phase. Meanwhile `state` holds plain tensors."""
-        yield Estimate(self.open(), self.projection)
+        if isinstance(gradient := self.weight.grad, rows.RowGradient) and gradient.rows.slots is not None:
+            self._kept_rows = len(gradient.sketch)
+            yield Estimate(cast(Tensor, gradient.rows), self.projection)
+        else:
+            self._kept_rows = None
+            yield Estimate(self.open(), self.projection)
 
     @contextmanager
     def gathered(self) -> Iterator[Tensor]:

@@ -80,6 +80,8 @@ def prepare(
             matrices = []
             for sketch in batch:
                 state = states[sketch.weight]
+                if config.beta1 is not None:
+                    sketch.open()  # momentum moves every row, so `Rows` will not do
                 gradient = stack.enter_context(sketch.opened(state))
                 direction = gradient.values
                 if config.beta1 is not None:
