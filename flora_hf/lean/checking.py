@@ -14,6 +14,7 @@ from flora_hf.takeover import Takeover
 
 Result = TypeVar("Result")
 
+FOREIGN = "another library's kernel"
 # The sizes of a probe's rows. Small ones show an epsilon, and large ones a clamp.
 _MAGNITUDES = (1e-6, 1e-4, 1e-2, 1.0, 4.0, 1e3)
 
@@ -56,7 +57,7 @@ def library_of(module: nn.Module) -> str:
 def examined(module: nn.Module, examine: Callable[[nn.Module], Result | None], mismatch: str) -> Result:
     """What `examine` finds out about `module`. Raises `StaysStock` if that is nothing."""
     if not Takeover.runs_forward_of(type(module), module) or library_of(module) == "liger_kernel":
-        raise StaysStock("another library's kernel")
+        raise StaysStock(FOREIGN)
     try:
         with unobserved():
             result = examine(module)
@@ -77,7 +78,7 @@ def probe(width: int) -> Tensor:
 def behaviour(outputs: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
     """The value of a function, and its gradients in a fixed direction."""
     if isinstance(outputs.grad_fn, BackwardCFunction):
-        raise StaysStock("another library's kernel")
+        raise StaysStock(FOREIGN)
     direction = torch.arange(outputs.numel(), dtype=torch.float32).cos().view(outputs.shape)
     return [outputs.detach(), *torch.autograd.grad(outputs, inputs, direction, retain_graph=True)]
 

@@ -1,13 +1,14 @@
 """An output head and its cross-entropy in one step, a few tokens at a time, and only for tokens with a label."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from flora_hf.compat.tensors import FakeTensor
+from flora_hf.compat.tensors import FakeTensor, only_memory_counts
 from flora_hf.optim.layout import add_product_, sum_dtype
 
 # Each chunk reads the whole head twice, so small ones are bound by memory traffic.
@@ -101,6 +102,11 @@ class _Head(NamedTuple):
         return rows.tensor_split(max(1, -(-len(rows) // size)))
 
 
+def _rounds(rounds: Iterable[Any], tokens: Tensor) -> Iterable[Any]:
+    """Of a loop that leaves nothing large behind. For the planner, two take as much memory as all."""
+    return islice(rounds, 2 if only_memory_counts(tokens) else None)
+
+
 def _counted_rows(labels: Tensor, ignore_index: int) -> Tensor:
     """The one wait on the device in a forward pass. Labels without values all count."""
     if labels.is_meta or isinstance(labels, FakeTensor):
@@ -118,7 +124,7 @@ def _loss_and_gradients(
     bias_gradient = None if head.offset is None else loss.new_zeros(len(matrix))
     product = loss.new_zeros(len(matrix), projected.shape[1]) if multiplies_out else None
     factors: list[Tensor] = []
-    for chunk in head.chunks(rows):
+    for chunk in _rounds(head.chunks(rows), tokens) if multiplies_out else head.chunks(rows):
         deltas, targets = head.logits(tokens[chunk]), labels[chunk].unsqueeze(1)
         chosen = torch.log_softmax(deltas, 1, out=deltas).gather(1, targets)
         loss -= chosen.sum()
@@ -158,15 +164,13 @@ def _times(values: Tensor, scale: Tensor) -> Tensor:
 
 def _loss_alone(head: _Head, tokens: Tensor, labels: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The loss, and for each of `rows` the log of the softmax's denominator and of the label's probability."""
-    normalisers, chosen = [], []
-    for chunk in head.chunks(rows):
+    normalisers, chosen = (tokens.new_zeros(len(rows), 1, dtype=sum_dtype(head.matrix)) for _ in range(2))
+    for chunk, normaliser, own in _rounds(zip(*map(head.chunks, (rows, normalisers, chosen)), strict=True), tokens):
         logits, targets = head.logits(tokens[chunk]), labels[chunk].unsqueeze(1)
-        target_logits = logits.gather(1, targets)
-        chosen.append(torch.log_softmax(logits, 1, out=logits).gather(1, targets))
-        normalisers.append(target_logits - chosen[-1])
+        torch.gather(logits, 1, targets, out=normaliser)
+        normaliser -= torch.gather(torch.log_softmax(logits, 1, out=logits), 1, targets, out=own)
         del logits
-    log_probabilities = torch.cat(chosen)
-    return 0 - log_probabilities.sum(), torch.cat(normalisers), log_probabilities
+    return chosen.neg().sum(), normalisers, chosen
 
 
 def _late_gradients(
@@ -183,14 +187,13 @@ def _late_gradients(
 ) -> tuple[Tensor, Tensor | None]:
     """Blocks are wide in tokens, so that the head and its gradient are read few times."""
     dtype, (height, width) = projected.dtype, BLOCK
-    token_gradients = torch.zeros_like(tokens)
+    token_gradients, own_deltas = torch.zeros_like(tokens), chosen.expm1()
     bias_gradient = None if bias is None else scale.new_zeros(len(bias))
-    for chunk, normaliser, own in zip(
-        *(part.split(height) for part in (rows, normalisers, chosen.expm1())), strict=True
-    ):
+    for first in _rounds(range(0, len(rows), height), tokens):
+        chunk, normaliser, own = (part[first : first + height] for part in (rows, normalisers, own_deltas))
         inputs, sketched, targets = tokens[chunk].to(dtype), projected[chunk], labels[chunk].unsqueeze(1)
         gradients = scale.new_zeros(inputs.shape)
-        for start in range(0, len(weight), width):
+        for start in _rounds(range(0, len(weight), width), tokens):
             words = slice(start, start + width)
             block = _Head(weight[words].to(dtype), None if bias is None else bias[words].to(dtype))
             deltas = block.logits(inputs).sub_(normaliser).exp_()

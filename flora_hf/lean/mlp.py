@@ -20,7 +20,6 @@ from flora_hf.lean.tiles import in_tiles
 LONG_ROW = 1024
 # A tile has as many tokens as the model is wide, within these bounds: enough to hide the reading of the weights.
 TILE_TOKENS = (512, 1024)
-OFFLOADED_TILE_TOKENS = 4096  # and to hide their fetching
 
 
 class Form(NamedTuple):
@@ -73,12 +72,9 @@ class LeanMlp(LeanModule):
         tokens = inputs.shape[:-1].numel()
         if tokens <= TILE_TOKENS[0] or (inputs.shape[-2] <= LONG_ROW and not in_checkpoint()):
             return 1
-        weights = list(self.module.parameters())
         # `functional_call` lends its weights for the forward pass only, so no tile could run again.
-        if not all(isinstance(weight, nn.Parameter) for weight in weights):
+        if not all(isinstance(weight, nn.Parameter) for weight in self.module.parameters()):
             return 1
-        if any(weight.is_meta for weight in weights):
-            return -(-tokens // OFFLOADED_TILE_TOKENS)
         return -(-tokens // min(max(inputs.shape[-1], TILE_TOKENS[0]), TILE_TOKENS[1]))
 
     def _is_watched(self) -> bool:

@@ -5,10 +5,12 @@ from contextlib import ExitStack
 
 from torch import nn
 
+from flora_hf.compat.modules import forward_slot
 from flora_hf.lean.attention import LeanAttention
-from flora_hf.lean.checking import LeanModule, StaysStock
+from flora_hf.lean.checking import FOREIGN, LeanModule, StaysStock
 from flora_hf.lean.dropout import LeanDropout, closing_dropouts
 from flora_hf.lean.gelu import LeanGelu
+from flora_hf.lean.hub_kernels import after_kernels_change
 from flora_hf.lean.mlp import LeanMlp
 from flora_hf.lean.norm import LeanNorm
 
@@ -17,18 +19,41 @@ LEAN_LAYERS: tuple[type[LeanModule], ...] = (LeanNorm, LeanMlp, LeanGelu, LeanAt
 
 def make_lean(model: nn.Module, undo: ExitStack) -> str:
     """Returns what became lean, and what stayed stock and why, for the start-up line."""
-    lean: Counter[str] = Counter()
-    stock: Counter[str] = Counter()
-    warned: set[str] = set()
-    dropouts = closing_dropouts(model)
-    for module in model.modules():
-        kinds = (LeanDropout,) if module in dropouts else LEAN_LAYERS
+    layers = _Layers(model, undo)
+    layers.refresh()
+    after_kernels_change(model, layers.refresh, undo)
+    return layers.summary()
+
+
+class _Layers:
+    def __init__(self, model: nn.Module, undo: ExitStack) -> None:
+        self._model, self._undo = model, undo
+        self._lean: dict[nn.Module, LeanModule] = {}
+        self._stock: dict[nn.Module, str] = {}
+        self._warned: set[str] = set()
+
+    def refresh(self) -> None:
+        """Take over each module that fits and runs its own forward, for the first time or again."""
+        dropouts = closing_dropouts(self._model)
+        for module in self._model.modules():
+            if module in self._lean:
+                if LeanModule.runs_forward_of(type(module), module):
+                    setattr(module, forward_slot(module), self._lean[module])
+            elif self._stock.get(module, FOREIGN) == FOREIGN:
+                self._try(module, (LeanDropout,) if module in dropouts else LEAN_LAYERS)
+
+    def _try(self, module: nn.Module, kinds: tuple[type[LeanModule], ...]) -> None:
         if kind := next((kind for kind in kinds if kind.resembles(module)), None):
             try:
-                undo.callback(kind(module, warned).remove)
-                lean[kind.noun] += 1
+                self._lean[module] = kind(module, self._warned)
             except StaysStock as reason:
-                stock[f"{type(module).__name__} ({reason})"] += 1
-    made = ", ".join(f"{count} {noun}{'s' * (count > 1)}" for noun, count in lean.items())
-    left = ", ".join(f"{count} {name}" for name, count in stock.items())
-    return f"Lean: {made or 'no module'}." + (f" Stock: {left}." if left else "")
+                self._stock[module] = str(reason)
+            else:
+                self._undo.callback(self._lean[module].remove)
+
+    def summary(self) -> str:
+        lean = Counter(layer.noun for layer in self._lean.values())
+        stock = Counter(f"{type(module).__name__} ({reason})" for module, reason in self._stock.items())
+        made = ", ".join(f"{count} {noun}{'s' * (count > 1)}" for noun, count in lean.items())
+        left = ", ".join(f"{count} {name}" for name, count in stock.items())
+        return f"Lean: {made or 'no module'}." + (f" Stock: {left}." if left else "")

@@ -1,11 +1,13 @@
+import copy
 import types
 
 import pytest
 import torch
 import transformers as hf
+from accelerate import dispatch_model
 
 from tests import tiny
-from tests.lean.parity import PRECISIONS, assert_trains_as_stock, lean
+from tests.lean.parity import PRECISIONS, assert_trains_as_stock, kept_bytes, lean
 
 FAMILIES = {
     "llama": "5 norms, 2 gated MLPs",
@@ -71,3 +73,25 @@ def test_another_librarys_forward_stays_and_is_named():
         assert patched.forward is forward
         assert "forward" not in vars(replaced)
     assert "Stock: 1 LigerSwiGLUMLP (another library's kernel), 1 LlamaRMSNorm (another library's kernel)." in text
+
+
+@pytest.mark.parametrize("name", ["llama", "gpt2"])
+@pytest.mark.parametrize("device_map", [None, {"": "cpu"}])
+def test_a_pretrained_model_stays_lean_through_train_and_eval_and_its_copies_are_plain(name, device_map, tmp_path):
+    tiny.build(name).save_pretrained(tmp_path)
+    model = hf.AutoModelForCausalLM.from_pretrained(tmp_path, device_map=device_map)
+    if device_map:
+        dispatch_model(model, device_map, force_hooks=True)
+    attributes = set(vars(model))
+
+    def kept(model):
+        return kept_bytes(model, lambda: model(**tiny.batch(), use_cache=False))
+
+    stock = kept(model.train())
+    with lean(model):
+        before = kept(model)
+        assert kept(model.eval().train()) == before < stock
+        if not device_map:
+            assert kept(copy.deepcopy(model).eval().train()) == stock
+    assert kept(model.eval().train()) == stock
+    assert set(vars(model)) == attributes
