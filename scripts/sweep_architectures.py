@@ -1,20 +1,30 @@
 """Checks FLORA against plain autograd on every causal and sequence-to-sequence architecture that builds small.
 
-For each: the loss is unchanged, every sketch is the projected gradient, and every weight with a gradient moves.
+For each: the loss is unchanged, every sketch is the projected gradient, every weight with a gradient moves, and the
+model is plain afterwards. That is tried in fp32, under CUDA's autocast, and with all that long rows bring.
 An architecture that does not train at toy size without FLORA is counted as not built.
 """
 
 import argparse
 import copy
+import logging
 import warnings
-from collections import defaultdict
-from typing import Any
+from collections import Counter, defaultdict
+from contextlib import nullcontext
+from typing import Any, NamedTuple
+from unittest import mock
 
 import torch
 import transformers
 from transformers.models.auto import modeling_auto
 
 from flora_hf import Flora
+from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
+from flora_hf.compat.transformers import enable_checkpointing
+from flora_hf.lean import mlp
+from flora_hf.lean.norm import LeanNorm
+from flora_hf.optimizer import controls_of
+from flora_hf.takeover import Takeover
 
 MOST_PARAMETERS = 20_000_000
 SIZES = {
@@ -59,32 +69,56 @@ def shrink(config: Any) -> Any:
     return config
 
 
-def loss_of(model: torch.nn.Module) -> torch.Tensor:
+class Trial(NamedTuple):
+    autocast: bool = False
+    long_rows: bool = False  # tiles, checkpoints, padding and grouped heads
+
+
+TRIALS = {"fp32": Trial(), "autocast": Trial(autocast=True), "long rows": Trial(long_rows=True)}
+
+
+def loss_of(model: torch.nn.Module, trial: Trial) -> torch.Tensor:
     torch.manual_seed(1)  # the same tokens, and the same dropout
     ids = torch.randint(3, 100, (2, 8))
-    loss = model(input_ids=ids, labels=ids.clone(), use_cache=False).loss
-    loss.backward()
+    batch = {"input_ids": ids, "labels": ids.clone()}
+    batch["labels"][1, 2:4] = -100
+    if trial.long_rows:
+        batch["attention_mask"] = (torch.arange(8) < torch.tensor([[6], [8]])).long()
+    with imitating_cuda_autocast() if trial.autocast else nullcontext():
+        with torch.autocast("cpu", torch.bfloat16, enabled=trial.autocast):
+            loss = model(**batch, use_cache=False).loss
+        loss.backward()
     return loss.detach()
 
 
-def build(auto: Any, model_type: str) -> tuple[torch.nn.Module, torch.nn.Module, torch.Tensor]:
+def build(auto: Any, model_type: str, trial: Trial) -> tuple[torch.nn.Module, torch.nn.Module, torch.Tensor]:
     """A model, and its twin after a plain backward pass."""
     config = shrink(transformers.AutoConfig.for_model(model_type))
+    text = config.get_text_config()
+    if trial.long_rows and "num_key_value_heads" in vars(text) and not hasattr(text, "kv_lora_rank"):
+        text.num_key_value_heads = 1
     with torch.device("meta"):
         if auto.from_config(config).num_parameters() > MOST_PARAMETERS:
             raise ValueError("too large")
     torch.manual_seed(0)
     model = auto.from_config(config, dtype=torch.float32).train()
+    for name, weight in model.named_parameters():
+        if "norm" in name:  # ones or zeros would hide a wrong scale
+            weight.data.add_(torch.randn_like(weight), alpha=0.2)
+    if trial.long_rows and model.supports_gradient_checkpointing:
+        enable_checkpointing(model)
     plain = copy.deepcopy(model)
-    loss = loss_of(plain)
+    loss = loss_of(plain, trial)
     if not all(weight.grad.isfinite().all() for weight in plain.parameters() if weight.grad is not None):
         raise ValueError("not finite")
     return model, plain, loss
 
 
-def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor) -> None:
+def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, trial: Trial) -> str:
+    """Returns the start-up line."""
     optimizer = Flora(model, 1e-2, rank=5, embeddings=True, chunked_loss=True)
-    torch.testing.assert_close(loss_of(model), loss)
+    with mock.patch.multiple(mlp, LONG_ROW=4, TILE_TOKENS=(5, 5)) if trial.long_rows else nullcontext():
+        torch.testing.assert_close(loss_of(model, trial), loss, **({"rtol": 5e-3, "atol": 0} if trial.autocast else {}))
     largest = max(weight.grad.abs().max().item() for weight in plain.parameters() if weight.grad is not None)
     pairs = [
         (name, weight, twin) for (name, weight), twin in zip(model.named_parameters(), plain.parameters(), strict=True)
@@ -93,15 +127,22 @@ def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor) ->
         assert (weight.grad is None) == (twin.grad is None), f"{name} has a gradient on one side only"
         if twin.grad is not None:
             sketch = optimizer._wiring.sketches[weight]
-            torch.testing.assert_close(
-                sketch.stored, sketch.compress(twin.grad), rtol=1e-3, atol=1e-5 * largest, msg=name
-            )
+            expected = sketch.compress(twin.grad)
+            if trial.autocast:
+                assert (sketch.stored - expected).norm() <= 0.05 * expected.norm() + 5e-3 * largest, name
+            else:
+                torch.testing.assert_close(sketch.stored, expected, rtol=1e-3, atol=1e-5 * largest, msg=name)
+    summary = controls_of(optimizer).summary()
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimizer.step()
     for name, weight, twin in pairs:
         assert weight.isfinite().all(), f"{name} is not finite"
-        if twin.grad is not None and twin.grad.abs().max() > 1e-9 * largest:
+        if not trial.autocast and twin.grad is not None and twin.grad.abs().max() > 1e-9 * largest:
             assert not torch.equal(weight, twin), f"{name} did not move"
+    optimizer.detach()
+    for name, module in model.named_modules():
+        assert not any(isinstance(value, Takeover) for value in vars(module).values()), f"{name} is not plain"
+    return summary
 
 
 def main() -> None:
@@ -109,28 +150,42 @@ def main() -> None:
     parser.add_argument("model_types", nargs="*", help="by default, all")
     chosen = parser.parse_args().model_types
     transformers.logging.set_verbosity(transformers.logging.CRITICAL)
+    logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     families = {
         transformers.AutoModelForCausalLM: modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES,
         transformers.AutoModelForSeq2SeqLM: modeling_auto.MODEL_FOR_SEQ_TO_SEQ_CAUSAL_LM_MAPPING_NAMES,
     }
-    outcomes = defaultdict(list)
+    counts: dict[str, Counter[str]] = defaultdict(Counter)
     for auto, names in families.items():
         for model_type in [name for name in names if not chosen or name in chosen]:
-            outcome = "not built"
-            try:
-                built = build(auto, model_type)
-                outcome = "failed"
-                check(*built)
-                outcome = "passed"
-            except Exception as error:
-                print(
-                    f"{outcome}: {names[model_type]}: {type(error).__name__}: {' '.join(str(error).split())[:160]}",
-                    flush=True,
-                )
-            outcomes[outcome].append(model_type)
-    print(", ".join(f"{len(outcomes[outcome])} {outcome}" for outcome in ("passed", "failed", "not built")))
-    raise SystemExit(bool(outcomes["failed"]))
+            for title, trial in TRIALS.items():
+                outcome = "not built"
+                try:
+                    built = build(auto, model_type, trial)
+                    outcome = "failed"
+                    detail = "Lean:" + check(*built, trial).partition("Lean:")[2]
+                    outcome = "passed"
+                except Exception as error:
+                    detail = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
+                counts[title][outcome] += 1
+                if outcome != "passed" or title == "fp32":
+                    print(f"{outcome}, {title}: {names[model_type]}: {detail}", flush=True)
+                if title == "fp32" and outcome == "not built":
+                    break
+                if title == "fp32" and outcome == "passed":
+                    counts["lean"].update(lean_parts(detail))
+    for title, counted in counts.items():
+        print(f"{title}: {', '.join(f'{count} {what}' for what, count in counted.items())}")
+    raise SystemExit(any(counted["failed"] for counted in counts.values()))
+
+
+def lean_parts(summary: str) -> list[str]:
+    lean, _, stock = summary.partition("Stock:")
+    found = [f"with a {noun}" for noun in (LeanNorm.noun, mlp.LeanMlp.noun) if noun in lean]
+    return (
+        found + ["with both"] * (len(found) == 2) + ["with either"] * bool(found) + ["with a stock one"] * bool(stock)
+    )
 
 
 if __name__ == "__main__":
