@@ -132,13 +132,13 @@ def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, tr
                 assert (sketch.stored - expected).norm() <= 0.05 * expected.norm() + 5e-3 * largest, name
             else:
                 torch.testing.assert_close(sketch.stored, expected, rtol=1e-3, atol=1e-5 * largest, msg=name)
-    summary = controls_of(optimizer).summary()
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimizer.step()
     for name, weight, twin in pairs:
         assert weight.isfinite().all(), f"{name} is not finite"
         if not trial.autocast and twin.grad is not None and twin.grad.abs().max() > 1e-9 * largest:
             assert not torch.equal(weight, twin), f"{name} did not move"
+    summary = controls_of(optimizer).summary()
     optimizer.detach()
     for name, module in model.named_modules():
         assert not any(isinstance(value, Takeover) for value in vars(module).values()), f"{name} is not plain"

@@ -17,15 +17,16 @@ from flora_hf.lean.norm import LeanNorm
 LEAN_LAYERS: tuple[type[LeanModule], ...] = (LeanNorm, LeanMlp, LeanGelu, LeanAttention)
 
 
-def make_lean(model: nn.Module, undo: ExitStack) -> str:
-    """Returns what became lean, and what stayed stock and why, for the start-up line."""
-    layers = _Layers(model, undo)
+def make_lean(model: nn.Module, undo: ExitStack) -> "LeanLayers":
+    layers = LeanLayers(model, undo)
     layers.refresh()
     after_kernels_change(model, layers.refresh, undo)
-    return layers.summary()
+    return layers
 
 
-class _Layers:
+class LeanLayers:
+    """Its text, for the start-up line, says what is lean now, and what is stock and why."""
+
     def __init__(self, model: nn.Module, undo: ExitStack) -> None:
         self._model, self._undo = model, undo
         self._lean: dict[nn.Module, LeanModule] = {}
@@ -39,6 +40,9 @@ class _Layers:
             if module in self._lean:
                 if LeanModule.runs_forward_of(type(module), module):
                     setattr(module, forward_slot(module), self._lean[module])
+                    self._stock.pop(module, None)
+                elif getattr(module, forward_slot(module)) is not self._lean[module]:
+                    self._stock[module] = FOREIGN
             elif self._stock.get(module, FOREIGN) == FOREIGN:
                 self._try(module, (LeanDropout,) if module in dropouts else LEAN_LAYERS)
 
@@ -49,10 +53,11 @@ class _Layers:
             except StaysStock as reason:
                 self._stock[module] = str(reason)
             else:
+                self._stock.pop(module, None)
                 self._undo.callback(self._lean[module].remove)
 
-    def summary(self) -> str:
-        lean = Counter(layer.noun for layer in self._lean.values())
+    def __str__(self) -> str:
+        lean = Counter(layer.noun for module, layer in self._lean.items() if module not in self._stock)
         stock = Counter(f"{type(module).__name__} ({reason})" for module, reason in self._stock.items())
         made = ", ".join(f"{count} {noun}{'s' * (count > 1)}" for noun, count in lean.items())
         left = ", ".join(f"{count} {name}" for name, count in stock.items())

@@ -23,7 +23,7 @@ PRECISIONS = {
 @contextmanager
 def lean(model):
     with ExitStack() as undo:
-        yield make_lean(model, undo)
+        yield str(make_lean(model, undo))
 
 
 def varied(model):

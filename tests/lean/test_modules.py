@@ -1,11 +1,15 @@
 import copy
 import types
+from contextlib import ExitStack
 
 import pytest
 import torch
 import transformers as hf
 from accelerate import dispatch_model
 
+from flora_hf import Flora
+from flora_hf.lean.checking import LeanModule
+from flora_hf.lean.modules import make_lean
 from tests import tiny
 from tests.lean.parity import PRECISIONS, assert_trains_as_stock, kept_bytes, lean
 
@@ -95,3 +99,26 @@ def test_a_pretrained_model_stays_lean_through_train_and_eval_and_its_copies_are
             assert kept(copy.deepcopy(model).eval().train()) == stock
     assert kept(model.eval().train()) == stock
     assert set(vars(model)) == attributes
+
+
+def test_the_start_up_line_follows_a_kernel_that_serves_only_one_mode():
+    class Kernelized(hf.LlamaForCausalLM):
+        def set_use_kernels(self, use_kernels):
+            vars(self.model.norm).pop("forward", None)
+            if use_kernels:
+                self.model.norm.forward = types.MethodType(lambda _, inputs: inputs, self.model.norm)
+
+    model = Kernelized(build("llama").config)
+    model.set_use_kernels(True)
+    with ExitStack() as undo:
+        layers = make_lean(model, undo)
+        for use_kernels in (False, True, False):
+            model.set_use_kernels(use_kernels)
+            assert f"{5 - use_kernels} norms" in str(layers)
+            assert ("Stock: 1 LlamaRMSNorm" in str(layers)) == use_kernels
+
+
+def test_one_option_leaves_every_module_stock():
+    model = build("llama")
+    _optimizer = Flora(model, rank=5, lean=False)
+    assert not [module for module in model.modules() if isinstance(vars(module).get("forward"), LeanModule)]
