@@ -28,7 +28,7 @@ class Flora(torch.optim.Optimizer):
     """FLORA (Hao, Cao and Mou, 2024): training on gradients that are kept as random projections.
 
     It attaches to `model` at once, until `detach()` or until it is garbage. Clipping, `GradScaler` and `zero_grad`
-    work as with any optimizer. Under DDP, create it before the wrapper.
+    work as with any optimizer.
 
         optimizer = Flora(model, lr=1e-4, rank=64)
         for batch in batches:

@@ -5,6 +5,7 @@ model_type: llama
 tokenizer_name: google-t5/t5-small
 dataset_name: allenai/c4  # about 300 GB; --train_file and --validation_file take its shards as they are
 dataset_config_name: en
+streaming: true
 do_predict: false  # C4 has no test split
 max_eval_samples: 20000
 block_size: 256

@@ -24,7 +24,7 @@ from flora_hf.studies.grid import Method, Point
 from flora_hf.studies.results import Record, Stage
 
 _PACKAGES = ("torch", "transformers", "accelerate", "peft", "galore-torch", "apollo-torch", "flora-opt")
-_INTERRUPTED = (128 + signal.SIGINT, -signal.SIGINT, -signal.SIGTERM)
+_INTERRUPTED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGINT, -signal.SIGTERM)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flora_hf.config import as_released
+from flora_hf.files import paths
 from flora_hf.studies.grid import Method, Point, Sweep
 from flora_hf.studies.job import Job, flora_config, method_folder
 from flora_hf.studies.results import Record, ResultFile, Stage
@@ -142,8 +143,16 @@ class Runner:
     def _portable(self, settings: dict[str, Any], method: Method) -> dict[str, Any]:
         """Data is known by its content, so that results may move between folders and machines."""
         kept = {name: value for name, value in settings.items() if name != "output_dir"}
-        kept |= {name: self.digest(Path(kept[name]).expanduser()) for name in DATA_PATHS if kept.get(name)}
+        kept |= {name: self._data_digest(name, kept[name]) for name in DATA_PATHS if kept.get(name)}
         return kept | ({"script": method.script} if method.script else {})
+
+    def _data_digest(self, option: str, value: Any) -> str:
+        split, _, kind = option.partition("_")
+        found = paths.expand(value, f"--{option}", split) if kind == "file" else [Path(value).expanduser()]
+        digests = [self.digest(path) for path in found]
+        return (
+            digests[0] if len(digests) == 1 else f"sha256:{hashlib.sha256(''.join(digests).encode()).hexdigest()[:16]}"
+        )
 
 
 def _digest(path: Path) -> str:
