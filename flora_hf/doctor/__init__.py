@@ -1,0 +1,1 @@
+"""Checking FLORA on the device at hand, with small random models."""
