@@ -31,7 +31,8 @@ def main(arguments: Sequence[str]) -> None:
         pages.refresh(args.into, sections)
     else:
         for name, section in sections.items():
-            print(f"## {comparisons[name].results.title if name in comparisons else name.title()}\n\n{section}\n")
+            title = comparisons[name].results.title if name in comparisons else name.title()
+            print(f"## {tables.plain(title)}\n\n{section}\n")
     if args.plots:
         from flora_hf.studies.plots import draw
 

@@ -1,5 +1,6 @@
 """Markdown tables. A column that would be empty is left out."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean, stdev
 
@@ -8,6 +9,17 @@ from flora_hf.studies.comparison import Comparison, Row
 
 HEADLINE = "headline"
 _EDGE, _SHORT = "†", "‡"
+# What starts markup. An underscore inside a word does not, nor does an ampersand that starts no entity.
+_MARKUP = re.compile(r"[\\`*\[\]<>~$]|(?<![^\W_])_|_(?![^\W_])|&(?=#?\w+;)|#(?=#* *$)")
+
+
+def plain(text: object) -> str:
+    """A user's words as Markdown that shows them as they are, on one line. A table escapes its bars itself."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(str(text).split()))
+
+
+def _code(text: str) -> str:
+    return f"`{text}`" if re.fullmatch(r"[\w.-]+", text) else plain(text)
 
 
 def sections(comparisons: Mapping[str, Comparison]) -> dict[str, str]:
@@ -32,8 +44,8 @@ def _sweep_table(comparison: Comparison) -> str:
     for row in comparison.rows:
         lost = [run for run in (*row.trials, *row.runs, row.cost) if run and run.status != "finished"]
         if row.finished and lost:
-            named = (f"{run.status} at {', '.join([*run.point.values(), f'seed {run.seed}'])}" for run in lost)
-            notes.append(f"{_SHORT} {row.method.name} {' and '.join(named)}.")
+            named = (plain(f"{run.status} at {', '.join([*run.point.values(), f'seed {run.seed}'])}") for run in lost)
+            notes.append(f"{_SHORT} {plain(row.method.name)} {' and '.join(named)}.")
     return f"{table}\n\n{' '.join(notes)}".strip()
 
 
@@ -42,18 +54,19 @@ def _cells(comparison: Comparison, row: Row, axes: Sequence[str]) -> dict[str, s
     scores = [row.by_seed(f"test_{name}") for name in comparison.scores]
     titles = [SCORE_TITLES[name] for name in comparison.scores]
     has_seeds = any(len(other.method.seeds) > 1 for other in comparison.rows)
-    cells = {"Method": row.method.name}
-    cells |= {f"`{name}`": point[name] + _EDGE * row.is_on_edge if name in point else "" for name in axes}
+    cells = {"Method": plain(row.method.name)}
+    cells |= {_code(name): plain(point[name]) + _EDGE * row.is_on_edge if name in point else "" for name in axes}
     cells["Seeds"] = str(len(row.finished) or "") * has_seeds
-    cells["Validation loss"] = row.mishap or _spread(row.by_seed("eval_loss").values(), 3)
+    cells["Validation loss"] = plain(row.mishap or "") or _spread(row.by_seed("eval_loss").values(), 3)
     cells["Recovery, %"] = _spread(comparison.recovery(row), 1)
     if titles:
         cells[" / ".join(titles).replace(" / ROUGE-", "/")] = " / ".join(
             f"{fmean(s.values()):.1f}" for s in scores if s
         )
         interval = "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference) if difference else ""
-        cells[f"{titles[0]} against {comparison.results.reference}"] = interval
-    return cells | _cost_cells(comparison, row) | {f"Paper: {title}": text for title, text in row.method.paper.items()}
+        cells[f"{titles[0]} against {plain(comparison.results.reference)}"] = interval
+    paper = {f"Paper: {plain(title)}": plain(text) for title, text in row.method.paper.items()}
+    return cells | _cost_cells(comparison, row) | paper
 
 
 def _cost_cells(comparison: Comparison, row: Row) -> dict[str, str]:
@@ -66,10 +79,10 @@ def _headline_table(comparisons: Collection[Comparison]) -> str:
     for comparison in comparisons:
         for row in comparison.rows:
             if row.method.headline:
-                recovery = f"{fmean(shares):.0f}%" if (shares := comparison.recovery(row)) else row.mishap or ""
+                recovery = f"{fmean(shares):.0f}%" if (shares := comparison.recovery(row)) else plain(row.mishap or "")
                 cells = {"Recovery": recovery, **_cost_cells(comparison, row)}
-                named = {f"{title}<br>{comparison.results.title}": text for title, text in cells.items()}
-                rows.setdefault(row.method.name, {"Method": row.method.name}).update(named)
+                named = {f"{title}<br>{plain(comparison.results.title)}": text for title, text in cells.items()}
+                rows.setdefault(row.method.name, {"Method": plain(row.method.name)}).update(named)
     return markdown(list(rows.values()))
 
 
