@@ -70,12 +70,12 @@ def _choose(rows: Sequence[Row], request: Request, place: str) -> Header:
             f"{place} {line}: the table has no header, and {width} columns where {count} are needed ({shown}). "
             f"Name them in their order, as in --column_names {example}."
         )
-    names = [*request.unnamed, *["credit"] * has_credits]
+    names, line = [*request.unnamed, *["credit"] * has_credits], line if count > 1 else rows[0][0]
     logger.warning(
-        f"{place} {rows[0][0]}: there is no header, so the columns are read as {', '.join(names)}. "
+        f"{place} {line}: the rows start here with no header, so the columns are read as {', '.join(names)}. "
         "For another order, pass --column_names."
     )
-    return Header(0, names, is_written=False)
+    return Header(line - 1, names, is_written=False)
 
 
 def filled_width(cells: Sequence[str]) -> int:

@@ -3,7 +3,6 @@
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,17 +62,25 @@ def _rows(file: TextFile, request: Request) -> Iterator[tuple[int | None, Any]]:
         if len(lists) > 1:
             raise ValueError(f"{file.path} holds several lists of rows: {', '.join(lists)}. Give each its own file.")
         return _inside(file, lists[0])
-    shapes = {member[:3] for member in members.values()}
-    bracket, _, first_key = next(iter(shapes))
-    if len(shapes) == 1 and bracket and first_key not in ("role", "content"):
-        is_numbered = all(map(str.isdecimal, members))
-        if bracket == "[" or request.count_expected(members) or (str(first_key).isdecimal() and not is_numbered):
-            return _by_column(file)
-    if all(member.bracket == "{" for member in members.values()) and (
-        all(map(str.isdecimal, members)) or (len(shapes) == 1 and len(members) > 1)
-    ):
+    if _holds_columns(members, request):
+        return _by_column(file)
+    is_alike = len({member[:3] for member in members.values()}) == 1 and len(members) > 1
+    if all(member.bracket == "{" for member in members.values()) and (is_alike or all(map(str.isdecimal, members))):
         return _inside(file, None)
     return _in_sequence(file, request)
+
+
+def _holds_columns(members: dict[str, _Member], request: Request) -> bool:
+    """Each a list, or an object from a row's index to its value. A note may stand beside them."""
+    columns = {name: member for name, member in members.items() if member.bracket}
+    first_keys = {member.first_key for member in columns.values()}
+    if not columns or request.count_expected(members.keys() - columns.keys()) or first_keys & {"role", "content"}:
+        return False
+    if all(member.bracket == "[" for member in columns.values()):
+        return len({member.length for member in columns.values()}) == 1
+    if all(str(key).isdecimal() for key in first_keys):
+        return not all(map(str.isdecimal, columns))
+    return len(first_keys) == 1 and request.count_expected(columns) > 0
 
 
 def _survey(file: TextFile) -> dict[str, _Member]:
@@ -126,17 +133,19 @@ def _inside(file: TextFile, name: str | None) -> Iterator[tuple[int, Any]]:
 def _by_column(file: TextFile) -> Iterator[tuple[None, dict[str, Any]]]:
     """The columns come one after another, so they are turned into rows on the disk."""
     scanner = Scanner(file)
-    cells = (
-        (row, column, ascii(key), scanner.source(), name)
-        for column, name in enumerate(scanner.entries())
-        for row, key in enumerate(scanner.entries())
-    )
     with closing(sqlite3.connect("", check_same_thread=False)) as database:
-        database.execute("create table cells (row, column, key, source, name, primary key (row, column))")
-        database.executemany("insert into cells values (?, ?, ?, ?, ?)", cells)
-        ordered = database.execute("select row, key, name, source from cells order by row, column")
-        for row, group in groupby(ordered, key=lambda cell: cell[0]):
-            _, keys, names, sources = zip(*group, strict=True)
-            if len(set(keys)) > 1:
-                raise ValueError(f"{file.path}, row {row + 1}: the columns' indices differ. Save it as JSON Lines.")
-            yield None, dict(zip(names, map(DECODER.decode, sources), strict=True))
+        database.execute("create table labels (label unique)")
+        database.execute("create table cells (label, name, source, unique (label, name))")
+        for name in scanner.entries():
+            if scanner.peek() not in ("[", "{"):
+                scanner.value()
+                continue
+            for position, key in enumerate(scanner.entries()):
+                label = position if key is None else ascii(key)
+                database.execute("insert or ignore into labels values (?)", [label])
+                cell = label, name, scanner.source()
+                if not database.execute("insert or ignore into cells values (?, ?, ?)", cell).rowcount:
+                    raise ValueError(f"{scanner.where}: the column {name!r} has the index {label} twice. Reset it.")
+        for (label,) in database.execute("select label from labels order by rowid"):
+            cells = database.execute("select name, source from cells where label = ? order by rowid", [label])
+            yield None, {name: DECODER.decode(source) for name, source in cells}

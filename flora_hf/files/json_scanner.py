@@ -8,7 +8,8 @@ from typing import Any
 from flora_hf.files.limits import MAX_ROW_CHARACTERS, too_deep, too_long
 from flora_hf.files.text import TextFile
 
-_SPACE = re.compile(r"[\s,\x1a]*")  # commas are optional, so that a trailing or a missing one does no harm
+# Commas are optional, so that a trailing or a missing one does no harm. A fence comes with rows copied from a chat.
+_SPACE = re.compile(r"(?:[\s,\x1a]++|```\w*|(?://|#)[^\n]*\n)*+")
 
 
 class Number(float):
@@ -95,7 +96,9 @@ class Scanner:
         except json.JSONDecodeError as error:
             is_open = not self._exhausted and error.msg.startswith("Unterminated")
             if error.pos - start <= MAX_ROW_CHARACTERS and not is_open:
-                raise ValueError(f"{self.where}: the row is not valid JSON ({error.msg}).") from None
+                has_comma = re.search(r",\s*[}\]]$", self._buffer[max(start, error.pos - 99) : error.pos + 1])
+                cause = "a comma follows its last value" if has_comma else error.msg
+                raise ValueError(f"{self.where}: the row is not valid JSON ({cause}).") from None
             raise too_long(self.where) from None
         if end - start > MAX_ROW_CHARACTERS:
             raise too_long(self.where)

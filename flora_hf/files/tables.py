@@ -1,6 +1,7 @@
 """CSV, TSV and plain text with tabs."""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
@@ -13,6 +14,7 @@ from flora_hf.files.request import Record, Request
 from flora_hf.files.text import TextFile
 
 _SAMPLE_ROWS = 200
+_FENCE = re.compile(r"```(csv|tsv|te?xt)?\s*")  # around rows that were copied from a chat
 
 
 def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Iterator[Record]:
@@ -113,7 +115,7 @@ def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces
             if keeps_spaces and any(text.startswith(" ") or f"{delimiter} " in text for text in taken):
                 typed = next(csv.reader(taken, **style))
                 cells = typed if [cell.lstrip(" ") for cell in typed] == [c.lstrip(" ") for c in cells] else cells
-            if filled_width(cells):
+            if (width := filled_width(cells)) > 1 or (width and not _FENCE.fullmatch(cells[0])):
                 yield line, cells
             line, size = line + len(taken), 0
             taken.clear()

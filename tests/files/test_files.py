@@ -50,6 +50,11 @@ TEXTS = {
     "a.tsv": table("\t"),
     "spreadsheet.txt": table("\t"),
     "title.csv": "Summary of 2024, final\n,,\n" + table() + ",\n\n",
+    "fenced.csv": f"```csv\n{table()}```\n",
+    "fenced.jsonl": f"```json\n// made by a model\n{JSON_LINES}```",
+    "noted.json": json.dumps(
+        {"source_text": dict(enumerate(a for a, _ in ROWS)), "summary": {i: ROWS[i][1] for i in (2, 0, 1)}, "note": "x"}
+    ),
     "hint.csv": "sep=;\n" + table(";"),
     "names.csv": table(header=(" Source Text", "SUMMARY ")),
 }
@@ -122,6 +127,8 @@ def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
         ("a.jsonl", '{"source_text": "\\ud83d", "summary": "b"}', "line 1: .*surrogate"),
         ("a.jsonl", '{"a":' * 100_000, "line 1: .*nested too deeply"),
         ("a.jsonl", JSON_LINES.encode() * 9 + b'{"source_text": "\xff"}', "line 28: the text is not UTF-8"),
+        ("a.jsonl", JSON_LINES + '{"source_text": "a", "summary": "b",}', "line 4: .*a comma follows its last value"),
+        ("a.json", '{"source_text": {"0": "a", "1": "b"}, "summary": {"0": "c"}}', "row 2: .*'summary' is missing"),
         ("a.json", json.dumps(RECORDS)[:-1], "cut short"),
         ("a.csv", table() + "one, two,three\n", "a.csv, line 6: the row has 3 cells"),
         ("a.csv", table() + '"open,b\nc,d\n', "line 6: a quote is not closed"),

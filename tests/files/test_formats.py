@@ -152,6 +152,7 @@ def test_pairs_without_a_header(name, delimiter, tmp_path, caplog):
         assert headless(SENTENCES) == SENTENCES
     assert "read as source_text, summary" in caplog.text
     assert headless([[*row, "CC-BY 2.0 (France) Attribution: example #1"] for row in SENTENCES]) == SENTENCES
+    assert headless([["My sentences"], *SENTENCES]) == SENTENCES
     numbered = [[str(number), *row[::-1]] for number, row in enumerate(SENTENCES)]
     with pytest.raises(ValueError, match=r"line 1: .*no header, and 3 columns.*--column_names"):
         headless(numbered)
