@@ -17,6 +17,7 @@ from flora_hf.compat.planning import enable_host_checkpointing, no_row_is_packed
 from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.config import FloraConfig
 from flora_hf.models.lora import add_lora
+from flora_hf.optim.rows import RowGradient
 from flora_hf.optimizer import Flora
 from flora_hf.plan.allocations import Allocations
 from flora_hf.plan.kernels import kernels_of
@@ -54,10 +55,11 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         allocations = stack.enter_context(Allocations([*tensors, *batch.values()]))
         stack.enter_context(allocations.with_a_host())
         optimizer = _optimizer(model, method)
-        # With the gradients of a first in place, however short, the second micro-batch is like all later ones.
-        _loss(model, {name: values[:1, :_FEW_TOKENS] for name, values in batch.items()}, workload).backward()
-        allocations.take_history()
-        allocations.sent_to_host = 0
+        if workload.accumulation > 1:  # one short micro-batch leaves the same gradients as many long ones
+            _loss(model, {name: values[:1, :_FEW_TOKENS] for name, values in batch.items()}, workload).backward()
+            allocations.take_history()
+            _add_embedding_rows(model, workload)
+        earlier, allocations.sent_to_host = [allocations.live, *allocations.take_history()], 0
         loss = _loss(model, batch, workload)
         forward, on_host = allocations.take_history(), allocations.sent_to_host
         loss.backward()
@@ -68,9 +70,21 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         step = allocations.take_history()
         state = _bytes(value for values in optimizer.state.values() for value in values.values())
     middle = len(backward) // 2
-    peaks = [max(forward), max(backward[:middle]), max(backward[middle:]), max(step) - state]
+    peaks = [max(earlier), max(forward), max(backward[:middle]), max(backward[middle:]), max(step) - state]
     sizes = [_bytes(tensors), gradients, state, on_host, *(peak - gradients for peak in peaks)]
     return Trace(np.array(sizes, dtype=np.int64), kernels)
+
+
+def _add_embedding_rows(model: Any, workload: Workload) -> None:
+    """Those of all micro-batches but the last. Half of the vocabulary is where they turn into a whole gradient."""
+    tokens = workload.batch_size * (workload.seq_len + workload.target_len * model.config.is_encoder_decoder)
+    for weight in model.parameters():
+        if isinstance(weight.grad, RowGradient):
+            rows = weight.grad.rows
+            missing = max(0, (workload.accumulation - 1) * tokens + 1 - len(rows.values))
+            below_half = min(missing, max(0, len(weight) // 2 - len(rows.values)))
+            for count in filter(None, (below_half, min(missing - below_half, len(weight)))):
+                rows.make_room(torch.zeros(count, dtype=torch.long))
 
 
 def _loss(model: Any, batch: dict[str, Any], workload: Workload) -> Tensor:

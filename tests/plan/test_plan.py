@@ -1,3 +1,4 @@
+import gc
 import json
 
 import pytest
@@ -26,29 +27,40 @@ BY_NAME = {method.name: method for method in METHODS}
 
 
 @pytest.mark.parametrize(
-    ("name", "method", "checkpointing"),
+    ("name", "method", "checkpointing", "autocast"),
     [
-        ("gpt2", "adafactor", False),
-        ("gpt2", "flora:rank=32", False),
-        ("t5", "flora:rank=8,embeddings=true", False),
-        ("llama", "adamw", False),
-        ("llama", "lora:32", True),
-        ("llama", "flora:rank=32,embeddings=true", True),
+        ("gpt2", "adafactor", False, None),
+        ("gpt2", "flora:rank=32", False, None),
+        ("t5", "flora:rank=8,embeddings=true", False, None),
+        ("llama", "adamw", False, None),
+        ("llama", "lora:32", True, None),
+        ("llama", "flora:rank=32,embeddings=true", True, "bfloat16"),
     ],
 )
-def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpointing, tmp_path):
+def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpointing, autocast, tmp_path):
     model, method = tiny.build(name, **SHAPES[name]), BY_NAME[method]
-    workload = Workload(2, 48, 48, checkpointing, "cpu")
+    workload = Workload(2, 48, 48, checkpointing, "cpu", autocast, accumulation=2)
     predicted = predict(build_without_weights(model.config, torch.float32), method, workload)
 
     model = add_lora(model, method.lora_rank) if method.lora_rank else model
     rows = [{"input_ids": row, "labels": row} for row in torch.randint(2000, (8, 48))]
-    flags = {"optim": method.optim, "optim_args": method.optim_args, "gradient_checkpointing": checkpointing}
-    run = tiny.trainer(tmp_path, model, rows, max_steps=2, remove_unused_columns=False, **flags)
+    flags = {"optim": method.optim, "optim_args": method.optim_args, checkpointing_option(): checkpointing}
+    run = tiny.trainer(tmp_path, model, rows, max_steps=2, remove_unused_columns=False, bf16=bool(autocast), **flags)
+    gc.collect()  # the profiler would take the frees of earlier tests off the peak
     with PeakMemory(model) as measured:
         run.train()
     assert predicted.weights == measured.resting
     assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
+
+
+def test_an_embeddings_rows_grow_with_the_window_until_they_are_whole():
+    config = hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 1}, num_attention_heads=2)
+    model, row = build_without_weights(config, torch.float32), 96 * 4
+    one, four, many = (
+        predict(model, BY_NAME["flora:rank=32"], Workload(1, 100, 100, False, "cpu", accumulation=count)).gradients
+        for count in (1, 4, 99)
+    )
+    assert (four - one, many - one) == (300 * row, (2000 - 101) * row)
 
 
 _PREDICTIONS = {}
