@@ -20,6 +20,7 @@ aten = torch.ops.aten
 View = Callable[[Tensor], Tensor]
 
 _CASTS = {Tensor.to, Tensor.type, Tensor.type_as, Tensor.half, Tensor.bfloat16, Tensor.float}
+_AUTOCAST_DTYPES = {torch.float16, torch.bfloat16, torch.float32}
 _READ_MEMORY = {Tensor.data_ptr, Tensor.numpy, Tensor.tolist}  # Triton's kernels ask for the pointer
 _READ_SHAPE_ONLY = (aten.empty_like, aten.zeros_like, aten.ones_like, aten.new_empty, aten.new_zeros, aten.new_ones)
 
@@ -87,7 +88,7 @@ class OffloadedWeight(tensors.StandIn):
                 blank = torch.empty((), dtype=first.dtype, device=first.device)
                 return func(blank.expand(first.shape), *args[1:], **kwargs)
             # Autocast keeps its casts until it ends, which would put the whole model on the device.
-            if func.overloadpacket is tensors.CONVERT and not _calls.is_explicit_cast and first._stays(kwargs):
+            if func.overloadpacket is tensors.CONVERT and not _calls.is_explicit_cast and first._is_autocast(kwargs):
                 return first._deferred(func, (), {"dtype": kwargs["dtype"]})
         changed = [value for value in tensors.written_arguments(func, args, kwargs) if isinstance(value, cls)]
         if len(changed) > 1:
@@ -103,8 +104,8 @@ class OffloadedWeight(tensors.StandIn):
     def _unless_among(self, changed: list[Self]) -> Tensor:
         return self if any(self is weight for weight in changed) else self.fetched()
 
-    def _stays(self, conversion: dict[str, Any]) -> bool:
-        return conversion.get("dtype") not in (None, self.dtype) and conversion.get("device") in (None, self.device)
+    def _is_autocast(self, conversion: dict[str, Any]) -> bool:
+        return conversion.get("dtype") in _AUTOCAST_DTYPES - {self.dtype} and conversion.get("device") in (None, self.device)
 
     def _deferred(self, func: Any, args: Any, kwargs: Any) -> Any:
         earlier, fetcher, address = self._view, self.fetcher, self.address

@@ -3,6 +3,7 @@
 import copy
 import errno
 import os
+import re
 import shutil
 
 import pytest
@@ -11,7 +12,7 @@ from accelerate.utils.modeling import get_state_dict_offloaded_model
 
 from flora_hf import Flora
 from flora_hf.placement.offload import model as offload
-from tests import tiny
+from tests import launch, tiny
 from tests.placement.offload.common import assert_same_values, checksums, load, saved
 
 EVERYTHING = {"weight_decay": 0.1, "max_grad_norm": 0.5, "optim_args": "rank=5,beta1=0.9,kappa=2,embeddings=true"}
@@ -108,12 +109,12 @@ def test_edits_in_place_and_load_state_dict_reach_the_store(tmp_path):
     original, other = saved(tmp_path), tiny.build(seed=7)
     model = load(original, "disk")
     optimizer = Flora(model, rank=5)
-    snapshot = model.lm_head.weight.detach().half()
+    snapshots = model.lm_head.weight.detach().half(), model.lm_head.weight.detach().double()
     model.load_state_dict(other.state_dict())
     for each in (model, other):
         each.lm_head.weight.data[3:5].mul_(2)
     assert_same_values(model, other)
-    assert torch.equal(snapshot, load(original).lm_head.weight.half())
+    assert all(torch.equal(old, load(original).lm_head.weight.to(old.dtype)) for old in snapshots)
     with pytest.raises(TypeError, match="save_pretrained"):
         copy.deepcopy(model)
     with pytest.raises(RuntimeError, match="offloaded weight"):
@@ -182,3 +183,13 @@ def test_a_disk_that_fills_stops_the_run_and_the_last_checkpoint_resumes(tmp_pat
 def test_compiling_is_refused(tmp_path):
     with pytest.raises(ValueError, match="torch_compile"):
         tiny.trained(tmp_path, load(saved(tmp_path), "disk"), torch_compile=True)
+
+
+def test_the_example_in_the_manual_trains_and_saves(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, original = (launch.ROOT / "docs" / "offloading.md").read_text(encoding="utf-8"), saved(tmp_path)
+    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1].replace('{0: "2GiB", "cpu": "24GiB"}', '{"cpu": 25000}')
+    exec(code, given := {"name": original, "dataset": tiny.examples()})
+    assert {"cpu", "disk"} == set(given["model"].hf_device_map.values())
+    before, after = (load(folder).state_dict() for folder in (original, tmp_path / "outputs" / "run"))
+    assert not any(torch.equal(before[key], after[key]) for key in before)
