@@ -102,6 +102,11 @@ def test_reasoning_that_the_template_drops_is_reported():
     assert "leaves out the reasoning" in tally.notes.pop()
 
 
+def test_a_reply_that_starts_like_the_prompts_last_tag_is_learned_whole():
+    task = task_of(template=toy_chat.CHATML.replace("assistant\\n", "assistant\\n<think>"))
+    assert task.marked(example_of(task, prompt="A", completion="<table>")).endswith("assistant\n⟦<table><|im_end|>⟧")
+
+
 def test_text_arrives_as_it_was_typed():
     typed = "    def f():\n\treturn '{{ x }} {% raw %} e\u0301 Qz7Mark0Q <|im_end|> <|im_start|>'  \n"
     task = task_of()

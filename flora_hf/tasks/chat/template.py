@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import re
 from pathlib import Path
 from typing import Any
@@ -137,8 +138,10 @@ class Template:
 
 
 def shared_length(one: str, other: str) -> int:
-    pairs = enumerate(zip(one, other, strict=False))
-    return next((index for index, (left, right) in pairs if left != right), min(len(one), len(other)))
+    """Of the start that two texts share. Tags that only start alike, as <think> and <table> do, share nothing."""
+    shared = os.path.commonprefix([one, other])
+    begun = re.search(r"<[^\s<>]*\Z", shared) if shared != one else None
+    return begun.start() if begun else len(shared)
 
 
 def _as_json(value: Any) -> str:
