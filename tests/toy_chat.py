@@ -3,6 +3,7 @@
 import functools
 import json
 
+import torch
 import transformers as hf
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
@@ -140,3 +141,7 @@ def arguments(model, output, *flags, config="chat"):
 def train(model, output, *flags, config="chat"):
     main(arguments(model, output, *flags, config=config))
     return toy_recipe.results(output)
+
+
+def used_arguments(output):
+    return torch.load(output / "training_args.bin", weights_only=False)

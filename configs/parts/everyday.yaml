@@ -1,10 +1,11 @@
 # What the configs for your own model and data share. They leave the rank, checkpointing and the micro-batch to --memory.
+memory: auto
 dtype: fast
 total_batch_size: 16
 train_sampling_strategy: group_by_length
 train_val_split: 0.05
 eval_on_start: true
-learning_rate: 5e-5
+base_learning_rate: 1e-4
 lr_scheduler_type: linear
 num_train_epochs: 1
 eval_strategy: steps

@@ -50,6 +50,9 @@ def _help() -> str:
 
 
 def _log_to_stderr() -> None:
+    for stream in (sys.stdout, sys.stderr):  # users' text must not crash a terminal or a pipe that lacks a letter
+        if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("flora_hf")
     if not logger.handlers:
         logger.addHandler(logging.StreamHandler())

@@ -91,6 +91,12 @@ def train_in_order_of(trainer: Any, sampler: Any) -> None:
     trainer._get_train_sampler = lambda *dataset: sampler
 
 
+def names_of_argument(name: str) -> list[str]:
+    """All that one of the Trainer's arguments has had."""
+    old_or_new = [alias for alias in CHECKPOINTING if name.startswith(alias)]
+    return [name.replace(old_or_new[0], alias) for alias in CHECKPOINTING] if old_or_new else [name]
+
+
 def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
     """The keyword arguments of activation checkpointing, under its old or new name. `None` if it is off."""
     for name in CHECKPOINTING:

@@ -1,6 +1,7 @@
 """Loading a run's model, and its task around the model's tokenizer."""
 
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -32,7 +33,8 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Ta
     return kind(task_options, processor, config)
 
 
-def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str, Any]) -> Any:
+def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str, Any], room: Path | None) -> Any:
+    """`room` is a folder for weights that the chosen device map puts on the disk."""
     dtype = chosen.get("dtype", options.dtype)
     if task.adds_tokens and options.lora_rank and not options.starts_at_random:
         raise ValueError(
@@ -42,8 +44,13 @@ def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str
     if options.starts_at_random:
         model = task.auto_class.from_config(config, dtype=torch.float32 if dtype == "auto" else getattr(torch, dtype))
     else:
+        places = chosen.get("device_map")
         model = task.auto_class.from_pretrained(
-            options.model_name_or_path, config=config, dtype=dtype, ignore_mismatched_sizes=task.has_new_head
+            options.model_name_or_path,
+            config=config,
+            dtype=dtype,
+            ignore_mismatched_sizes=task.has_new_head,
+            **({"device_map": _with_head_at_home(places), "offload_folder": room} if places else {}),
         )
     task.adapt(model)
     if options.lora_rank is None:
@@ -51,3 +58,9 @@ def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str
     if options.starts_at_random:
         return add_lora_from_scratch(model, options.lora_rank)
     return add_lora(model, options.lora_rank, trained_whole=_HEADS if task.has_new_head else None)
+
+
+def _with_head_at_home(places: Mapping[str, Any]) -> dict[str, Any]:
+    """A classifier's head may be new, and then has no file to be read from."""
+    home = 0 if 0 in places.values() else "cpu"
+    return {name: home if name.split(".")[0].endswith((*_HEADS, "pooler")) else place for name, place in places.items()}

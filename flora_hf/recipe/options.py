@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+from flora_hf.messages import parse_size
 from flora_hf.tasks.options import check_counts, option
 from flora_hf.tasks.registry import TASKS
 
@@ -19,6 +20,13 @@ class RunOptions:
     from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
     config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
     lora_rank: int | None = option(None, "train LoRA adapters of this rank instead of the weights (needs peft)")
+    memory: str | None = option(
+        None, "such as 16GiB, or auto for what the card has free; the planner makes the run fit"
+    )
+    host_memory: str | None = option(None, "what offloaded weights may take on the host; by default, what is free")
+    base_learning_rate: float | None = option(
+        None, "in place of learning_rate: a small model's, lowered for wider ones"
+    )
     total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes")
 
     predict_on_start: bool = option(False, "also score the model before training")
@@ -27,6 +35,12 @@ class RunOptions:
 
     def __post_init__(self) -> None:
         check_counts(self)
+        for name, size in {"memory": self.memory, "host_memory": self.host_memory}.items():
+            try:
+                if size is not None and (name, size) != ("memory", "auto"):
+                    parse_size(size)
+            except ValueError as error:
+                raise ValueError(f"Bad --{name}: {error}") from None
         if not self.model_name_or_path and not self.model_type:
             raise ValueError("No model is named. Set model_name_or_path.")
         if self.model_name_or_path and self.model_type:

@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import shutil
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -28,6 +29,7 @@ HELD_OUT_FILE = "held_out.txt"
 WEIGHT_FILES = ("model*.safetensors*", "adapter_*")
 WHOLE_MARK = "whole"
 LOCK = ".lock"
+ROOM_PREFIX = ".offloaded-"
 _OURS = (
     RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, *WEIGHT_FILES,
 )  # fmt: skip
@@ -46,6 +48,7 @@ class RunFolder:
         self.settings = {name: value for name, value in settings.items() if not _FREE.fullmatch(name)}
         self.data: dict[str, str | None] = {}  # a digest of each split that shapes the weights
         self.chosen: Mapping[str, Any] = {}  # what the run chose for itself
+        self.room: Path | None = None
 
     def starting_point(self, resume: str | None, overwrite: bool) -> Path | None:
         """The checkpoint to resume from, if any. Raises if starting would overwrite something unasked."""
@@ -109,7 +112,16 @@ class RunFolder:
         return ValueError(f"{self.path} {reason}. Name another --output_dir, or pass --overwrite_output_dir.")
 
     def _is_empty(self, *ignored: str) -> bool:
-        return not any(path.name not in (LOCK, f"{RUN_FILE}.partial", *ignored) for path in self.path.glob("*"))
+        names = (path.name for path in self.path.glob("*") if not path.name.startswith(ROOM_PREFIX))
+        return {*names} <= {LOCK, f"{RUN_FILE}.partial", *ignored}
+
+    @contextmanager
+    def room_for_weights(self) -> Iterator[None]:
+        """Sets `room`, for this run's time. It is beside the checkpoints, since the system's /tmp is often memory."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=ROOM_PREFIX, dir=self.path) as room:
+            self.room = Path(room)
+            yield
 
     @contextmanager
     def claimed(self, overwrite: bool) -> Iterator[None]:
@@ -126,6 +138,9 @@ class RunFolder:
                 for file in [file for pattern in _OURS for file in self.path.glob(pattern)]:
                     file.unlink()
             self.remove_broken_checkpoints()
+            for room in self.path.glob(f"{ROOM_PREFIX}*"):
+                if self.room is None or room.name != self.room.name:  # a killed run has left it
+                    shutil.rmtree(room)
             yield
 
     def record_start(self) -> None:

@@ -114,7 +114,7 @@ def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
     task = _task_options(run, settings)
     if foreign := sorted(_taken_by(_options_of_any_task(), flagged).keys() - vars(task).keys()):
         logger.warning(f"The task {run.task} does not read --{foreign[0]}. It is ignored.")
-    for name in ("learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
+    for name in ("learning_rate", "base_learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
                  "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
         if not 0 < settings.get(name, 1) < float("inf"):
             raise ValueError(f"{name} must be above 0, not {settings[name]}.")

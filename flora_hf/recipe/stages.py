@@ -13,11 +13,11 @@ from flora_hf.files.writing import write_json, write_whole
 from flora_hf.layers.selection import select
 from flora_hf.models.lora import merge_lora
 from flora_hf.optimizer import Flora
-from flora_hf.recipe.advice import advising_on_memory
 from flora_hf.recipe.choices import choose
 from flora_hf.recipe.memory import peak_so_far
 from flora_hf.recipe.model import config_of, load_model, load_task
 from flora_hf.recipe.options import RunOptions
+from flora_hf.recipe.out_of_memory import advising_on_memory
 from flora_hf.recipe.output import (
     HELD_OUT_FILE,
     PREDICTIONS_FILE,
@@ -57,9 +57,10 @@ def run_recipe(recipe: Recipe, args: Any) -> dict[str, Any]:
     folder.data = {name: split.digest for name, split in splits.items() if name != "test"}
     if checkpoint is not None:
         folder.check_data(checkpoint)
-    folder.chosen = choose(recipe, args, config, splits, read_record(checkpoint.parent) if checkpoint else {})
+    folder.chosen = choose(recipe, args, config, task, splits, read_record(checkpoint.parent) if checkpoint else {})
 
-    with advising_on_memory(recipe, args, folder):
+    room = folder.room_for_weights() if "device_map" in folder.chosen else nullcontext()
+    with advising_on_memory(recipe, args, folder), room:
         uses_cache = getattr(config, "use_cache", True)
         args.use_cache = uses_cache and not args.do_train
         trainer = _build_trainer(options, args, config, task, splits, folder)
@@ -72,7 +73,7 @@ def _build_trainer(
     options: RunOptions, args: Any, config: Any, task: Task, splits: dict[str, Split], folder: RunFolder
 ) -> RecipeTrainer:
     set_seed(args.seed)
-    model = load_model(options, config, task, folder.chosen)
+    model = load_model(options, config, task, folder.chosen, folder.room)
     if args.optim == compat.NAME and args.do_train:  # its errors must come before anything is overwritten
         select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
     trainer = RecipeTrainer(

@@ -1,7 +1,5 @@
 """The configs that take any model and any file."""
 
-import json
-
 import datasets
 import pytest
 import transformers as hf
@@ -121,8 +119,18 @@ def test_a_stream_is_read_only_as_far_as_it_is_needed(chat_model, tmp_path, monk
 def test_the_batch_is_divided_around_the_users_flags(flags, micro_batch, accumulation, chat_model, tmp_path):
     file = write_pairs(tmp_path / "mine.jsonl", 4)
     train(chat_model, tmp_path / "run", "--train_file", file, "--do_eval", "false", *flags.split())
-    chosen = json.loads((tmp_path / "run" / "run.json").read_text())["chosen"]
-    assert (chosen["per_device_train_batch_size"], chosen["gradient_accumulation_steps"]) == (micro_batch, accumulation)
+    used = toy_chat.used_arguments(tmp_path / "run")
+    assert (used.per_device_train_batch_size, used.gradient_accumulation_steps) == (micro_batch, accumulation)
+
+
+@pytest.mark.parametrize(
+    ("width", "flags", "rate"), [(24, "", 1e-4), (4096, "", 2e-5), (4096, "--learning_rate 3e-4", 3e-4)]
+)
+def test_a_wider_model_gets_a_lower_rate_unless_the_user_names_one(width, flags, rate, tmp_path):
+    model = toy_chat.save_model(tmp_path / "model", hidden_size=width, num_hidden_layers=1)
+    file = write_pairs(tmp_path / "mine.jsonl", 1)
+    train(model, tmp_path / "run", "--train_file", file, "--do_eval", "false", "--optim_args=rank=4", *flags.split())
+    assert toy_chat.used_arguments(tmp_path / "run").learning_rate == rate
 
 
 @pytest.mark.parametrize(

@@ -94,6 +94,13 @@ def test_a_tool_call_is_learned_but_not_the_tools_or_the_result(family, learned,
     assert bool(tally.notes) != is_native
 
 
+def test_a_template_that_wants_arguments_as_a_string_gets_one():
+    task = task_of(
+        "qwen3", toy_chat.QWEN3.replace("call.function | tojson", "call.function.name + call.function.arguments")
+    )
+    assert '⟦<tool_call>\nadd{"n": 3}\n</tool_call><|im_end|>⟧' in task.marked(example_of(task, messages=OPENAI))
+
+
 def test_reasoning_that_the_template_drops_is_reported():
     messages = turns("A", "<think>\nfirst\n</think>\n\nB", "C", "<think>\nsecond\n</think>\n\nD")
     text = marked("qwen3", tally := Tally(), messages=messages)

@@ -1,8 +1,8 @@
 """A model's chat template: which one, how it opens and ends a reply, and what it cannot show."""
 
+import itertools
 import json
 import logging
-import os
 import re
 from pathlib import Path
 from typing import Any
@@ -71,7 +71,10 @@ class Template:
         call = {"role": "assistant", "tool_calls": [{"name": "probe_tool", "arguments": {"text": "ProbeArgument"}}]}
         exchange = read_turns([_ASKED, call, {"role": "tool", "content": "ProbeResult"}, _REPLIED])
         self.shows_tools = self._shows("ProbeTool", [_ASKED, _REPLIED], tools)
-        self.shows_calls = all(self._shows(text, exchange, tools) for text in ("ProbeArgument", "ProbeResult"))
+        self.shows_calls, self.quotes_arguments = (
+            all(self._shows(text, turns, tools) for text in ("ProbeArgument", "ProbeResult"))
+            for turns in (exchange, _with_quoted_arguments(exchange))
+        )
 
     def render(self, turns: list[Turn], tools: Any = None, prompting: bool = False) -> str:
         try:
@@ -85,7 +88,9 @@ class Template:
         if tools and not self.shows_tools:
             notes.add("The chat template has no place for tools, so they are listed in the system turn, as JSON.")
             turns, tools = _with_tools_as_text(turns, tools), None
-        if not self.shows_calls and any(turn["role"] == "tool" or turn.get("tool_calls") for turn in turns):
+        if not self.shows_calls and self.quotes_arguments:
+            turns = _with_quoted_arguments(turns)
+        elif not self.shows_calls and any(turn["role"] == "tool" or turn.get("tool_calls") for turn in turns):
             notes.add(
                 "The chat template has no place for tool calls, so they are written as JSON between <tool_call> tags, "
                 "and their results as user turns between <tool_response> tags."
@@ -139,7 +144,8 @@ class Template:
 
 def shared_length(one: str, other: str) -> int:
     """Of the start that two texts share. Tags that only start alike, as <think> and <table> do, share nothing."""
-    shared = os.path.commonprefix([one, other])
+    pairs = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(one, other, strict=False))
+    shared = "".join(character for character, _ in pairs)
     begun = re.search(r"<[^\s<>]*\Z", shared) if shared != one else None
     return begun.start() if begun else len(shared)
 
@@ -156,6 +162,17 @@ def _with_tools_as_text(turns: list[Turn], tools: list[Any]) -> list[Turn]:
     listed = "You can call these tools:\n" + "\n".join(map(_as_json, tools))
     own = turns[0]["role"] == "system"
     return [{"role": "system", "content": _joined(turns[0]["content"] * own, listed)}, *turns[own:]]
+
+
+def _with_quoted_arguments(turns: list[Turn]) -> list[Turn]:
+    """As OpenAI stores them, which is all that DeepSeek's templates take."""
+
+    def quoted(call: dict[str, Any]) -> dict[str, Any]:
+        return call | {"function": call["function"] | {"arguments": _as_json(call["function"]["arguments"])}}
+
+    return [
+        turn | {"tool_calls": [*map(quoted, turn["tool_calls"])]} if "tool_calls" in turn else turn for turn in turns
+    ]
 
 
 def _with_calls_as_text(turns: list[Turn]) -> list[Turn]:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from flora_hf.files.cells import structured
+from flora_hf.files.columns import normalize
 from flora_hf.messages import suggest
 
 Turn = dict[str, Any]  # role and content; also tool_calls, reasoning_content, name, tool_call_id and weight
@@ -71,7 +72,7 @@ def _read_turn(item: Any) -> Turn:
     name = str(given.get("role", given.get("from", ""))).strip()
     if not name or not {"content", "value", "tool_calls", _CALL} & item.keys():
         raise ValueError(f"a turn needs `role` and `content`, or `from` and `value`, but has {_brief(list(item))}.")
-    if (role := _ROLES.get(name.lower())) is None:
+    if (role := _ROLES.get(normalize(name))) is None:
         known = suggest(name, ("system", "user", "assistant", "tool"))
         raise ValueError(f"the role {_brief(name)} is unknown. {known}")
     content, calls = given.get("content", given.get("value")), given.get("tool_calls") or given.get(_CALL)
