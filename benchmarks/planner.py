@@ -29,8 +29,8 @@ def main() -> None:
             ("Llama, 58M, bf16, checkpointing", llama, "bfloat16", True),
         ]
         for title, name, dtype, checkpointing in cases:
-            workload = Workload(1, 192, 192, checkpointing, device)
-            job = vars(parser().parse_args([])) | vars(workload) | {"model": name, "dtype": dtype}
+            workload = Workload(1, 192, 192, checkpointing, device, accumulation=2)
+            job = vars(parser().parse_args([])) | vars(workload) | {"model": name, "dtype": dtype, "autocast": False}
             model, cells = build_without_weights(load_model_config(name), getattr(torch, dtype)), []
             for method in sorted((m for m in METHODS if m.name in COMPARED), key=lambda m: COMPARED.index(m.name)):
                 predicted = predict(model, method, workload).peak / 2**20

@@ -101,7 +101,7 @@ def _as_a_trial(model: Any) -> Iterator[None]:
     try:
         with torch.random.fork_rng(devices=[]):
             yield
-    except (RuntimeError, TypeError, IndexError, AssertionError) as error:
+    except Exception as error:  # anyone's model code, on tensors that it may not accept
         raise CannotPlan(
             f"The planner cannot run {type(model).__name__} without real values ({type(error).__name__}: "
             f"{str(error)[:200]}). Measure it instead, with a short run."

@@ -1,0 +1,67 @@
+"""The planner beside the measured peak of one update, on two blocks of Llama-3.1-8B's shape with checkpointing.
+
+python benchmarks/planner_8b.py --dtype float32 --optim_args rank=32,embeddings=true --tokens 256 2048
+"""
+
+import argparse
+import gc
+import tempfile
+
+import torch
+import transformers as hf
+
+from flora_hf.compat.planning import checkpointing_option
+from flora_hf.plan.methods import Method
+from flora_hf.plan.predict import build_without_weights, predict
+from flora_hf.plan.workload import Workload, this_device
+from flora_hf.recipe.memory import PeakMemory
+
+CONFIG = hf.LlamaConfig(
+    vocab_size=128256, hidden_size=4096, intermediate_size=14336, num_attention_heads=32, num_key_value_heads=8,
+    num_hidden_layers=2, max_position_embeddings=131072,
+)  # fmt: skip
+
+
+def random_model(dtype: torch.dtype) -> torch.nn.Module:
+    """Each matrix repeats one random row, which is quicker to draw and takes the same memory."""
+    model = build_without_weights(CONFIG, dtype).to_empty(device=torch.accelerator.current_accelerator(True) or "cpu")
+    for tensor in (*model.parameters(), *model.buffers()):
+        tensor.detach().copy_(torch.randn(tensor.shape[-1]) * 0.02)
+    return model
+
+
+def measure(model: torch.nn.Module, optim_args: str, tokens: int, accumulation: int) -> int:
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(CONFIG.vocab_size, (accumulation, tokens))]
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = hf.TrainingArguments(
+            folder, optim="flora", optim_args=optim_args, max_steps=1, per_device_train_batch_size=1,
+            gradient_accumulation_steps=accumulation, use_cpu=this_device() == "cpu", save_strategy="no",
+            report_to="none", disable_tqdm=True, **{checkpointing_option(): True},
+        )  # fmt: skip
+        trainer = hf.Trainer(model, arguments, train_dataset=rows)
+        trainer.remove_callback(hf.PrinterCallback)
+        gc.collect()
+        with PeakMemory(model) as memory:
+            trainer.train()
+    return memory.bytes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="bfloat16")
+    parser.add_argument("--optim_args", default="")
+    parser.add_argument("--tokens", nargs="+", type=int, default=[256, 2048])
+    parser.add_argument("--accumulation", type=int, default=2)
+    args = parser.parse_args()
+    dtype = getattr(torch, args.dtype)
+    model, skeleton = random_model(dtype), build_without_weights(CONFIG, dtype)
+    for tokens in args.tokens:
+        workload = Workload(1, tokens, tokens, True, this_device(), accumulation=args.accumulation)
+        predicted = predict(skeleton, Method("flora", "flora", args.optim_args), workload)
+        peaks = predicted.peak, measure(model, args.optim_args, tokens, args.accumulation)
+        whole, rest = (" / ".join(f"{(peak - base) / 2**20:,.0f}" for peak in peaks) for base in (0, predicted.weights))
+        print(f"{tokens} tokens, predicted / measured: {whole} MiB, or {rest} without the weights", flush=True)
+
+
+if __name__ == "__main__":
+    main()
