@@ -105,7 +105,8 @@ class OffloadedWeight(tensors.StandIn):
         return self if any(self is weight for weight in changed) else self.fetched()
 
     def _is_autocast(self, conversion: dict[str, Any]) -> bool:
-        return conversion.get("dtype") in _AUTOCAST_DTYPES - {self.dtype} and conversion.get("device") in (None, self.device)
+        stays = conversion.get("device") in (None, self.device)
+        return stays and conversion.get("dtype") in _AUTOCAST_DTYPES - {self.dtype}
 
     def _deferred(self, func: Any, args: Any, kwargs: Any) -> Any:
         earlier, fetcher, address = self._view, self.fetcher, self.address

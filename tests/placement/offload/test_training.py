@@ -188,7 +188,8 @@ def test_compiling_is_refused(tmp_path):
 def test_the_example_in_the_manual_trains_and_saves(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, original = (launch.ROOT / "docs" / "offloading.md").read_text(encoding="utf-8"), saved(tmp_path)
-    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1].replace('{0: "2GiB", "cpu": "24GiB"}', '{"cpu": 25000}')
+    code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
+    code = code.replace('{0: "2GiB", "cpu": "24GiB"}', '{"cpu": 25000}')
     exec(code, given := {"name": original, "dataset": tiny.examples()})
     assert {"cpu", "disk"} == set(given["model"].hf_device_map.values())
     before, after = (load(folder).state_dict() for folder in (original, tmp_path / "outputs" / "run"))
