@@ -16,7 +16,7 @@ from flora_hf.compat.tensors import TorchDispatchMode
 from flora_hf.models.configs import load_model_config
 from flora_hf.models.lora import add_lora
 
-METHODS = ["adamw", "lora:32", "flora:rank=32,embeddings=true", "flora:"]
+METHODS = ["lora:32", "flora:rank=32,embeddings=true", "flora:"]
 NOT_LAUNCHED = ("empty", "new_empty", "_unsafe_view")
 
 
@@ -28,6 +28,8 @@ class Counter(TorchDispatchMode):
         self.operations += not (func.is_view or name.startswith(NOT_LAUNCHED))
         if name.rstrip("_") in ("mm", "addmm", "bmm", "baddbmm"):
             self.multiply_adds += args[-2].numel() * args[-1].shape[-1]
+            if name == "mm" and not kwargs:  # no value matters
+                return args[0].new_zeros(len(args[0]), args[1].shape[1])
         elif "flash_attention" in name:  # two products forward and five backward, on the causal half
             products, query = (5, args[1]) if name.endswith("backward") else (2, args[0])
             self.multiply_adds += products * query.numel() * query.shape[-2] // 2
@@ -36,7 +38,11 @@ class Counter(TorchDispatchMode):
 
 def count(config: Any, method: str, args: argparse.Namespace) -> np.ndarray:
     kind, _, setting = method.partition(":")
-    model = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.float32).train()
+    with torch.device("meta"):
+        model = transformers.AutoModelForCausalLM.from_config(config, dtype=torch.float32).train()
+    model.to_empty(device="cpu").tie_weights()
+    for tensor in (*model.parameters(), *model.buffers()):
+        tensor.data.zero_()
     if args.checkpointing:
         compat.enable_checkpointing(model)
     if kind == "lora":

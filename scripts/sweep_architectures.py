@@ -95,7 +95,7 @@ def build(auto: Any, model_type: str, trial: Trial) -> tuple[torch.nn.Module, to
     """A model, and its twin after a plain backward pass."""
     config = shrink(transformers.AutoConfig.for_model(model_type))
     text = config.get_text_config()
-    if trial.long_rows and "num_key_value_heads" in vars(text) and not hasattr(text, "kv_lora_rank"):
+    if trial.long_rows and "num_key_value_heads" in vars(text) and "kv_lora_rank" not in vars(text):
         text.num_key_value_heads = 1
     with torch.device("meta"):
         if auto.from_config(config).num_parameters() > MOST_PARAMETERS:

@@ -9,6 +9,7 @@ from torch.overrides import TorchFunctionMode
 from flora_hf.compat.modules import attention_implementation
 from flora_hf.lean import cpu_attention, grouped_heads
 from flora_hf.lean.checking import LeanModule
+from flora_hf.lean.mlp import LONG_ROW
 from flora_hf.lean.precision import product_dtype
 
 _ATTEND = nn.functional.scaled_dot_product_attention
@@ -30,11 +31,17 @@ class LeanAttention(LeanModule):
         return _is_grouped(module) or all(weight.device.type == "cpu" for weight in module.parameters())
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling() or not (self.active and self.module.training):
+        if torch.compiler.is_compiling() or not self.active:
             return self.original(*args, **kwargs)
-        has_mask = any(isinstance(part, Tensor) and part.ndim == 4 for part in (*args, *kwargs.values()))
-        circumstances = has_mask, torch.is_autocast_enabled("cuda")
-        if circumstances in self._idle:
+        tensors, training = (
+            [part for part in (*args, *kwargs.values()) if isinstance(part, Tensor)],
+            self.module.training,
+        )
+        has_mask = any(part.ndim == 4 for part in tensors)
+        circumstances = training, has_mask, torch.is_autocast_enabled("cuda")
+        # Evaluation keeps nothing, but on long rows it too must stay off the kernel that forms every score.
+        matters = training or any(part.ndim == 3 and part.shape[1] > LONG_ROW for part in tensors)
+        if not matters or circumstances in self._idle:
             return self.original(*args, **kwargs)
         with _Interception() as interception:
             outputs = self.original(*args, **kwargs)

@@ -7,6 +7,7 @@ does not apply, as in fp32 and on older cards, torch then falls back to keeping 
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 from torch.backends import cuda
@@ -36,7 +37,7 @@ class Repeats:
             batch, heads, groups, *rest = result.shape
             if groups > 1 and args[0].shape == (batch, heads, 1, *rest):
                 self._expanded.append((result, args[0]))
-        elif func is Tensor.reshape:
+        elif func is Tensor.reshape and not torch.is_inference_mode_enabled():  # which counts no versions
             for expanded, source in self._expanded:
                 if expanded is args[0] and result.shape == (
                     len(source),

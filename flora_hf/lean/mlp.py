@@ -36,7 +36,8 @@ class LeanMlp(LeanModule):
 
     @classmethod
     def resembles(cls, module: nn.Module) -> bool:
-        return not hasattr(module, "is_causal") and any(_forms(_linear_layers(module)))
+        is_attention = hasattr(module, "is_causal") or "attention" in type(module).__name__.lower()
+        return not is_attention and any(_forms(_linear_layers(module)))
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
         self.form, self.activation = examined(module, _find_form, "not a plain gated MLP")
@@ -47,9 +48,11 @@ class LeanMlp(LeanModule):
         if len(args) != 1 or kwargs or self.stands_back(args[0]):
             return self.original(*args, **kwargs)
         (inputs,) = args
+        count = self._tile_count(inputs)
+        if count == 1 and not torch.is_grad_enabled():
+            return self.original(inputs)
         # Dropout may have been turned on since the check.
         is_as_checked = not any(has_hooks(part) or getattr(part, "p", 0) for part in self._others)
-        count = self._tile_count(inputs)
         if not is_as_checked or (count > 1 and self._is_watched()):
             self.warn_once(
                 f"A part of {type(self.module).__name__} has a hook or dropout, so FLORA cannot run it in tiles. "

@@ -48,6 +48,8 @@ class LeanNorm(LeanModule):
         # Most norms round fp64 to fp32 on the way, and whoever trains in fp64 wants that gradient to the bit.
         if inputs.ndim < 2 or inputs.itemsize > 4 or (weight is not None and weight.shape != inputs.shape[-1:]):
             return self.original(inputs)
+        if not (torch.is_grad_enabled() or _needs_pieces(inputs)):
+            return self.original(inputs)
         outputs = _Norm.apply(inputs, weight, self.original, getattr(self.module, self.form.eps_name), self.form.offset)
         if outputs.grad_fn is not None and not has_hooks(self.module):
             outputs.grad_fn.origin = Origin(weakref.ref(inputs), self.module, version(outputs))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from flora_hf.compat.tensors import TorchDispatchMode
-from flora_hf.lean import grouped_heads
+from flora_hf.lean import attention, grouped_heads
 from tests import tiny
 from tests.lean.parity import assert_trains_as_stock, lean
 
@@ -61,3 +61,17 @@ def test_gradients_are_the_stock_models(precision, padded, checkpointing, dropou
     if checkpointing:
         model.activation_checkpointing_enable()
     assert_trains_as_stock(model, batch(padded), precision)
+
+
+@pytest.mark.parametrize("padded", [False, True])
+def test_long_rows_get_the_fused_kernel_in_evaluation_too(padded, monkeypatch):
+    monkeypatch.setattr(grouped_heads, "kernel_takes_groups", lambda *_: False)
+    monkeypatch.setattr(attention, "LONG_ROW", 8)
+    model = tiny.build(**HEADS).eval()
+    expected = model(**batch(padded)).logits
+    with lean(model):
+        with torch.no_grad(), KernelKeys() as keys:
+            model(**batch(padded))
+        with torch.inference_mode():
+            torch.testing.assert_close(model(**batch(padded)).logits, expected)
+    assert keys.heads == [6, 6]

@@ -1,5 +1,6 @@
 import copy
 import types
+import weakref
 from contextlib import ExitStack
 
 import pytest
@@ -122,3 +123,15 @@ def test_one_option_leaves_every_module_stock():
     model = build("llama")
     _optimizer = Flora(model, rank=5, lean=False)
     assert not [module for module in model.modules() if isinstance(vars(module).get("forward"), LeanModule)]
+
+
+@pytest.mark.usefixtures("small_tiles")
+def test_checkpoints_on_the_host_leave_no_blocks_input_on_the_device(monkeypatch):
+    monkeypatch.setattr(hf.modeling_utils, "save_on_cpu", copying_to_the_host)
+    model, inputs = build("llama", num_hidden_layers=4), []
+    model.activation_checkpointing_enable(offload=True)
+    for block in model.model.layers:
+        block.register_forward_pre_hook(lambda _, args: inputs.append(weakref.ref(args[0].untyped_storage())))
+    _optimizer = Flora(model, rank=5, chunked_loss=True)
+    _loss = model(**tiny.batch(), use_cache=False).loss
+    assert [reference() for reference in inputs] == [None] * 4
