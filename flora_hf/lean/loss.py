@@ -17,7 +17,7 @@ FEWEST_CHUNK_TOKENS, CHUNK_TOKENS = 128, 256
 # Rather than keep more than this for the head's gradient, the backward pass computes the logits again,
 MOST_KEPT_BYTES = 2**29
 # in blocks of this many tokens and words.
-BLOCK = (2048, 8192)
+BLOCK = (2048, 4096)
 
 
 class HeadGradient(NamedTuple):
