@@ -40,7 +40,8 @@ def offload_folder(hook: AlignDevicesHook) -> str | None:
 
 def set_tensor(module: nn.Module, name: str, tensor: Tensor) -> None:
     """Put a parameter or a buffer in its place as it is."""
-    (module._parameters if name in module._parameters else module._buffers)[name] = tensor  # type: ignore[index]
+    places: dict[str, Any] = module._parameters if name in module._parameters else module._buffers
+    places[name] = tensor
 
 
 def _unprefixed(weights_map: Any, key: str) -> tuple[Any, str]:

@@ -108,3 +108,8 @@ def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
 def enable_checkpointing(model: Any) -> None:
     enable: Callable[[], None] = getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)
     enable()
+
+
+def joins_weights_to_save(model: Any) -> bool:
+    """Whether loading split one stored weight into several, such as query, key and value."""
+    return any(len(conversion.target_patterns) > 1 for conversion in getattr(model, "_weight_conversions", None) or ())

@@ -70,7 +70,7 @@ class LazyLogits(Tensor):
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if args and isinstance(args[0], cls) and not args[0].source.was_read:
-            if func == Tensor.device.__get__ and args[0]._sent_to is not None:  # type: ignore[attr-defined]
+            if func == Tensor.device.__get__ and args[0]._sent_to is not None:
                 return args[0]._sent_to
             if func in _METADATA:
                 with below_torch_function():

@@ -41,7 +41,7 @@ class SketchedGradient(Tensor):
 
     @staticmethod
     def __new__(cls, like: Tensor, sketch: Tensor, projection: Projection | None, layout: Layout, name: str) -> Self:
-        kind = _ShardedGradient if isinstance(sketch, DTensor) else cls
+        kind: Any = _ShardedGradient if isinstance(sketch, DTensor) else cls
         self = tensors.make_wrapper(kind, like.shape, like.stride(), dtype=like.dtype, device=like.device)
         self.sketch, self.projection, self.weight_layout, self.weight_name = sketch, projection, layout, name
         return self

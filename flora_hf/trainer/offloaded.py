@@ -35,12 +35,22 @@ def training_offloaded(trainer: Any) -> Iterator[None]:
             f"FLORA cannot train a model whose device map offloads weights with {cause}. "
             "Use one process without torch_compile, or load the model without a device map."
         )
+    _check_computes_on(args.device, trainer.model)
     if trainer.model_init:
         yield
         return
     with offload.engaged(trainer.model, args.output_dir):
         _check_room_for_a_checkpoint(trainer.model, args)
         yield
+
+
+def _check_computes_on(device: torch.device, model: nn.Module) -> None:
+    if device.type != "cpu" and any(entry.device.type == "cpu" for entry in survey(model)):
+        raise ValueError(
+            f"The device map puts nothing on {device}, so the model would train on the CPU. Raise max_memory for the "
+            "card above the embedding plus the largest layer, or write a map that keeps one module there, such as "
+            "the last norm. To train on the CPU, set use_cpu=True."
+        )
 
 
 def _check_room_for_a_checkpoint(model: nn.Module, args: Any) -> None:

@@ -114,17 +114,18 @@ class _Region:
 
     def __init__(self, store: Store, start: int, size: int) -> None:
         self.store, self.start, self.size = store, start, size
-        self.forget_mapping()
+        self._shared: weakref.ref[mmap.mmap] | None = None
 
     def mapping(self) -> mmap.mmap:
         """It is given back, with its memory, when the last tensor on it goes."""
-        if (mapping := self._shared()) is None:
+        shared = self._shared
+        if (mapping := shared and shared()) is None:
             mapping = mmap.mmap(self.store.file.fileno(), self.size, access=mmap.ACCESS_COPY, offset=self.start)
             self._shared = weakref.ref(mapping)
         return mapping
 
     def forget_mapping(self) -> None:
-        self._shared: Callable[[], mmap.mmap | None] = lambda: None
+        self._shared = None
 
 
 class _DiskHome(Home):

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from flora_hf.compat import accelerate as compat
+from flora_hf.compat.transformers import joins_weights_to_save
 from flora_hf.placement.offload import link
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
 from flora_hf.placement.offload.homes import Home, Slabs, Store
@@ -43,7 +44,7 @@ class Offload:
             module.register_state_dict_post_hook(partial(_put_values_in_state_dict, _Values(tensors)))
         for module in model.modules():
             if hasattr(module, "hf_device_map") and hasattr(module, "save_pretrained"):
-                vars(module)["save_pretrained"] = _in_small_shards(module.save_pretrained)  # type: ignore[arg-type]
+                vars(module)["save_pretrained"] = _in_small_shards(module)
 
     def _move_in(self, found: list[Found], folder: Path) -> Fetcher:
         devices = {entry.device for entry in found}
@@ -157,12 +158,22 @@ def lasting_groups(model: nn.Module, params: Iterable[Any]) -> Iterable[Any]:
         )
         fresh = [weight for weight in found if weight not in seen]
         seen.update(fresh)
+        _refuse_without_values(model, fresh)
         return fresh
 
     groups = list(params)
     if groups and isinstance(groups[0], dict):
         return [{**group, "params": replaced(group["params"])} for group in groups]
     return replaced(groups)
+
+
+def _refuse_without_values(model: nn.Module, weights: list[Tensor]) -> None:
+    for weight in (weight for weight in weights if weight.is_meta):
+        name = next((name for name, other in model.named_parameters() if other is weight), "a weight that it was given")
+        raise ValueError(
+            f"FLORA cannot train {name}, which has no values: it was added to an offloaded module, as PEFT's adapters "
+            "are, or collected before the model last ran. Train an offloaded model itself, without adapters."
+        )
 
 
 def _copy_in(entry: Found, home: Home) -> None:
@@ -178,10 +189,15 @@ def _put_values_in_state_dict(values: _Values, _: nn.Module, state_dict: dict[st
             state_dict[prefix + name] = values[name]
 
 
-def _in_small_shards(save: Callable[..., Any]) -> Callable[..., Any]:
+def _in_small_shards(model: Any) -> Callable[..., Any]:
+    # transformers joins a weight's parts within each shard, and would write halves where they fall into two.
+    save, defaults = model.save_pretrained, {"max_shard_size": SHARD_BYTES}
+    if joins_weights_to_save(model):
+        defaults["save_original_format"] = False
+
     def save_pretrained(*args: Any, **kwargs: Any) -> Any:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Attempting to save a model with offloaded modules")  # in shards of 50 GB
-            return save(*args, **{"max_shard_size": SHARD_BYTES, **kwargs})
+            return save(*args, **defaults | kwargs)
 
     return update_wrapper(save_pretrained, save)

@@ -96,8 +96,11 @@ def _ties(model: nn.Module) -> list[tuple[str, str]]:
 def _block(model: nn.Module, path: str) -> str:
     """The member of the outermost list of layers that holds `path`, or else its own module."""
     parts = path.split(".")[:-1]
-    for length in range(len(parts)):
-        if isinstance(model.get_submodule(".".join(parts[:length])), nn.ModuleList | nn.Sequential):
+    above = [model.get_submodule(".".join(parts[:length])) for length in range(len(parts))]
+    # A list around the loaded model, such as a SentenceTransformer, is no list of layers.
+    start = max((length for length, module in enumerate(above) if "hf_device_map" in vars(module)), default=0)
+    for length in range(start, len(parts)):
+        if isinstance(above[length], nn.ModuleList | nn.Sequential):
             return ".".join(parts[: length + 1])
     return ".".join(parts)
 

@@ -97,7 +97,7 @@ class OffloadedWeight(tensors.StandIn):
         with ExitStack() as stack:
             for weight in changed:  # last, so that its block is still the one at work when it is written back
                 values = weight._view(stack.enter_context(weight.fetcher.editing(weight.address)))
-                args, kwargs = tensors.tree_map_only(cls, lambda _, values=values: values, (args, kwargs))
+                args, kwargs = tensors.tree_map_only(cls, lambda _: values, (args, kwargs))  # noqa: B023
             result = func(*args, **kwargs)
         return changed[0] if changed and isinstance(result, Tensor) else result
 

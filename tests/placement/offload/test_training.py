@@ -6,8 +6,10 @@ import os
 import re
 import shutil
 
+import peft
 import pytest
 import torch
+import transformers as hf
 from accelerate.utils.modeling import get_state_dict_offloaded_model
 
 from flora_hf import Flora
@@ -194,3 +196,34 @@ def test_the_example_in_the_manual_trains_and_saves(tmp_path, monkeypatch):
     assert {"cpu", "disk"} == set(given["model"].hf_device_map.values())
     before, after = (load(folder).state_dict() for folder in (original, tmp_path / "outputs" / "run"))
     assert not any(torch.equal(before[key], after[key]) for key in before)
+
+
+def test_weights_that_are_stored_fused_survive_small_shards(tmp_path, monkeypatch):
+    monkeypatch.setattr(offload, "SHARD_BYTES", 3000)  # one matrix each
+    sizes = {"vocab_size": 53, "hidden_size": 24, "intermediate_size": 40, "num_attention_heads": 2}
+    hf.AutoModel.from_config(hf.AutoConfig.for_model("nomic_bert", num_hidden_layers=1, **sizes)).save_pretrained(
+        tmp_path
+    )
+    model = hf.AutoModel.from_pretrained(tmp_path, device_map={"": "disk"}, offload_folder=tmp_path / "offload")
+    Flora(model).detach()
+    model.save_pretrained(tmp_path / "again")
+    assert_same_values(*map(hf.AutoModel.from_pretrained, (tmp_path / "again", tmp_path)))
+
+
+def test_a_list_around_the_model_does_not_make_it_one_block(tmp_path):
+    model = load(saved(tmp_path), "disk")
+    _optimizer = Flora(torch.nn.Sequential(model), rank=5)
+    assert [len(block.homes) for block in model.lm_head.weight.fetcher.blocks] == [1, 7, 7, 1]
+
+
+def test_adapters_on_offloaded_layers_are_refused(tmp_path):
+    model = peft.get_peft_model(load(saved(tmp_path), "disk"), peft.LoraConfig(target_modules=["q_proj"]))
+    with pytest.raises(ValueError, match=r"lora_A.*without adapters"):
+        tiny.trained(tmp_path, model)
+
+
+def test_a_map_that_would_leave_the_card_idle_is_refused(tmp_path, monkeypatch):
+    run = tiny.trainer(tmp_path, load(saved(tmp_path), "disk"))
+    monkeypatch.setattr(type(run.args), "device", torch.device("cuda", 0))
+    with pytest.raises(ValueError, match="puts nothing on cuda:0"):
+        run.train()
