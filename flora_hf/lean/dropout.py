@@ -20,7 +20,7 @@ class LeanDropout(LeanModule):
     noun = "closing dropout"
 
     def __call__(self, input: Tensor) -> Tensor:
-        module = self.module
+        module: Any = self.module
         if self.stands_back(input) or not (module.training and 0 < module.p < 1 and in_checkpoint()):
             return self.original(input)
         # The mask follows the layout in memory, which the backward pass must be able to repeat.
