@@ -1,0 +1,122 @@
+"""Trains one method of `chat.py`, and prints its loss, memory and time as JSON. One function scores them all."""
+
+import json
+import sys
+import tempfile
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from flora_hf.cli.main import main as flora_hf
+from flora_hf.recipe.memory import TRACED_UPDATES
+from flora_hf.recipe.meter import Meter
+
+Job = dict[str, Any]
+
+
+def first_rows(path: str, count: int) -> list[dict[str, Any]]:
+    with open(path, encoding="utf-8") as file:
+        pairs = [json.loads(line) for line in islice(file, count)]
+    if len(pairs) < count:
+        raise SystemExit(f"{path} has {len(pairs)} rows, but {count} are needed.")
+    return [
+        {
+            "prompt": [{"role": "user", "content": pair["question"]}],
+            "completion": [{"role": "assistant", "content": pair["answer"]}],
+        }
+        for pair in pairs
+    ]
+
+
+def shared_arguments(job: Job, folder: Path) -> dict[str, Any]:
+    return {
+        "output_dir": str(folder / "run"), "max_steps": job["updates"], "train_sampling_strategy": "sequential",
+        "per_device_train_batch_size": job["batch_size"], "gradient_accumulation_steps": job["accumulation"],
+        "gradient_checkpointing": job["checkpointing"], "lr_scheduler_type": "linear", "save_strategy": "no",
+        "report_to": "none", "disable_tqdm": True,
+    }  # fmt: skip
+
+
+def load(name: Any, job: Job) -> Any:
+    return transformers.AutoModelForCausalLM.from_pretrained(name, dtype=job["dtype"])
+
+
+def train_with_flora(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[str, float]]:
+    (file := folder / "train.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
+    options = shared_arguments(job, folder) | {
+        "model_name_or_path": job["model"], "train_file": file, "dtype": job["dtype"], "do_eval": False,
+        "total_batch_size": len(rows) // job["updates"], "trace_memory": True,
+        "optim_args": job["method"].partition(":")[2],
+    }  # fmt: skip
+    flora_hf(["train", "chat", *(f"--{name}={value}" for name, value in options.items())])
+    results, run = (json.loads((folder / "run" / name).read_text()) for name in ("all_results.json", "run.json"))
+    return load(folder / "run", job), {
+        "learning_rate": run["chosen"]["learning_rate"],
+        "peak_mib": results["peak_tensor_mib"],
+        "seconds": options["total_batch_size"] / results["train_rows_per_second"],
+    }
+
+
+def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[str, float]]:
+    import datasets
+    import peft
+    import trl
+
+    rank = int(job["method"].partition(":")[2] or 0)
+    rate = job["lora_rate" if rank else "adamw_rate"]
+    args = trl.SFTConfig(
+        **shared_arguments(job, folder), learning_rate=rate, bf16=False, use_cpu=not torch.accelerator.is_available()
+    )
+    lora = peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", task_type="CAUSAL_LM") if rank else None
+    trainer = trl.SFTTrainer(
+        load(job["model"], job),
+        args,
+        train_dataset=datasets.Dataset.from_list(rows),
+        peft_config=lora,
+        callbacks=[meter := Meter(trace_memory=True)],
+    )
+    trainer.train()
+    (trainer.model.merge_and_unload() if rank else trainer.model).save_pretrained(folder / "model")
+    return load(folder / "model", job), {
+        "learning_rate": rate,
+        "peak_mib": meter.figures(trainer.accelerator)["peak_tensor_mib"],
+        "seconds": meter.seconds / (job["updates"] - TRACED_UPDATES),
+    }
+
+
+@torch.no_grad()
+def held_out_loss(model: Any, job: Job) -> float:
+    """The mean over the answers' tokens, each answer with its end."""
+    tokenizer = transformers.AutoTokenizer.from_pretrained(job["model"])
+    model.eval().to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
+    losses = []
+    for row in first_rows(job["validation_file"], job["validation_rows"]):
+        prompt = tokenizer.apply_chat_template(row["prompt"], add_generation_prompt=True, return_dict=False)
+        answer = [*tokenizer.encode(row["completion"][0]["content"], add_special_tokens=False), tokenizer.eos_token_id]
+        ids = torch.tensor([prompt + answer], device=model.device)
+        logits = model(ids[:, :-1], logits_to_keep=len(answer)).logits[0].float()
+        losses.append(torch.nn.functional.cross_entropy(logits, ids[0, len(prompt) :], reduction="none"))
+    return torch.cat(losses).mean().item()
+
+
+def measure(job: Job) -> dict[str, Any]:
+    transformers.set_seed(42)
+    rows = first_rows(job["train_file"], job["updates"] * job["batch_size"] * job["accumulation"])
+    with tempfile.TemporaryDirectory() as folder:
+        if job["method"] == "untrained":
+            model = load(job["model"], job)
+            figures = {"weights_mib": sum(weight.nbytes for weight in model.parameters()) / 2**20}
+        else:
+            train = train_with_flora if job["method"].startswith("flora") else train_with_trl
+            model, figures = train(job, rows, Path(folder))
+        figures["loss"] = held_out_loss(model, job)
+    device = torch.cuda.get_device_name() if torch.cuda.is_available() else model.device.type
+    device = f"a CPU with {torch.get_num_threads()} threads" if device == "cpu" else device
+    return {name: round(value, 6) for name, value in figures.items()} | {"device": device}
+
+
+if __name__ == "__main__":
+    print(json.dumps(measure(json.loads(sys.argv[1]))))
