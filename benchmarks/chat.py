@@ -52,7 +52,9 @@ def parser() -> argparse.ArgumentParser:
 
 def measure(method: str, args: argparse.Namespace) -> dict[str, Any]:
     job = json.dumps({**vars(args), "method": method}, default=str)
-    done = subprocess.run([sys.executable, Path(__file__).with_name("chat_method.py"), job], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, Path(__file__).with_name("chat_method.py"), job], capture_output=True, text=True
+    )
     if done.returncode:
         raise SystemExit(f"{TITLES[method]} failed. Repeat the command to go on from there.\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.splitlines()[-1])

@@ -70,7 +70,9 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
     args = trl.SFTConfig(
         **shared_arguments(job, folder), learning_rate=rate, bf16=False, use_cpu=not torch.accelerator.is_available()
     )
-    lora = peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", task_type="CAUSAL_LM") if rank else None
+    lora = (
+        peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", task_type="CAUSAL_LM") if rank else None
+    )
     trainer = trl.SFTTrainer(
         load(job["model"], job),
         args,

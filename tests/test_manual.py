@@ -48,16 +48,18 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_recipe, tmp_path):
+def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_recipe, chat_model, tmp_path):
     notebook = nbformat.read(launch.ROOT / "recipes" / "quickstart.ipynb", 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     tagged = {tag: index for index, cell in enumerate(cells) for tag in cell.metadata.get("tags", [])}
     cells.insert(tagged["flora"], nbformat.v4.new_code_cell(cells[tagged["flora"]].source))
     cells[tagged["parameters"]].source += f"\nMODEL, UPDATES, RANK = {str(t5_recipe.with_name('model'))!r}, 2, 4"
+    cells[tagged["parameters"]].source += f"\nCHAT_MODEL, CHAT_UPDATES = {str(chat_model)!r}, 1"
     check = "assert not any('forward' in vars(module) for module in flora_model.modules())"
     notebook.cells = [*cells, nbformat.v4.new_code_cell(check)]
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.outputs]
+    assert (tmp_path / "outputs" / "chat" / "replies.json").exists()
     assert any("The best that fits" in output.get("text", "") for output in outputs)
     assert any("image/png" in output.get("data", {}) for output in outputs)
 

@@ -1,15 +1,16 @@
 """Ctrl-C and SIGTERM, and running out of memory."""
 
 import signal
+import subprocess
 
 import pytest
 import torch
 
 from flora_hf.cli.main import main
 from flora_hf.recipe.meter import Meter
-from tests import toy_chat
+from tests import launch, toy_chat
 from tests.toy_chat import arguments, train, write_pairs
-from tests.toy_recipe import final_weights
+from tests.toy_recipe import final_weights, results
 
 # Three updates an epoch, each of two micro-batches.
 FLAGS = ["--num_train_epochs", 3, "--total_batch_size", 4, "--per_device_train_batch_size", 2, "--do_predict", "false"]
@@ -100,3 +101,13 @@ def test_running_out_of_memory_ends_in_advice_that_works(fail, update, model, in
     resume = "--resume_from_checkpoint true" * (update > 2)
     assert ("--resume_from_checkpoint" in message) == bool(resume)
     assert train(model, tmp_path / "run", *flags, *advice.split(), *resume.split())["train_steps"] == 9
+
+
+def test_a_signal_to_one_of_two_processes_stops_both_and_they_resume_to_the_same_weights(model, tmp_path):
+    file = write_pairs(tmp_path / "mine.jsonl", 15)
+    flags = [*FLAGS, "--train_file", file, "--train_val_split", 0.2, "--per_device_train_batch_size", 1]
+    command = launch.torchrun("-m", "tests.cli.stopped_pair", tmp_path, *arguments(model, "set below", *flags))
+    subprocess.run(list(map(str, command)), env=launch.ENVIRONMENT, check=True, timeout=300)
+    assert final_weights(tmp_path / "stopped") == final_weights(tmp_path / "calm")
+    alone = train(tmp_path / "calm", tmp_path / "alone", *flags, "--do_train", "false")  # 3 rows do not divide by 2
+    assert results(tmp_path / "calm")["eval_loss"] == pytest.approx(alone["eval_loss"], rel=1e-5)
