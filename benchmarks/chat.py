@@ -36,7 +36,7 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--train-file", type=Path, required=True, help="JSON Lines with `question` and `answer`")
     flags.add_argument("--validation-file", type=Path, required=True, help="the same")
     flags.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
-    flags.add_argument("--updates", type=int, default=10, help="the first two are traced for memory, and not timed")
+    flags.add_argument("--updates", type=int, default=8, help="the first two are traced for memory, and not timed")
     flags.add_argument("--batch-size", type=int, default=2, help="rows in a micro-batch")
     flags.add_argument("--accumulation", type=int, default=2)
     flags.add_argument("--validation-rows", type=int, default=24)
@@ -64,9 +64,10 @@ def markdown(record: dict[str, Any], plot_link: str) -> str:
     settings, results = record["settings"], record["results"]
     ours, rows = results["flora:"], settings["batch_size"] * settings["accumulation"]
     lines = [
-        f"{settings['model'].rpartition('/')[2]} on GSM8K, on {ours['device']}: {settings['updates']} updates of {rows} "
-        f"rows, the same for each method, in {settings['dtype']} and with{'' if settings['checkpointing'] else 'out'} "
-        f"checkpointing. The loss is that of {settings['validation_rows']} held-out answers, from one seed. Memory is "
+        f"{settings['model'].rpartition('/')[2]} on GSM8K, on {ours['device']}: {settings['updates']} updates of "
+        f"{rows} rows, the same for each method, in {settings['dtype']} and "
+        f"with{'' if settings['checkpointing'] else 'out'} checkpointing. The loss is that of "
+        f"{settings['validation_rows']} held-out answers, from one seed. Memory is "
         f"the peak of tensors, of which the weights take {results['untrained']['weights_mib']:,.0f} MiB.",
         "",
         "| Method | Learning rate | Held-out loss | Peak memory, MiB | Seconds an update |",
