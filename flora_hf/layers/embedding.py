@@ -77,7 +77,8 @@ class _Embedding(torch.autograd.Function):
         if weight_gradient_is_wanted(ctx, 1, ctx.sketch):
             with torch.no_grad():
                 ids = ctx.saved_tensors[0].reshape(-1)
-                _add_rows_(*ctx.sketch.open_rows(ids), ids, deltas, ctx.sketch.projection, ctx.padding_id)
+                total, slots = ctx.sketch.open_rows(ids)
+                _add_rows_(total, slots, ids, deltas, ctx.sketch.projection, ctx.padding_id)
         return None, None, None, None
 
 

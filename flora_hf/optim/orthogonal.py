@@ -9,6 +9,7 @@ The step is U A, whose root mean square is 1.
 """
 
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,7 +40,8 @@ def _row_means(matrices: list[Matrix]) -> list[Tensor]:
         if "row_means" not in matrix.state:
             matrix.state["row_means"] = torch.full_like(means, EPSILON)
     running = [matrix.state["row_means"] for matrix in matrices]
-    foreach.lerp_(running, newest, [matrix.share for matrix in matrices])  # type: ignore[arg-type]
+    shares: list[Any] = [matrix.share for matrix in matrices]
+    foreach.lerp_(running, newest, shares)
     return running
 
 

@@ -28,8 +28,8 @@ def vector_noise(vectors: Iterable[tuple[str, Shard]], device: torch.device) -> 
     for key, shard in vectors:
         noise = random_uint16(key, 1 + shard.whole.numel())
         sums.append((noise[:-1] + noise[-1])[shard.own or slice(None)])
-    noise = _on(device, np.concatenate([*sums, np.zeros(1, np.int32)]))
-    return noise[-1:], noise[:-1]
+    joined = _on(device, np.concatenate([*sums, np.zeros(1, np.int32)]))
+    return joined[-1:], joined[:-1]
 
 
 def round_into_(target: Tensor, exact: Tensor, row_noise: Tensor, column_noise: Tensor) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -71,7 +72,7 @@ class ShardedSketch(Sketch):
     def _whole(self, value: DTensor) -> Tensor:
         if all(placement.is_replicate() for placement in value.placements):
             return value.to_local()
-        return value.to(self._mesh.device_type).full_tensor().to(self.weight.device)
+        return cast(DTensor, value.to(self._mesh.device_type)).full_tensor().to(self.weight.device)
 
 
 class ShardedByRows(ShardedSketch):
@@ -103,7 +104,7 @@ class ShardedByRows(ShardedSketch):
 
     @contextmanager
     def gathered(self) -> Iterator[Tensor]:
-        yield self.spec.layout.matrix(self.weight.detach().to_local())
+        yield self.spec.layout.matrix(cast(DTensor, self.weight.detach()).to_local())
 
     def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
         return self._replicated if name == "column_means" and self.shard.splits_rows else self.weight.placements
@@ -133,10 +134,10 @@ class ShardedByColumns(ShardedSketch):
 
     @contextmanager
     def gathered(self) -> Iterator[Tensor]:
-        weight = self.weight.detach()
-        whole = self._whole(weight)  # type: ignore[arg-type]
+        weight = cast(DTensor, self.weight.detach())
+        whole = self._whole(weight)
         yield self.spec.layout.matrix(whole)
-        weight.to_local().copy_(self._own_part(whole, self.weight.placements))  # type: ignore[attr-defined]
+        weight.to_local().copy_(self._own_part(whole, self.weight.placements))
 
     def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
         return self._replicated if value.ndim < self.weight.ndim else self.weight.placements

@@ -38,10 +38,15 @@ def draw(comparison: Comparison, path: Path) -> None:
             axes.plot(x, y, **style)
         if x_label == axis:
             _use_log_scale(axes)
-    handles = [Line2D([], [], label=row.method.name, **style) for row, style in zip(rows, styles, strict=True)]
-    figure.legend(handles=handles, loc="outside right center", frameon=False, fontsize="small")
-    figure.suptitle(comparison.results.title)
+    handles, names = [Line2D([], [], **style) for style in styles], [_literal(row.method.name) for row in rows]
+    figure.legend(handles, names, loc="outside right center", frameon=False, fontsize="small")
+    figure.suptitle(_literal(comparison.results.title))
     figure.savefig(path, dpi=100)
+
+
+def _literal(text: str) -> str:
+    """matplotlib reads what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
 
 
 def _use_log_scale(axes: Axes) -> None:

@@ -121,3 +121,10 @@ def test_a_page_keeps_its_prose_and_is_left_alone_after_a_mistake(results, tmp_p
 def test_a_later_format_is_refused(results, refused):
     results.write_text(results.read_text().replace('"format_version":1', '"format_version":2'))
     assert "Upgrade flora-hf" in refused(["report", str(results)])
+
+
+def test_a_methods_name_is_drawn_as_it_is_written(results, monkeypatch):
+    results.write_text(results.read_text().replace("A|B", "_a$b_$"))
+    legend = drawn_panels(results, monkeypatch)[0].figure.legends[0]
+    legend.figure.draw_without_rendering()
+    assert r"_a\$b_\$" in [text.get_text() for text in legend.get_texts()]
