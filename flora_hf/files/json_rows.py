@@ -33,6 +33,8 @@ def read_json(path: Path, request: Request) -> Iterator[Record]:
 def _named(row: Any, request: Request, where: str) -> dict[str, Any]:
     if isinstance(row, dict):
         return row
+    if isinstance(row, str) and len(request.required) == 1:
+        return {request.required[0].name: row}
     if not isinstance(row, list):
         raise ValueError(f"{where}: a row must be an object with named columns, not {str(row)[:40]!r}.")
     if row and _is_turn(row[0], request):
@@ -116,7 +118,8 @@ def _arrays_hold_rows(file: TextFile, request: Request) -> bool:
     if scanner.peek() != "[":
         return False
     for _ in scanner.entries():
-        return isinstance(first := scanner.value(), dict | list) and not _is_turn(first, request)
+        first = scanner.value()
+        return len(request.required) == 1 or (isinstance(first, dict | list) and not _is_turn(first, request))
     return True
 
 

@@ -175,7 +175,9 @@ def test_documents_stay_whole(tmp_path):
     (tmp_path / "a.txt").write_bytes(f"{CODE}\n\n{CODE}".replace("\n", "\r\n").encode())
     assert list(read_documents(tmp_path / "a.txt", TEXT)) == [(f"{CODE}\n\n{CODE}", True)]
     pandas.DataFrame({"text": [CODE, "  x"]}).to_csv(tmp_path / "a.csv")
-    assert list(read_documents(tmp_path / "a.csv", TEXT)) == [(CODE, True), ("  x", True)]
+    (tmp_path / "a.json").write_text(json.dumps([CODE, "  x"]))
+    for name in ("a.csv", "a.json"):
+        assert list(read_documents(tmp_path / name, TEXT)) == [(CODE, True), ("  x", True)]
 
 
 @pytest.mark.parametrize("unit", [f"word\n{CODE}", "one line ", "字"])
