@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from flora_hf.optim.randomness import random_normal, random_signs
+from flora_hf.optim.randomness import random_normal, random_signs, send
 
 
 class Projection(ABC):
@@ -61,7 +61,7 @@ class Gaussian(Projection):
 
     def __init__(self, width: int, rank: int, key: str, device: torch.device) -> None:
         self.width, self.rank = width, rank
-        self.matrix = (random_normal(key, rank, width) / rank**0.5).to(device, non_blocking=True)
+        self.matrix = send(random_normal(key, rank, width) / rank**0.5, device)
 
     def compress(self, x: Tensor) -> Tensor:
         return x @ self.matrix.to(x).T
@@ -75,7 +75,7 @@ class Fold(Projection):
 
     def __init__(self, width: int, rank: int, key: str, device: torch.device) -> None:
         self.width, self.rank = width, rank
-        self.signs = random_signs(key, width).to(device, non_blocking=True)
+        self.signs = send(random_signs(key, width), device)
 
     def compress(self, x: Tensor) -> Tensor:
         return self.pool(x * self.signs.to(x))

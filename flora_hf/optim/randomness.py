@@ -12,6 +12,11 @@ def random_bytes(key: str, count: int) -> np.ndarray:
     return np.frombuffer(hashlib.shake_128(key.encode()).digest(count), dtype=np.uint8)
 
 
+def send(drawn: Tensor, device: torch.device) -> Tensor:
+    """Without a wait; but MPS would read `drawn` later, when it may be freed."""
+    return drawn.to(device, non_blocking=device.type != "mps")
+
+
 def random_signs(key: str, count: int) -> Tensor:
     return torch.frombuffer((random_bytes(key, count) & 1).astype(np.float32) * 2 - 1, dtype=torch.float32)
 

@@ -40,7 +40,7 @@ def _stretches(lowest: float) -> Iterator[float]:
 @contextmanager
 def exact_products(device: torch.device) -> Iterator[None]:
     """Under autocast, or with the Trainer's `tf32=True`, a product's error exceeds `DAMPING` and the roots diverge."""
-    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    backends = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     before = [backend.fp32_precision for backend in backends]
     try:
         for backend in backends:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from flora_hf.optim.randomness import random_uint16
+from flora_hf.optim.randomness import random_uint16, send
 from flora_hf.optim.shard import Shard
 
 _DROPPED_BITS = {torch.bfloat16: 16, torch.float16: 13}
@@ -42,4 +42,4 @@ def round_into_(target: Tensor, exact: Tensor, row_noise: Tensor, column_noise: 
 
 
 def _on(device: torch.device, noise: np.ndarray) -> Tensor:
-    return torch.frombuffer(noise, dtype=torch.int32).to(device, non_blocking=True)
+    return send(torch.frombuffer(noise, dtype=torch.int32), device)
