@@ -50,7 +50,10 @@ class Offloading:
 def offload(model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int) -> Offloading:
     """Keep the first units that `budget` has room for. The next go to the host, and the rest to the disk."""
     units = units_of(model)
-    kept = next((count for count in reversed(range(len(units))) if _peak(prediction, units[count:]) <= budget), 0)
+    # accelerate computes where the map keeps something. As a rule that is the last norm, and else the first unit.
+    fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
+    counts = reversed(range(fewest, len(units)))
+    kept = next((count for count in counts if _peak(prediction, units[count:]) <= budget), fewest)
     away, on_gpu = units[kept:], workload.device == "gpu"
     overhead = PROCESS_BYTES + SLAB_BYTES + prediction.host_checkpoints
     places: dict[str, Any] = {}
@@ -63,7 +66,7 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
     return Offloading(
         device_map=_device_map(model, places, 0 if on_gpu else "cpu"),
         peak=peak,
-        least_peak=_peak(prediction, units),
+        least_peak=_peak(prediction, units[fewest:]),
         kept_weights=prediction.weights - size,
         travelling_weights=peak - prediction.peak + size,
         host_weights=on_host,
@@ -85,7 +88,7 @@ def _peak(prediction: Prediction, away: list[Unit]) -> int:
 
 def units_of(model: Any) -> list[Unit]:
     owners: dict[nn.Parameter, Unit] = {}
-    units = []
+    units: list[Unit] = []
     for path, module, is_block in _parts(model):
         matrices = [weight for weight in module.parameters() if weight.ndim >= 2]
         if tied := next((owners[weight] for weight in matrices if weight in owners), None):

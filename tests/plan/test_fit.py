@@ -8,8 +8,10 @@ from flora_hf.compat.planning import checkpointing_option
 from flora_hf.config import FloraConfig
 from flora_hf.plan import fit as fitting
 from flora_hf.plan.fit import CannotPlan, fit
-from flora_hf.plan.predict import Prediction
+from flora_hf.plan.offloading import offload
+from flora_hf.plan.predict import Prediction, build_without_weights
 from flora_hf.plan.room import needed
+from flora_hf.plan.workload import Workload
 from tests import tiny
 
 GIB = 2**30
@@ -76,6 +78,12 @@ def test_weights_leave_the_card_when_nothing_else_fits(choose):
     assert found.device_map["model.norm"] == 0
     assert "cross the bus" in found.describe()
     assert set(choose(-8, host_memory=8 * GIB).device_map.values()) == {0, "cpu", "disk"}
+
+
+def test_a_model_without_a_last_norm_still_keeps_a_module_on_the_card():
+    model = build_without_weights(hf.OPTConfig(do_layer_norm_before=False), torch.float32)
+    prediction, workload = Prediction(GIB, 0, 0, 0, 0, 0, False), Workload(1, 8, 8, True, "gpu")
+    assert 0 in offload(model, prediction, workload, 0, 32 * GIB).device_map.values()
 
 
 def test_it_says_when_nothing_fits(choose):
