@@ -1,7 +1,6 @@
 """From a config and flags to a recipe's options and the Trainer's arguments."""
 
 import argparse
-import itertools
 import json
 import logging
 import re
@@ -171,8 +170,11 @@ def layered(*layers: Sequence[str]) -> list[str]:
     flags: list[str] = []
     for layer in layers:
         named = {_option_of(flag) for flag in layer} & {*DATA_PATHS}
-        options = itertools.accumulate(map(_option_of, flags), lambda earlier, option: option or earlier)
-        flags = [*(flag for flag, option in zip(flags, options, strict=True) if option not in named), *layer]
+        kept, option = [], None
+        for flag in flags:
+            option = _option_of(flag) or option  # a value belongs to the flag before it
+            kept += [flag] * (option not in named)
+        flags = [*kept, *layer]
     return flags
 
 

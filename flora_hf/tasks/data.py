@@ -59,7 +59,7 @@ def _divided(reader: Reader) -> dict[str, Split]:
     """The rows with the lowest keys are held out. A limit on the training rows does not count them."""
     options, limit = reader.options, reader.options.max_train_samples
     stored = _prepare(reader, "train", limit and limit + options.held_out_of(limit))
-    keys = stored.index["key"]
+    keys = stored.by_row["key"]
     count = options.held_out_of(len(keys) - max(0, stored.tally.used - (limit or sys.maxsize)))
     is_held = keys <= np.partition(keys, count - 1)[count - 1]
     if is_held.all():
@@ -92,7 +92,7 @@ def _streamed(reader: Reader, holds_out: bool, seed: int) -> dict[str, Split]:
 
 def _selection(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
     rows = stored.rows if chosen is None else stored.rows.select(chosen)
-    index = stored.index if chosen is None else {name: column[chosen] for name, column in stored.index.items()}
+    index = stored.by_row if chosen is None else {name: column[chosen] for name, column in stored.by_row.items()}
     counts = {"samples": samples, "rows_skipped": skipped, "rows_cut": int(index["cut"].sum())}
     longest = int(index["length"].max()), int(index["label_length"].max())
     return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest)
@@ -112,7 +112,7 @@ def _prepare(reader: Reader, split: str, limit: int | None, announces: bool = Tr
             logger.warning(message)
         logger.info(
             f"{source}: {tally.used:,} rows in use, {tally.skipped:,} skipped, "
-            f"{stored.index['cut'].sum():,} cut at the length limit."
+            f"{stored.by_row['cut'].sum():,} cut at the length limit."
         )
     return stored
 

@@ -30,7 +30,7 @@ _INDEX = pyarrow.schema(
 
 class Stored(NamedTuple):
     rows: Any  # a `datasets.Dataset` of examples; None if there is none
-    index: dict[str, Any]  # an array for each column of `_INDEX`
+    by_row: dict[str, Any]  # an array for each column of `_INDEX`
     tally: Tally
     digest: str  # of the rows as they were read
     rows_read: int

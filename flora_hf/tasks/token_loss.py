@@ -51,7 +51,8 @@ def _summed(logits: Tensor, targets: Tensor) -> Tensor:
 @contextmanager
 def _running_once(module: Any) -> Iterator[None]:
     """Later calls give the first one's result."""
-    forward, was_own, results = module.forward, "forward" in vars(module), []
+    forward, was_own = module.forward, "forward" in vars(module)
+    results: list[Any] = []
 
     def remembered(*args: Any, **kwargs: Any) -> Any:
         if not results:

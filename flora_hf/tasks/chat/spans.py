@@ -39,7 +39,7 @@ class Encoder:
         spans = self._find_spans(turns, tools, text, notes)
         ids, offsets = self._tokenize(text)
         starts = [start for start, _ in spans]
-        labels = []
+        labels: list[int] = []
         for token, (first, last) in zip(ids, offsets, strict=True):
             nearest = bisect_right(starts, last - 1) - 1
             labels.append(token if labels and nearest >= 0 and first < spans[nearest][1] else IGNORED)
@@ -94,7 +94,8 @@ class Encoder:
         encoded = self.tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
         if text == disguised:
             return encoded["input_ids"], encoded["offset_mapping"]
-        ids, offsets = [], []
+        ids: list[int] = []
+        offsets: list[Span] = []
         for token, (first, last) in zip(encoded["input_ids"], encoded["offset_mapping"], strict=True):
             typed = token in self._frame_ids and text[first:last] != disguised[first:last]
             pieces = self._spelled(text[first:last]) if typed else [token]
