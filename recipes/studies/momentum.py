@@ -12,7 +12,7 @@ def train(model: torch.nn.Module, batches: Iterator[torch.Tensor], variant: str,
     if variant == "adamw":
         optimizer = torch.optim.AdamW(model.parameters(), lr, weight_decay=0)
     else:
-        optimizer = Flora(model, lr, config=FloraConfig.from_optim_args(f"{variant},seed={seed}"))
+        optimizer = Flora(model, lr, config=FloraConfig.from_optim_args(f"{variant},update=adafactor,seed={seed}"))
     for batch in batches:
         model(batch, labels=batch).loss.backward()
         optimizer.step()

@@ -13,7 +13,7 @@ methods:
     settings: {do_train: false}
   AdamW:
     settings: {optim: adamw_torch_fused}
-    grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+    grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
   LoRA(32):
     settings: {optim: adamw_torch_fused, lora_rank: 32}
     grid: {learning_rate: [1e-3, 2e-3, 4e-3]}

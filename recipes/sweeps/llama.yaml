@@ -25,3 +25,9 @@ methods:
     settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50,update=adafactor"}
     grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3, 1e-2, 2e-2]}
     paper: {Perplexity: 32.52}
+  Orthogonal, momentum:
+    settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50"}
+    grid: {learning_rate: [5e-3]}
+  Orthogonal:
+    settings: {optim_args: rank=32}
+    grid: {learning_rate: [5e-3]}

@@ -78,3 +78,6 @@ methods:
     settings: {optim: adafactor, optim_args: rank=32}
     grid: {learning_rate: [4e-4]}
     script: with_flora_opt.py
+  Orthogonal(32):
+    settings: {optim_args: rank=32}
+    grid: {learning_rate: [8e-4]}

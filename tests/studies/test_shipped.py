@@ -40,7 +40,7 @@ def test_results_come_from_the_sweep_and_the_config_as_they_stand(path):
         assert changed <= {*DATA_PATHS, "output_dir", "script"}
 
 
-@pytest.mark.parametrize("page", ["docs/results.md"])
+@pytest.mark.parametrize("page", ["docs/results.md", "docs/paper.md"])
 def test_the_pages_tables_are_those_of_the_results(page, tmp_path):
     text = (launch.ROOT / page).read_text(encoding="utf-8")
     (copy := tmp_path / "page.md").write_text(text, encoding="utf-8")
