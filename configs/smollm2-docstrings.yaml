@@ -4,9 +4,9 @@ model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct
 dataset_name: python-docstrings
 prompt_column: document
 response_column: summary
-max_length: 160
 total_batch_size: 4
-max_steps: 12
-max_eval_samples: 24
-max_predict_samples: 8
+per_device_train_batch_size: 1
+max_train_samples: 40
+max_eval_samples: 16
+max_predict_samples: 4
 max_reply_length: 24
