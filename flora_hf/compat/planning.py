@@ -54,4 +54,4 @@ def attention_kernel_on(device: str, parts: list[Tensor], mask: Tensor | None, *
         if mask is not None:
             mask = torch.zeros(1, 1, 64, 64, dtype=few[0].dtype, device=device, requires_grad=mask.requires_grad)
         with torch.enable_grad():
-            return SDPBackend(torch._fused_sdp_choice(*few, mask, **options))
+            return SDPBackend(torch._fused_sdp_choice(*few, mask, **options))  # type: ignore[call-arg, arg-type]

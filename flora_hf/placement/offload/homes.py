@@ -119,7 +119,7 @@ class _Region:
     def mapping(self) -> mmap.mmap:
         """It is given back, with its memory, when the last tensor on it goes."""
         shared = self._shared
-        if (mapping := shared and shared()) is None:
+        if (mapping := None if shared is None else shared()) is None:
             mapping = mmap.mmap(self.store.file.fileno(), self.size, access=mmap.ACCESS_COPY, offset=self.start)
             self._shared = weakref.ref(mapping)
         return mapping
