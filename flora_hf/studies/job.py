@@ -123,7 +123,9 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _diverged(results: dict[str, Any], curves: dict[str, list[list[Any]]]) -> bool:
-    """Also where an earlier checkpoint was still sound."""
+    """Also where an earlier checkpoint was still sound, or where norms hide the overflow from the loss."""
+    if results.get("flora_skipped_updates", 0) > results.get("train_steps", math.inf) / 2:
+        return True
     losses = [results.get(name, 0) for name in ("train_loss", "eval_loss", "test_loss")]
     return not all(map(math.isfinite, losses + [loss for _, loss in curves["eval_loss"][-1:]]))
 
