@@ -52,6 +52,8 @@ class Fetcher:
     @contextmanager
     def editing(self, address: Address) -> Iterator[Tensor]:
         values = self.values(address)
+        if not self._is_lone(address.block):
+            values = self._values[address.position] = self.link.editable(address.position, values)
         try:
             yield values
         finally:
@@ -71,6 +73,11 @@ class Fetcher:
         self._finish_writes()
         self._values = []
         self._abandon_ahead()
+        self.link.end_update()
+
+    def _is_lone(self, block: int) -> bool:
+        """Such as the head: large, and with no other block to share memory with."""
+        return len(self.blocks[block].homes) == 1
 
     def _home(self, address: Address) -> Home:
         return self.blocks[address.block].homes[address.position]
@@ -79,6 +86,8 @@ class Fetcher:
         is_updating = bool(self._writes)
         self._finish_writes()
         self._values = []
+        if not is_updating or self._is_lone(block):
+            self.link.end_update()
         if self._ahead is None or self._ahead[0] != block:
             self._abandon_ahead()
             self._fetch(block)

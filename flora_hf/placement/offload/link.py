@@ -16,6 +16,7 @@ class Link:
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
+        self._scratch: dict[int, Tensor] = {}
 
     def host_memory(self, size: int) -> Tensor:
         return torch.empty(size, dtype=torch.uint8)
@@ -26,6 +27,19 @@ class Link:
 
     def receive(self, arrival: Arrival) -> list[Tensor]:
         return [values.to(self.device) for values in arrival[0]]
+
+    def editable(self, position: int, values: Tensor) -> Tensor:
+        """The CPU edits in memory that each block of an update reuses. A mapped file would fault on every page."""
+        if self.device.type != "cpu" or self._scratch.get(position) is values:
+            return values
+        scratch = self._scratch.pop(position, None)
+        if scratch is None or (scratch.shape, scratch.dtype) != (values.shape, values.dtype):
+            scratch = torch.empty_like(values)
+        self._scratch[position] = scratch
+        return scratch.copy_(values)
+
+    def end_update(self) -> None:
+        self._scratch.clear()
 
     def abandon(self, arrival: Arrival) -> None:
         """Before the memory of a fetch that nobody read is given back."""
@@ -71,6 +85,9 @@ class StreamLink(Link):
     def receive(self, arrival: Arrival) -> list[Tensor]:
         self._computing().wait_event(arrival[1])
         return arrival[0]
+
+    def editable(self, position: int, values: Tensor) -> Tensor:
+        return values
 
     def abandon(self, arrival: Arrival) -> None:
         self.receive(arrival)

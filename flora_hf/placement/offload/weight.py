@@ -102,7 +102,9 @@ class OffloadedWeight(tensors.StandIn):
         return changed[0] if changed and isinstance(result, Tensor) else result
 
     def _unless_among(self, changed: list[Self]) -> Tensor:
-        return self if any(self is weight for weight in changed) else self.fetched()
+        if any(self is weight for weight in changed):
+            return self
+        return self.fetched().clone() if changed else self.fetched()  # an edit may reuse the memory
 
     def _is_autocast(self, conversion: dict[str, Any]) -> bool:
         stays = conversion.get("device") in (None, self.device)

@@ -115,6 +115,8 @@ def test_edits_in_place_and_load_state_dict_reach_the_store(tmp_path):
     model.load_state_dict(other.state_dict())
     for each in (model, other):
         each.lm_head.weight.data[3:5].mul_(2)
+        first, second = (layer.mlp.up_proj.weight.data for layer in each.model.layers)
+        second.add_(first.neg_())
     assert_same_values(model, other)
     assert all(torch.equal(old, load(original).lm_head.weight.to(old.dtype)) for old in snapshots)
     with pytest.raises(TypeError, match="save_pretrained"):
