@@ -1,7 +1,7 @@
 """Process memory and speed of training with the weights on the disk, beside the same run in memory.
 
     python benchmarks/offload.py --folder DIR --shape 4gib --tokens 256 2048
-    python benchmarks/offload.py --folder DIR --shape 8b --tokens 16 --places disk --accumulation 1
+    python benchmarks/offload.py --folder DIR --shape 8b --tokens 2 --places disk --updates 1
 
 The weights are random, and are written a block at a time. Each run is a process of its own, in the stock Trainer.
 """
