@@ -68,7 +68,6 @@ class Flora(torch.optim.Optimizer):
         if params is None:
             params = [weight for weight in model.parameters() if weight.requires_grad]
         super().__init__(lasting_groups(model, params), {"lr": lr, "weight_decay": weight_decay})
-        self._rule = self.config.rule  # unless the user named one, loaded state brings its own
         self._early_norms: dict[Sketch, Tensor] = {}
         self._accumulating = False
         self._wiring = Wiring(model, self.config, weakly(self._update_early))
@@ -118,7 +117,7 @@ class Flora(torch.optim.Optimizer):
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        record = make_record(self.config, self._rule, self._wiring.progress, self._current_sketches())
+        record = make_record(self.config, self._wiring.rule, self._wiring.progress, self._current_sketches())
         state_dict = super().state_dict()
         state_dict["param_groups"][0][RECORD] = record
         return state_dict
@@ -132,7 +131,7 @@ class Flora(torch.optim.Optimizer):
         for sketch, state in zip(sketches, states, strict=True):
             for name, value in state.items():
                 self.state[sketch.weight][name] = sketch.place(name, value) if isinstance(value, Tensor) else value
-        self._wiring.progress, self._rule = progress, rule
+        self._wiring.progress, self._wiring.rule = progress, rule
         self._wiring.start_window()
 
     def figures(self) -> dict[str, float]:
@@ -152,7 +151,8 @@ class Flora(torch.optim.Optimizer):
         update_vectors(vectors, self.state, Rates.of(group), self.config, self._wiring.draws)
 
     def _update_matrices(self, sketches: list[Sketch], group: dict[str, Any], valid: Tensor | float = 1.0) -> None:
-        for move in prepare(sketches, self.state, Rates.of(group), self.config, self._rule, self._wiring.draws, valid):
+        wiring = self._wiring
+        for move in prepare(sketches, self.state, Rates.of(group), self.config, wiring.rule, wiring.draws, valid):
             move.apply()
 
     @torch.no_grad()

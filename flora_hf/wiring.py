@@ -31,7 +31,8 @@ class Wiring:
         self.model = model if wrapper is None else wrapper.module
         self.config, self._on_complete = config, on_complete
         self.progress = Progress(seed=config.seed or 0)
-        self.draws = Draws(config, self.progress.seed, 0)
+        self.rule = config.rule  # unless the user named one, loaded state brings its own
+        self.draws = Draws(config, self.rule, self.progress.seed, 0)
         self.sketches: dict[Tensor, Sketch] = {}
         self._signature: dict[Tensor, tuple[Any, ...]] = {}
         self._attachment: Attachment | None = None
@@ -95,7 +96,7 @@ class Wiring:
             head.defers_logits = self._defers_logits
 
     def start_window(self) -> None:
-        self.draws = Draws(self.config, self.progress.seed, self.progress.windows, previous=self.draws)
+        self.draws = Draws(self.config, self.rule, self.progress.seed, self.progress.windows, previous=self.draws)
         for sketch in self.sketches.values():
             sketch.projection = self.draws.for_sketch(sketch.spec, sketch.weight.device)
             if sketch.spec.momentum_rank is not None:

@@ -54,7 +54,9 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
     }
     candidates = {weight: found for weight, found in matrices.items() if config.embeddings or weight not in embeddings}
     chosen = _targeted(candidates, config.target_modules) | (embeddings if config.embeddings else set())
-    return {weight: _spec(weight, *uses[weight][0], config, weight in chosen) for weight in weights}
+    return {
+        weight: _spec(weight, *uses[weight][0], config, weight in chosen, weight in embeddings) for weight in weights
+    }
 
 
 def _refuse_if_replaced(weight: nn.Parameter, left_out: dict[nn.Parameter, str]) -> None:
@@ -99,7 +101,9 @@ def _matches(target: str, name: str, module: nn.Module) -> bool:
     return bool(target) and (target in name or re.fullmatch(target, name) is not None)
 
 
-def _spec(weight: nn.Parameter, name: str, module: nn.Module, config: FloraConfig, chosen: bool) -> Spec:
+def _spec(
+    weight: nn.Parameter, name: str, module: nn.Module, config: FloraConfig, chosen: bool, is_embedding: bool
+) -> Spec:
     layout = Layout.TRANSPOSED if isinstance(module, Conv1D) and weight.ndim == 2 else Layout.PLAIN
     if chosen and isinstance(module, _CONVOLUTIONS) and weight.is_contiguous():
         layout = Layout.FLATTENED
@@ -116,4 +120,4 @@ def _spec(weight: nn.Parameter, name: str, module: nn.Module, config: FloraConfi
         layout, sides = Layout.PLAIN, weight.shape  # factor it as stock Adafactor does
     # Siblings, such as query, key and value, form a family.
     family = name.rpartition(".")[0].rpartition(".")[0]
-    return Spec(name, layout, sides[-1] if sides else 1, rank, momentum_rank, family)
+    return Spec(name, layout, sides[-1] if sides else 1, rank, momentum_rank, family, is_embedding)

@@ -32,7 +32,7 @@ def count_step(state: State) -> float:
 
 
 def factored_step(matrix: Matrix) -> Step:
-    (values, projection), direction, state, share, shard = matrix
+    (values, projection), direction, state, share, shard, _ = matrix
     *batch, rows, _ = values.shape
     width = projection.width
     like = values[..., :1, :].expand(values.shape)  # `values` may only be readable in chunks
@@ -64,7 +64,7 @@ def factored_step(matrix: Matrix) -> Step:
 
 
 def unfactored_step(matrix: Matrix) -> Step:
-    (values, projection), direction, state, share, shard = matrix
+    (values, projection), direction, state, share, shard, _ = matrix
     if "squares" not in state:
         state["squares"] = values[..., :0, :].new_full((*values.shape[:-1], projection.width), EPSILON)
     squares = state["squares"]

@@ -3,15 +3,17 @@
 import torch
 
 from flora_hf.config import FloraConfig
-from flora_hf.optim.projections import Projection, draw
+from flora_hf.optim.projections import Fold, Projection, draw
 from flora_hf.optim.sketch import Spec
 
 
 class Draws:
     """The projections of one window, each drawn once."""
 
-    def __init__(self, config: FloraConfig, seed: int, window: int, previous: "Draws | None" = None) -> None:
+    def __init__(self, config: FloraConfig, rule: str, seed: int, window: int, previous: "Draws | None" = None) -> None:
         self.kind, self.seed, self.window = config.projection, seed, window
+        # The errors of a cycle's projections cancel. The paper's rule keeps the paper's independent draws.
+        self._in_cycles = self.kind == "fold" and rule != "adafactor"
         self.period = window // config.kappa
         self._drawn: dict[tuple[object, ...], Projection] = {}
         self._carried = previous._drawn if previous else {}  # the momentum's last for κ windows
@@ -20,6 +22,9 @@ class Draws:
         # At equal ranks the sketch is the G Aᵀ that Algorithm 2 asks for. Projecting twice would only add noise.
         if spec.shares_projection:
             return self.for_momentum(spec, device, self.period)
+        if self._in_cycles and spec.rank is not None:
+            cycle, turn = divmod(self.window, Fold.turns(spec.width, spec.rank))
+            return self._get(spec, spec.rank, f"cycle/{cycle}", device, turn)
         return self._get(spec, spec.rank, f"window/{self.window}", device)
 
     def for_momentum(self, spec: Spec, device: torch.device, period: int) -> Projection:
@@ -28,12 +33,12 @@ class Draws:
     def rounding_key(self, spec: Spec) -> str:
         return f"{self.seed}/{spec.name}/rounding/{self.window}"
 
-    def _get(self, spec: Spec, rank: int | None, occasion: str, device: torch.device) -> Projection:
+    def _get(self, spec: Spec, rank: int | None, occasion: str, device: torch.device, turn: int = 0) -> Projection:
         key = f"{self.seed}/{spec.family}/{spec.width}/{occasion}"
-        entry = key, rank, device
+        entry = key, turn, rank, device
         if entry not in self._drawn:
             carried = self._carried.get(entry)
-            self._drawn[entry] = carried or draw(self.kind, spec.width, rank, key, device)
+            self._drawn[entry] = carried or draw(self.kind, spec.width, rank, key, device, turn)
         return self._drawn[entry]
 
     def release_previous(self) -> None:

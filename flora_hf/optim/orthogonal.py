@@ -5,7 +5,8 @@
     U = U (UᵀU + ε ‖UᵀU‖ I)^−½            the symmetric root: any other would rotate the projection's columns
     U = U / (root mean square of each row)
 
-The step is U A, whose root mean square is 1.
+The step is √(m/r) U A. It moves in r of m directions, and that factor takes it as far in each as a whole step of root
+mean square 1 goes, so one learning rate suits every rank and the whole tensors too. Embeddings and heads go without it.
 """
 
 from functools import reduce
@@ -60,7 +61,9 @@ def _step(matrix: Matrix, root: Tensor) -> Step:
         rows = matrix.direction[chunk] @ root
         torch.div(rows, torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_(EPSILON**0.5), out=values[chunk])
 
+    row_norm = (projection.rank if matrix.is_embedding else projection.width) ** 0.5
+
     def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
-        projection.add_scaled_(target, values[chunk], scale * projection.rank**0.5)
+        projection.add_scaled_(target, values[chunk], scale * row_norm)
 
     return step

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -71,11 +72,20 @@ class Gaussian(Projection):
 
 
 class Fold(Projection):
-    """Flips signs at random, then adds up the blocks of width r: A[j mod r, j] = ±1. The last block may be short."""
+    """Flips signs at random, then adds up the blocks of width r: A[j mod r, j] = ±1. The last block may be short.
 
-    def __init__(self, width: int, rank: int, key: str, device: torch.device) -> None:
+    `turn` flips whole blocks again, by that row of a Hadamard matrix. Over the turns of one key, AᵀA averages to I.
+    """
+
+    def __init__(self, width: int, rank: int, key: str, device: torch.device, turn: int = 0) -> None:
         self.width, self.rank = width, rank
-        self.signs = send(random_signs(key, width), device)
+        signs = random_signs(key, width) * _hadamard_row(turn, -(-width // rank)).repeat(rank)[:width]
+        self.signs = send(torch.frombuffer(signs, dtype=torch.float32), device)
+
+    @staticmethod
+    def turns(width: int, rank: int) -> int:
+        """The number of blocks, rounded up to a power of two."""
+        return 1 << ((width - 1) // rank).bit_length()
 
     def compress(self, x: Tensor) -> Tensor:
         return self.pool(x * self.signs.to(x))
@@ -117,11 +127,15 @@ class Fold(Projection):
         return x[..., : blocks * self.rank].unflatten(-1, (blocks, self.rank)), x[..., blocks * self.rank :]
 
 
-def draw(kind: str, width: int, rank: int | None, key: str, device: torch.device) -> Projection:
+def _hadamard_row(row: int, length: int) -> np.ndarray:
+    return np.array([(-1) ** (row & column).bit_count() for column in range(length)], dtype=np.float32)
+
+
+def draw(kind: str, width: int, rank: int | None, key: str, device: torch.device, turn: int = 0) -> Projection:
     """The projection that `key` names. A rank of `None` keeps the weight whole."""
     if rank is None:
         return Identity(width)
-    return (Fold if kind == "fold" else Gaussian)(width, rank, key, device)
+    return Fold(width, rank, key, device, turn) if kind == "fold" else Gaussian(width, rank, key, device)
 
 
 def reproject(c: Tensor, source: Projection, target: Projection) -> Tensor:

@@ -17,8 +17,8 @@ def send(drawn: Tensor, device: torch.device) -> Tensor:
     return drawn.to(device, non_blocking=device.type != "mps")
 
 
-def random_signs(key: str, count: int) -> Tensor:
-    return torch.frombuffer((random_bytes(key, count) & 1).astype(np.float32) * 2 - 1, dtype=torch.float32)
+def random_signs(key: str, count: int) -> np.ndarray:
+    return (random_bytes(key, count) & 1).astype(np.float32) * 2 - 1
 
 
 def random_uint16(key: str, count: int) -> np.ndarray:

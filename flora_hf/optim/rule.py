@@ -26,6 +26,7 @@ class Matrix(NamedTuple):
     state: State
     share: Tensor | float  # of the newest squares in a running mean
     shard: Shard
+    is_embedding: bool  # or an output head
 
 
 def steps(rule: str, matrices: list[Matrix], config: FloraConfig) -> list[Step]:

@@ -34,6 +34,7 @@ class Spec:
     rank: int | None  # None: whole
     momentum_rank: int | None
     family: str  # weights of one family and width share their projections
+    is_embedding: bool  # or an output head
 
     @property
     def shares_projection(self) -> bool:

@@ -89,7 +89,7 @@ def prepare(
                     share = (1 - config.beta1) * valid
                     gradient, direction = momentum.advance(gradient, state, share, sketch, config, draws)
                 share = adafactor.count_step(state) * valid
-                matrices.append(rule.Matrix(gradient, direction, state, share, sketch.shard))
+                matrices.append(rule.Matrix(gradient, direction, state, share, sketch.shard, sketch.spec.is_embedding))
             name = rule.rule_of(batch[0].spec, config, chosen_rule)
             return dict(zip(batch, rule.steps(name, matrices, config), strict=True))
 

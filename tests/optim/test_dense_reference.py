@@ -61,7 +61,7 @@ def compressed_momentum(state, sketch, projection, beta, rule):
     return state["M"]
 
 
-def reference_update(state, gradient, step, config, accumulation, momentum):
+def reference_update(state, gradient, step, config, is_embedding, accumulation, momentum):
     """`accumulation` and `momentum` are the two matrices A, or None for a vector."""
     if accumulation is None:
         beta = config.beta1 or 0
@@ -74,7 +74,8 @@ def reference_update(state, gradient, step, config, accumulation, momentum):
         sketch = sketch if torch.equal(accumulation, momentum) else sketch @ accumulation @ momentum.T
         direction = compressed_momentum(state, sketch, momentum, config.beta1, config.transfer)
     if config.update == "orthogonal" and len(projection) < gradient.shape[-1]:
-        return orthogonal(state, sketch, direction, step) @ projection
+        gain = 1 if is_embedding else (projection.shape[1] / projection.shape[0]) ** 0.5
+        return gain * orthogonal(state, sketch, direction, step) @ projection
     return adafactor(state, sketch @ projection, direction @ projection, step, config.factored)
 
 
@@ -117,9 +118,8 @@ def test_variant_matches_the_dense_reference_over_several_redraws(variant, proje
             ]
             matrices = [tiny.matrix_of(drawn) if weight.ndim >= 2 else None for drawn in matrices]
             orient = (lambda tensor: tensor.T) if name == "conv1d.weight" else (lambda tensor: tensor)
-            direction = orient(
-                reference_update(states[name], orient(reference.grad), step, optimizer.config, *matrices)
-            )
+            gradient, is_embedding = orient(reference.grad), name == "embedding.weight"
+            direction = orient(reference_update(states[name], gradient, step, optimizer.config, is_embedding, *matrices))
             lr = LR * (max(1e-3, rms(reference.detach())) if optimizer.config.scale_parameter else 1)
             reference.data, reference.grad = reference.data * (1 - lr * DECAY) - lr * direction, None
 

@@ -15,7 +15,7 @@ LR = 0.01
 
 
 def one_step(inputs, deltas, dtype=torch.float32, **options):
-    """The change in units of the rate, and the estimate of the gradient that it came from."""
+    """The change in units of the rate times √(m/r), and the estimate of the gradient that it came from."""
     layer = nn.Linear(inputs.shape[-1], deltas.shape[-1], bias=False)
     nn.init.zeros_(layer.weight)
     optimizer = Flora(layer, LR, **{"rank": 16, **options})
@@ -24,7 +24,7 @@ def one_step(inputs, deltas, dtype=torch.float32, **options):
         sketch = tiny.sketch_of(optimizer, layer.weight)
         estimate = sketch.projection.expand(sketch.open().double())
         optimizer.step()
-    return -layer.weight.detach().double() / LR, estimate
+    return -layer.weight.detach().double() / LR / (layer.in_features / optimizer.config.rank) ** 0.5, estimate
 
 
 def cosine(first, second):
@@ -55,11 +55,44 @@ def test_every_direction_of_a_lopsided_sketch_gets_about_the_same_length():
 @pytest.mark.parametrize("projection", ["fold", "gaussian"])
 @pytest.mark.parametrize("tokens", [1, 3, 100])
 @pytest.mark.parametrize("scale", [1e-9, 1, 1e9])
-def test_a_step_descends_and_is_as_long_as_the_rate_with_any_number_of_tokens(tokens, scale, projection):
+def test_a_step_descends_and_has_its_length_with_any_number_of_tokens(tokens, scale, projection):
     torch.manual_seed(0)
     step, estimate = one_step(torch.randn(tokens, 256), scale * torch.randn(tokens, 80), projection=projection)
     assert step.square().mean().sqrt() == pytest.approx(1, rel=1e-5 if projection == "fold" else 0.1)
     assert cosine(step, estimate) > 0.7
+
+
+@pytest.mark.parametrize("rank", [4, 16, 64])
+def test_a_step_descends_as_far_at_any_rank(rank):
+    torch.manual_seed(0)
+    inputs, deltas = torch.randn(4000, 256), torch.randn(4000, 1024)
+    gradient = (deltas.T @ inputs).double()
+    step = one_step(inputs, deltas, rank=rank)[0] * (256 / rank) ** 0.5
+    whole_step = gradient / gradient.square().mean().sqrt()
+    assert ((step * gradient).sum() / (whole_step * gradient).sum()).item() == pytest.approx(1, rel=0.05)
+
+
+def mean_projector(width, rank, windows, **options):
+    layer = nn.Linear(width, 50)
+    optimizer, total = Flora(layer, rank=rank, **options), 0
+    for _ in range(windows):
+        matrix = tiny.matrix_of(tiny.sketch_of(optimizer, layer.weight).projection)
+        total += matrix.T @ matrix
+        layer(torch.randn(2, width)).sum().backward()
+        optimizer.step()
+    return total / windows
+
+
+@pytest.mark.parametrize(("width", "rank", "cycle"), [(32, 4, 8), (33, 4, 16), (20, 3, 8), (9, 8, 2)])
+def test_a_cycle_of_projections_covers_every_direction_alike(width, rank, cycle):
+    identity = torch.eye(width, dtype=torch.float64)
+    assert torch.equal(mean_projector(width, rank, cycle), identity)
+    assert torch.equal(mean_projector(width, rank, 3 * cycle), identity)
+    assert not torch.equal(mean_projector(width, rank, cycle // 2), identity)
+
+
+def test_the_papers_rule_draws_independently():
+    assert not torch.equal(mean_projector(32, 4, 8, update="adafactor"), torch.eye(32, dtype=torch.float64))
 
 
 def test_the_rounding_errors_of_one_token_in_bf16_do_not_become_directions():
