@@ -14,7 +14,7 @@ from flora_hf.recipe.order import LikeLengths
 from flora_hf.recipe.output import WHOLE_MARK, RunFolder
 from flora_hf.recipe.stopping import Stopper
 from flora_hf.tasks.token_loss import row_losses
-from flora_hf.trainer.renamed import restoring_renamed_weights
+from flora_hf.trainer.restoring import restoring_weights
 
 
 class RecipeTrainer(Trainer):
@@ -44,7 +44,7 @@ class RecipeTrainer(Trainer):
             compat.train_in_order_of(self, order)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        with self.stopper.listening(), restoring_renamed_weights(self):  # for the baselines' optimizers too
+        with self.stopper.listening(), restoring_weights(self):  # for the baselines' optimizers too
             return super().train(*args, **kwargs)
 
     def prediction_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:

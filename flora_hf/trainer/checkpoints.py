@@ -1,10 +1,12 @@
-"""Which checkpoint a Trainer may resume from."""
+"""Which checkpoint a Trainer may resume from, and what it holds."""
 
 import json
 from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import safe_open
+from torch import Tensor
 from transformers.trainer import OPTIMIZER_NAME, TRAINER_STATE_NAME
 from transformers.trainer_utils import get_last_checkpoint
 
@@ -48,4 +50,24 @@ def refuse_flora_checkpoint(args: Any, resume: str | bool | None) -> None:
         raise ValueError(
             f"{resume} was trained with optim='flora', and another optimizer cannot resume from it. "
             "Set optim='flora', or start a new run from its weights."
+        )
+
+
+def weight_files(checkpoint: Path) -> dict[str, Path]:
+    """The file that holds each name."""
+    files = checkpoint.glob("model*.safetensors")
+    return {name: file for file in files for name in safe_open(file, "pt").keys()}  # noqa: SIM118
+
+
+def read_weight(file: Path, name: str) -> Tensor:
+    """Opened for each weight, since what was read from a file stays in memory until it is closed."""
+    with safe_open(file, "pt") as opened:
+        return opened.get_tensor(name)
+
+
+def refuse_missing(checkpoint: Path, missing: list[str]) -> None:
+    if missing:
+        raise ValueError(
+            f"{checkpoint} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
+            "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
         )

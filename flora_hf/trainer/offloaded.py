@@ -10,14 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors import safe_open
 from torch import Tensor, nn
 
-from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.survey import survey
 from flora_hf.placement.offload.weight import OffloadedWeight
+from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
 
 Readers = dict[str, Callable[[], Tensor]]
 
@@ -64,17 +63,10 @@ def _check_room_for_a_checkpoint(model: nn.Module, args: Any) -> None:
         )
 
 
-@contextmanager
-def restoring_offloaded_weights(trainer: Any) -> Iterator[None]:
-    with compat.loading_weights_first_by(trainer, partial(_restore, trainer)):
-        yield
-
-
-def _restore(trainer: Any, folder: Path) -> bool:
-    files = {name: file for file in folder.glob("model*.safetensors") for name in safe_open(file, "pt").keys()}  # noqa: SIM118
-    if not files or not offload.is_offloaded(trainer.model):
+def restore(trainer: Any, folder: Path) -> bool:
+    if not (files := weight_files(folder)):
         return False
-    readers: Readers = {name: partial(_read, file, name) for name, file in files.items()}
+    readers: Readers = {name: partial(read_weight, file, name) for name, file in files.items()}
     with (
         offload.engaged(trainer.model, trainer.args.output_dir),
         tempfile.TemporaryDirectory(dir=folder.parent) as room,
@@ -83,20 +75,10 @@ def _restore(trainer: Any, folder: Path) -> bool:
         if not files.keys() <= targets.keys():
             readers |= _converted(trainer.model, folder, room)
         sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
-        if missing := [name for name, weight in trainer.model.named_parameters() if weight not in sources]:
-            raise ValueError(
-                f"{folder} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
-                "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
-            )
+        refuse_missing(folder, [name for name, weight in trainer.model.named_parameters() if weight not in sources])
         for tensor, read in sources.items():
             _overwrite(tensor, read(), folder)
     return True
-
-
-def _read(file: Path, name: str) -> Tensor:
-    """Opened for each weight, since what was read from a file stays in memory until it is closed."""
-    with safe_open(file, "pt") as opened:
-        return opened.get_tensor(name)
 
 
 def _converted(model: Any, folder: Path, room: str) -> Readers:

@@ -5,42 +5,28 @@ with a warning (huggingface/transformers#43701). It also warns of a tied weight'
 """
 
 import copy
-from collections.abc import Iterator
-from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from safetensors import safe_open
 from safetensors.torch import load_file
 from transformers import PreTrainedModel
 
-from flora_hf.compat import transformers as compat
+from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
 
 
-@contextmanager
-def restoring_renamed_weights(trainer: Any) -> Iterator[None]:
-    with compat.loading_weights_first_by(trainer, partial(_restore, trainer)):
-        yield
-
-
-def _restore(trainer: Any, folder: Path) -> bool:
+def restore(trainer: Any, folder: Path) -> bool:
     """Whether the checkpoint has been loaded here, because the Trainer would get it wrong."""
     model = trainer.accelerator.unwrap_model(trainer.model, keep_torch_compile=False)
     if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or not isinstance(model, PreTrainedModel):
         return False  # these are stored under the model's own names
-    files = {name: file for file in folder.glob("model*.safetensors") for name in safe_open(file, "pt").keys()}  # noqa: SIM118
+    files = weight_files(folder)
     own = model.state_dict().keys()
     if files.keys() <= own:
         return _restore_tied(model, files)
     weights = _converted(model, folder)
     # Only the file has what the user added to the model.
-    weights |= {name: safe_open(files[name], "pt").get_tensor(name) for name in (own & files.keys()) - weights.keys()}
-    if missing := [name for name, _ in model.named_parameters() if name not in weights]:
-        raise ValueError(
-            f"{folder} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
-            "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
-        )
+    weights |= {name: read_weight(files[name], name) for name in (own & files.keys()) - weights.keys()}
+    refuse_missing(folder, [name for name, _ in model.named_parameters() if name not in weights])
     model.load_state_dict(weights, strict=False)
     return True
 

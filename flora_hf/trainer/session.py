@@ -9,8 +9,8 @@ from flora_hf.optimizer import Flora
 from flora_hf.trainer.callback import FloraCallback
 from flora_hf.trainer.checkpoints import refuse_flora_checkpoint, whole_checkpoint
 from flora_hf.trainer.creation import unwrap
-from flora_hf.trainer.offloaded import restoring_offloaded_weights, training_offloaded
-from flora_hf.trainer.renamed import restoring_renamed_weights
+from flora_hf.trainer.offloaded import training_offloaded
+from flora_hf.trainer.restoring import restoring_weights
 
 
 @contextmanager
@@ -36,8 +36,7 @@ def session(trainer: Any, resume_from_checkpoint: str | bool | None) -> Iterator
         with (
             training_offloaded(trainer),
             callback.bound_to(trainer, implies_flag=bool(given)),
-            restoring_renamed_weights(trainer),
-            restoring_offloaded_weights(trainer),
+            restoring_weights(trainer),
         ):
             yield whole_checkpoint(trainer.args, resume_from_checkpoint)
     finally:

@@ -119,7 +119,9 @@ def test_variant_matches_the_dense_reference_over_several_redraws(variant, proje
             matrices = [tiny.matrix_of(drawn) if weight.ndim >= 2 else None for drawn in matrices]
             orient = (lambda tensor: tensor.T) if name == "conv1d.weight" else (lambda tensor: tensor)
             gradient, is_embedding = orient(reference.grad), name == "embedding.weight"
-            direction = orient(reference_update(states[name], gradient, step, optimizer.config, is_embedding, *matrices))
+            direction = orient(
+                reference_update(states[name], gradient, step, optimizer.config, is_embedding, *matrices)
+            )
             lr = LR * (max(1e-3, rms(reference.detach())) if optimizer.config.scale_parameter else 1)
             reference.data, reference.grad = reference.data * (1 - lr * DECAY) - lr * direction, None
 
