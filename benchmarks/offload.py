@@ -21,7 +21,10 @@ import torch
 import transformers as hf
 from safetensors.torch import save_file
 
-import flora_hf  # noqa: F401
+from flora_hf.plan.methods import Method
+from flora_hf.plan.offloading import offload
+from flora_hf.plan.predict import build_without_weights, predict
+from flora_hf.plan.workload import Workload
 
 _WIDE = {"vocab_size": 32000, "hidden_size": 2048, "intermediate_size": 5632, "num_attention_heads": 16}
 SHAPES: dict[str, dict[str, Any]] = {
@@ -97,6 +100,15 @@ def measure(options: argparse.Namespace, place: str, tokens: int) -> dict[str, A
     }  # fmt: skip
 
 
+def planned_gib(options: argparse.Namespace, tokens: int) -> float:
+    """What `flora-hf plan` says that the process needs, with every matrix on the disk."""
+    config = hf.LlamaConfig(**SHAPES[options.shape])
+    model = build_without_weights(config, config.dtype)
+    workload = Workload(1, tokens, tokens, True, "cpu", accumulation=options.accumulation)
+    prediction = predict(model, Method("flora", "flora", options.optim_args), workload)
+    return round(offload(model, prediction, workload, budget=0, host_memory=0).host_peak / 2**30, 3)
+
+
 def _peak_gib() -> float:
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, 3)
 
@@ -117,7 +129,10 @@ def main() -> None:
             fresh.submit(write_model, options.shape, options.folder / options.shape).result()
         for tokens in options.tokens:
             for place in options.places:
-                print(json.dumps(fresh.submit(measure, options, place, tokens).result()), flush=True)
+                result = fresh.submit(measure, options, place, tokens).result()
+                if place == "disk":  # in a process of its own, as a child's peak starts at that of its parent
+                    result["planned_gib"] = fresh.submit(planned_gib, options, tokens).result()
+                print(json.dumps(result), flush=True)
 
 
 if __name__ == "__main__":

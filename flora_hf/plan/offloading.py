@@ -8,7 +8,7 @@ from torch import nn
 from flora_hf.messages import format_bytes
 from flora_hf.placement.offload.homes import SLAB_BYTES
 from flora_hf.plan.predict import Prediction
-from flora_hf.plan.room import PROCESS_BYTES
+from flora_hf.plan.room import CPU_PROCESS_BYTES, PROCESS_BYTES
 from flora_hf.plan.workload import Workload
 
 
@@ -39,11 +39,11 @@ class Offloading:
         homes = {"stay on the device": self.kept_weights, "go to the host": self.host_weights}
         homes["go to the disk"] = self.disk_weights
         places = ", ".join(f"{format_bytes(size)} {home}" for home, size in homes.items() if size)
-        host = f" The host needs {format_bytes(self.host_peak)}." * (workload.device == "gpu")
-        way = "cross the bus" if workload.device == "gpu" else "are read or written"
+        host, way = ("host", "cross the bus") if workload.device == "gpu" else ("process", "are read or written")
         return (
-            f"Of the weights, {places}.{host} In an update of {workload.accumulation} micro-batches, "
-            f"{format_bytes(self.bus_bytes)} {way}, so larger micro-batches are faster."
+            f"Of the weights, {places}. The {host} needs {format_bytes(self.host_peak)}. In an update of "
+            f"{workload.accumulation} micro-batches, {format_bytes(self.bus_bytes)} {way}, so larger micro-batches "
+            "are faster."
         )
 
 
@@ -52,9 +52,9 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
     units = units_of(model)
     # accelerate computes where the map keeps something. As a rule that is the last norm, and else the first unit.
     fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
-    counts = reversed(range(fewest, len(units)))
-    kept = next((count for count in counts if _peak(prediction, units[count:]) <= budget), fewest)
-    away, on_gpu = units[kept:], workload.device == "gpu"
+    counts, on_gpu = reversed(range(fewest, len(units))), workload.device == "gpu"
+    kept = next((count for count in counts if _peak(prediction, units[count:], on_gpu) <= budget), fewest)
+    away = units[kept:]
     overhead = PROCESS_BYTES + SLAB_BYTES + prediction.host_checkpoints
     places: dict[str, Any] = {}
     on_host, size = 0, sum(unit.size for unit in away)
@@ -62,27 +62,31 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         fits = on_gpu and overhead + on_host + unit.size <= host_memory
         on_host += unit.size * fits
         places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
-    peak = _peak(prediction, away)
+    peak = _peak(prediction, away, on_gpu)
     return Offloading(
         device_map=_device_map(model, places, 0 if on_gpu else "cpu"),
         peak=peak,
-        least_peak=_peak(prediction, units[fewest:]),
+        least_peak=_peak(prediction, units[fewest:], on_gpu),
         kept_weights=prediction.weights - size,
         travelling_weights=peak - prediction.peak + size,
         host_weights=on_host,
         disk_weights=size - on_host,
-        host_peak=overhead + on_host if on_gpu else peak,
+        host_peak=overhead + on_host if on_gpu else CPU_PROCESS_BYTES + peak,
         bus_bytes=sum(unit.size * (unit.fetches * workload.accumulation + 2) for unit in away)
         + 2 * prediction.host_checkpoints * workload.accumulation,
     )
 
 
-def _peak(prediction: Prediction, away: list[Unit]) -> int:
-    """Two units are on the device: in a pass the head and a block, and in an update any two."""
+def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:
+    """Two units are on the device: in a pass the head and a block, and in an update any two.
+
+    The CPU also has the copy in which it edits a block.
+    """
     sizes = sorted((unit.size for unit in away), reverse=True)
     block = max((unit.size for unit in away if unit.is_block), default=0)
     passing = prediction.activations + min(sizes[0] + block, sum(sizes[:2]))
-    updating = prediction.update + sum(sizes[:2])
+    editing = 0 if on_gpu else block + min(sizes[0] + block, sum(sizes[:2]))
+    updating = prediction.update + max(sum(sizes[:2]), editing)
     return prediction.peak - prediction.activations - sum(sizes) + max(passing, updating)
 
 

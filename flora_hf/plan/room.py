@@ -10,6 +10,7 @@ from flora_hf.plan.workload import Device
 CONTEXT_BYTES = 2**29  # a card's runtime, kernels and workspaces
 WASTED_SHARE = 0.08  # the allocator's fragments, and the planner's error
 PROCESS_BYTES = 2 * 2**30  # Python, its libraries and the data, on the host of a card
+CPU_PROCESS_BYTES = 460 * 2**20  # the same without data, as measured with torch's build for the CPU
 
 
 def usable(memory: int, device: Device) -> int:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from flora_hf.compat import accelerate as compat
 from flora_hf.compat.transformers import joins_weights_to_save
-from flora_hf.placement.offload import link
+from flora_hf.placement.offload import heap, link
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
 from flora_hf.placement.offload.homes import Home, Slabs, Store
 from flora_hf.placement.offload.survey import Found, Slot, survey
@@ -28,7 +28,7 @@ class Offload:
 
     def __init__(self, model: nn.Module, found: list[Found], folder: Path) -> None:
         self.tensors: dict[Slot, Tensor] = {}
-        self._users = 0
+        self._users, self._in_use = 0, ExitStack()
         self._fetcher = self._move_in([entry for entry in found if entry.travels], folder)
         for entry in found:
             if not entry.travels:
@@ -83,6 +83,8 @@ class Offload:
             for slot, tensor in self.tensors.items():
                 compat.set_tensor(slot.module, slot.attribute, tensor.requires_grad_(slot.tensor.requires_grad))
             self._let_accelerate_load(False)
+            if self._fetcher.link.device.type == "cpu":
+                self._in_use.enter_context(heap.tensors_mapped())
         self._users += 1
         try:
             yield
@@ -92,6 +94,7 @@ class Offload:
                 self._hand_back()
 
     def _hand_back(self) -> None:
+        self._in_use.close()
         blanks = {
             tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="meta") for tensor in self.tensors.values()
         }
