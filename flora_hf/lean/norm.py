@@ -125,6 +125,7 @@ class _Norm(torch.autograd.Function):
                     gradients, share = _gradients(piece_deltas, piece, scale, ctx.eps)
                     target.copy_(gradients)
                     weight_gradient += share
+                    del gradients
         return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, None, None, None
 
 
