@@ -6,10 +6,12 @@ import transformers as hf
 
 from flora_hf.compat.planning import checkpointing_option
 from flora_hf.config import FloraConfig
+from flora_hf.messages import format_bytes
 from flora_hf.plan import fit as fitting
 from flora_hf.plan.fit import CannotPlan, fit
+from flora_hf.plan.methods import Method
 from flora_hf.plan.offloading import offload
-from flora_hf.plan.predict import Prediction, build_without_weights
+from flora_hf.plan.predict import Prediction, build_without_weights, predict
 from flora_hf.plan.room import needed
 from flora_hf.plan.workload import Workload
 from tests import tiny
@@ -84,6 +86,21 @@ def test_a_model_without_a_last_norm_still_keeps_a_module_on_the_card():
     model = build_without_weights(hf.OPTConfig(do_layer_norm_before=False), torch.float32)
     prediction, workload = Prediction(GIB, 0, 0, 0, 0, 0, False), Workload(1, 8, 8, True, "gpu")
     assert 0 in offload(model, prediction, workload, 0, 32 * GIB).device_map.values()
+
+
+def test_the_defaults_train_an_8b_model_on_4096_tokens_in_20_gib():
+    model, workload = build_without_weights(LLAMA_8B, torch.bfloat16), Workload(1, 4096, 4096, True, "gpu")
+    assert WEIGHTS < predict(model, Method("flora", "flora"), workload).peak <= 20 * GIB
+
+
+def test_a_cpu_also_needs_room_for_the_block_that_it_edits():
+    model = build_without_weights(LLAMA_8B, torch.bfloat16)
+    model.model.embed_tokens = model.lm_head = None
+    block = sum(weight.nbytes for weight in model.model.layers[0].parameters() if weight.ndim == 2)
+    prediction = Prediction(32 * block, 0, 0, 0, 0, 0, False)
+    card, cpu = (offload(model, prediction, Workload(1, 8, 8, True, device), 0, GIB) for device in ("gpu", "cpu"))
+    assert (card.peak, cpu.peak) == (2 * block, 3 * block)
+    assert f"The process needs {format_bytes(cpu.host_peak)}" in cpu.describe(Workload(1, 8, 8, True, "cpu"))
 
 
 def test_it_says_when_nothing_fits(choose):
