@@ -80,4 +80,5 @@ methods:
     script: with_flora_opt.py
   Orthogonal(32):
     settings: {optim_args: rank=32}
-    grid: {learning_rate: [8e-4]}
+    grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
+    seeds: [0, 1, 2]
