@@ -1,10 +1,11 @@
-"""What the best trial of each method in a GSM8K sweep scores on the test split, and what it forgets of web text.
+"""What each method of a SmolLM2 sweep forgets of web text, and with `--answers` its loss on GSM8K's test split.
 
-python recipes/studies/forgetting.py outputs/gsm8k/gsm8k.jsonl outputs/gsm8k test.jsonl c4.jsonl --json forgetting.json
+python recipes/studies/forgetting.py outputs/gsm8k/gsm8k.jsonl outputs/gsm8k c4.jsonl --answers test.jsonl --json F
 """
 
 import argparse
 import json
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -31,42 +32,44 @@ def mean_loss(model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -
     return total / sum(len(scored) for _, scored in rows)
 
 
-def trained_models(results: Results, root: Path) -> dict[str, str]:
-    models = {"Untrained": results.records[0].settings["model_name_or_path"]}
-    for method in results.methods:
-        if best := results.best_trial(method):
-            for run in method_folder(root, method).glob(f"*/{RUN_FILE}"):
-                settings = json.loads(run.read_text(encoding="utf-8"))["settings"]
-                if all(settings[name] == best.settings[name] for name in ("learning_rate", "seed")):
-                    models[method.name] = str(run.parent)
-    return models
+def final_models(results: Results, root: Path) -> Iterator[tuple[str, int, str]]:
+    """The method, the seed and the place of each model that is still on the disk."""
+    for record in (record for record in results.records if record.stage == "final" and record.status == "finished"):
+        if not record.settings["do_train"]:
+            yield record.method, record.seed, record.settings["model_name_or_path"]
+            continue
+        method = next(method for method in results.methods if method.name == record.method)
+        for run in method_folder(root, method).glob(f"*/{RUN_FILE}"):
+            settings = json.loads(run.read_text(encoding="utf-8"))["settings"]
+            if all(settings[name] == record.settings[name] for name in ("learning_rate", "seed")):
+                yield record.method, record.seed, str(run.parent)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name in ("results", "output_dir", "test_file", "text_file"):
+    for name in ("results", "output_dir", "text_file"):
         parser.add_argument(name, type=Path)
+    parser.add_argument("--answers", type=Path, help="rows of GSM8K")
     parser.add_argument("--rows", type=int, default=24, help="of each file; a text is cut at 128 tokens")
-    parser.add_argument("--json", type=Path, required=True, help="methods that it holds are not scored again")
+    parser.add_argument("--json", type=Path, required=True, help="runs that it holds are not scored again")
     args = parser.parse_args()
 
-    models = trained_models(Results.read(args.results), args.output_dir)
-    tokenizer = AutoTokenizer.from_pretrained(models["Untrained"])
-    answers = [
-        (tokenizer.encode(row["question"] + "\n"), [*tokenizer.encode(row["answer"]), tokenizer.eos_token_id])
-        for row in read(args.test_file, args.rows)
-    ]
-    texts = [
-        (ids[:1], ids[1:128]) for ids in (tokenizer.encode(row["text"]) for row in read(args.text_file, args.rows))
-    ]
+    results = Results.read(args.results)
+    tokenizer = AutoTokenizer.from_pretrained(results.records[0].settings["model_name_or_path"])
+    texts = (tokenizer.encode(row["text"]) for row in read(args.text_file, args.rows))
+    samples = {"text_loss": [(ids[:1], ids[1:128]) for ids in texts]}
+    if args.answers:
+        samples["test_loss"] = [
+            (tokenizer.encode(row["question"] + "\n"), [*tokenizer.encode(row["answer"]), tokenizer.eos_token_id])
+            for row in read(args.answers, args.rows)
+        ]
     scores = json.loads(args.json.read_text(encoding="utf-8")) if args.json.exists() else {}
-    for name, folder in models.items():
-        if name not in scores:
-            model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32).eval()
-            scores[name] = {"test_loss": mean_loss(model, answers), "text_loss": mean_loss(model, texts)}
+    for method, seed, place in final_models(results, args.output_dir):
+        if str(seed) not in scores.setdefault(method, {}):
+            model = AutoModelForCausalLM.from_pretrained(place, dtype=torch.float32).eval()
+            scores[method][str(seed)] = {name: mean_loss(model, rows) for name, rows in samples.items()}
             args.json.write_text(json.dumps(scores, indent=2) + "\n", encoding="utf-8")
-        rise = scores[name]["text_loss"] - scores["Untrained"]["text_loss"]
-        print(f"{name}: test loss {scores[name]['test_loss']:.3f}, rise on the text {rise:+.3f}")
+        print(f"{method}, seed {seed}:", *(f"{name} {loss:.3f}" for name, loss in scores[method][str(seed)].items()))
 
 
 if __name__ == "__main__":

@@ -19,6 +19,6 @@ methods:
     grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
   Flora(32):
     settings: {optim_args: rank=32}
-    grid: {learning_rate: [4e-4, 8e-4, 1.6e-3]}
+    grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
   Flora(256):
-    grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+    grid: {learning_rate: [1e-4, 2e-4, 4e-4]}

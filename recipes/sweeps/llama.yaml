@@ -20,14 +20,16 @@ methods:
   GaLore:
     settings: {optim: galore_adamw, optim_args: "rank=32,update_proj_gap=50", optim_target_modules: [attn, mlp]}
     grid: {learning_rate: [2.5e-3, 5e-3, 1e-2, 2e-2, 4e-2]}
+    seeds: [0, 1, 2]
     paper: {Perplexity: 34.64}
   Flora:
     settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50,update=adafactor"}
     grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3, 1e-2, 2e-2]}
     paper: {Perplexity: 32.52}
   Orthogonal, momentum:
-    settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50"}
-    grid: {learning_rate: [5e-3]}
+    settings: {optim_args: "rank=32,beta1=0.7,kappa=5"}
+    grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3]}
+    seeds: [0, 1, 2]
   Orthogonal:
     settings: {optim_args: rank=32}
-    grid: {learning_rate: [5e-3]}
+    grid: {learning_rate: [2.5e-3]}

@@ -80,7 +80,7 @@ methods:
     script: with_flora_opt.py
   Orthogonal(32):
     settings: {optim_args: rank=32}
-    grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
+    grid: {learning_rate: [1e-3]}
   Orthogonal(32), relative:
     settings: {optim_args: "rank=32,scale_parameter=true"}
     grid: {learning_rate: [7.5e-4, 1.5e-3, 3e-3, 6e-3]}
