@@ -1,6 +1,6 @@
 """Keeps tensors off glibc's heap, which serves up to 32 MiB at a time and cannot return the holes between them.
 
-Where the CPU computes, those holes outgrow the blocks at work: 1.9 GiB beside 0.95 of tensors, on rows of 2,048 tokens.
+Where the CPU computes, those holes outgrow the blocks at work, the more the longer the row.
 """
 
 import ctypes
