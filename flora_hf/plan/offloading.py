@@ -84,9 +84,10 @@ def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:
     """
     sizes = sorted((unit.size for unit in away), reverse=True)
     block = max((unit.size for unit in away if unit.is_block), default=0)
-    passing = prediction.activations + min(sizes[0] + block, sum(sizes[:2]))
-    editing = 0 if on_gpu else block + min(sizes[0] + block, sum(sizes[:2]))
-    updating = prediction.update + max(sum(sizes[:2]), editing)
+    any_two = sum(sizes[:2])
+    largest_and_block = min(sizes[0] + block, any_two)
+    passing = prediction.activations + largest_and_block
+    updating = prediction.update + (any_two if on_gpu else max(any_two, largest_and_block + block))
     return prediction.peak - prediction.activations - sum(sizes) + max(passing, updating)
 
 
