@@ -21,16 +21,19 @@ def mib_returned():
     return (before - psutil.Process().memory_info().rss) / 2**20
 
 torch.ones(2**22)  # glibc serves later tensors below this size from its heap
-optimizer = Flora(load(pathlib.Path(sys.argv[1]), "disk"), rank=4)
-during = mib_returned()
-optimizer.detach()
-print(during, mib_returned())
+first = Flora(load(pathlib.Path(sys.argv[1]), "disk"), rank=4)
+print(mib_returned())
+second = Flora(load(pathlib.Path(sys.argv[2]), "disk"), rank=4)
+for optimizer in (first, second):
+    optimizer.detach()
+    print(mib_returned())
 """
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators are left alone")
-def test_dead_tensors_leave_the_process_while_an_offloaded_model_trains_on_the_cpu(tmp_path):
-    command = [sys.executable, "-c", SCRIPT, saved(tmp_path)]
-    during, after = map(float, subprocess.check_output(command, env=launch.ENVIRONMENT).split())
-    assert during > 120
+def test_dead_tensors_leave_the_process_while_any_offloaded_model_trains_on_the_cpu(tmp_path):
+    command = [sys.executable, "-c", SCRIPT, saved(tmp_path / "first"), saved(tmp_path / "second")]
+    with_first, with_second, after = map(float, subprocess.check_output(command, env=launch.ENVIRONMENT).split())
+    assert with_first > 120
+    assert with_second > 120
     assert after < 30
