@@ -12,10 +12,11 @@ from torch import Tensor
 from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
 from flora_hf.optim.layout import Chunk, wide_chunks
-from flora_hf.optim.rule import Matrix, Step
+from flora_hf.optim.rule import Matrix, Step, Traits
 from flora_hf.optim.shard import Shard
 from flora_hf.optim.sketch import State
 
+TRAITS = Traits(shares_work=False, folds_in_cycles=False)  # the paper's draws are independent
 EPSILON = 1e-30
 DECAY_EXPONENT = -0.8
 SMALLEST_SCALE = 1e-3

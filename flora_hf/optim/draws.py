@@ -4,6 +4,7 @@ import torch
 
 from flora_hf.config import FloraConfig
 from flora_hf.optim.projections import Fold, Projection, draw
+from flora_hf.optim.rule import traits
 from flora_hf.optim.sketch import Spec
 
 
@@ -12,8 +13,7 @@ class Draws:
 
     def __init__(self, config: FloraConfig, rule: str, seed: int, window: int, previous: "Draws | None" = None) -> None:
         self.kind, self.seed, self.window = config.projection, seed, window
-        # The errors of a cycle's projections cancel. The paper's rule keeps the paper's independent draws.
-        self._in_cycles = self.kind == "fold" and rule != "adafactor"
+        self._in_cycles = self.kind == "fold" and traits(rule).folds_in_cycles
         self.period = window // config.kappa
         self._drawn: dict[tuple[object, ...], Projection] = {}
         self._carried = previous._drawn if previous else {}  # the momentum's last for κ windows

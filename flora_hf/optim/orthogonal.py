@@ -20,7 +20,9 @@ from flora_hf.config import FloraConfig
 from flora_hf.optim.adafactor import EPSILON
 from flora_hf.optim.layout import Chunk, row_chunks
 from flora_hf.optim.roots import exact_products, inverse_roots
-from flora_hf.optim.rule import Matrix, Step
+from flora_hf.optim.rule import Matrix, Step, Traits
+
+TRAITS = Traits(shares_work=True, folds_in_cycles=True)
 
 
 def steps(matrices: list[Matrix], config: FloraConfig) -> list[Step]:

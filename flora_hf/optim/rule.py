@@ -1,6 +1,7 @@
 """What an update rule is given, and what it returns. A rule never sees a weight.
 
-A rule is a module, listed in `config.UPDATE_RULES`, with a function `steps(matrices, config) -> list[Step]`.
+A rule is a module, listed in `config.UPDATE_RULES`, with its `TRAITS` and a function
+`steps(matrices, config) -> list[Step]`.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,15 @@ class Matrix(NamedTuple):
     share: Tensor | float  # of the newest squares in a running mean
     shard: Shard
     is_embedding: bool  # or an output head
+
+
+class Traits(NamedTuple):
+    shares_work: bool  # between matrices, so it gets many in one call
+    folds_in_cycles: bool  # whose errors cancel, in place of independent draws
+
+
+def traits(rule: str) -> Traits:
+    return import_module(UPDATE_RULES[rule]).TRAITS
 
 
 def steps(rule: str, matrices: list[Matrix], config: FloraConfig) -> list[Step]:

@@ -107,11 +107,11 @@ def _runs(
     """Consecutive matrices, and the batches among them. They go by whole shapes, so every process has the same."""
     run: list[Sketch] = []
     batches: dict[tuple[Any, ...], list[Sketch]] = defaultdict(list)
-    entries = 0
+    entries, shares_work = 0, rule.traits(chosen_rule).shares_work
     for sketch in sketches:
         run.append(sketch)
         rank, shard = rule.direction_rank(sketch.spec, config), sketch.shard
-        if rank is not None and chosen_rule != "adafactor":  # which has no work to share
+        if rank is not None and shares_work:
             batches[rank, sketch.weight.device, sum_dtype(sketch.weight), shard.group, shard.splits_rows].append(sketch)
             entries += shard.whole[:-2].numel() * rank**2
             if sketch.spec.rank != rank:  # projected once more, into memory of its own
