@@ -1,6 +1,7 @@
 """The recipes' Trainer: checkpoints that survive a kill or a full disk, and a loss that no batch size changes."""
 
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +45,8 @@ class RecipeTrainer(Trainer):
             compat.train_in_order_of(self, order)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        with self.stopper.listening(), restoring_weights(self):  # for the baselines' optimizers too
+        is_baseline = self.args.optim != compat.NAME  # FLORA's session restores weights itself
+        with self.stopper.listening(), restoring_weights(self) if is_baseline else nullcontext():
             return super().train(*args, **kwargs)
 
     def prediction_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:
