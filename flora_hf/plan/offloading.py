@@ -7,6 +7,7 @@ from torch import nn
 
 from flora_hf.messages import format_bytes
 from flora_hf.placement.offload.homes import SLAB_BYTES
+from flora_hf.placement.offload.survey import LAYER_LISTS
 from flora_hf.plan.predict import Prediction
 from flora_hf.plan.room import CPU_PROCESS_BYTES, PROCESS_BYTES
 from flora_hf.plan.workload import Workload
@@ -112,7 +113,7 @@ def _parts(module: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module, bo
     """The blocks, and the modules outside them that have no children."""
     parts = []
     for name, child in module.named_children():
-        is_block = isinstance(module, nn.ModuleList | nn.Sequential)
+        is_block = isinstance(module, LAYER_LISTS)
         if is_block or not any(True for _ in child.children()):
             parts.append((prefix + name, child, is_block))
         else:

@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from flora_hf.compat import accelerate as compat
 
+LAYER_LISTS = nn.ModuleList, nn.Sequential  # each member of the outermost one is a block
+
 
 @dataclass(frozen=True)
 class Slot:
@@ -100,7 +102,7 @@ def _block(model: nn.Module, path: str) -> str:
     # A list around the loaded model, such as a SentenceTransformer, is no list of layers.
     start = max((length for length, module in enumerate(above) if "hf_device_map" in vars(module)), default=0)
     for length in range(start, len(parts)):
-        if isinstance(above[length], nn.ModuleList | nn.Sequential):
+        if isinstance(above[length], LAYER_LISTS):
             return ".".join(parts[: length + 1])
     return ".".join(parts)
 
