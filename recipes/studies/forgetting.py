@@ -8,6 +8,7 @@ import json
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from statistics import fmean
 
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -15,6 +16,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 from flora_hf.recipe.output import RUN_FILE
 from flora_hf.studies.job import method_folder
 from flora_hf.studies.results import Results
+from flora_hf.studies.tables import markdown
+
+Scores = dict[str, dict[str, dict[str, float]]]  # by method, seed and name
 
 
 def read(path: Path, count: int) -> list[dict[str, str]]:
@@ -45,6 +49,19 @@ def final_models(results: Results, root: Path) -> Iterator[tuple[str, int, str]]
                 yield record.method, record.seed, str(run.parent)
 
 
+def table(scores: Scores) -> str:
+    """Means over the seeds, and the range of the rise, which is taken from the method `Untrained`."""
+    before, rows = scores["Untrained"]["0"]["text_loss"], []
+    for method, seeds in scores.items():
+        rises = [score["text_loss"] - before for score in seeds.values()]
+        tests = [score["test_loss"] for score in seeds.values() if "test_loss" in score]
+        row = {"Method": method, "Test loss": f"{fmean(tests):.3f}" if tests else ""}
+        if method != "Untrained":
+            row |= {"Rise on C4": f"{fmean(rises):+.3f}", "Over the seeds": f"{min(rises):+.3f} to {max(rises):+.3f}"}
+        rows.append(row)
+    return markdown(rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     for name in ("results", "output_dir", "text_file"):
@@ -70,6 +87,8 @@ def main() -> None:
             scores[method][str(seed)] = {name: mean_loss(model, rows) for name, rows in samples.items()}
             args.json.write_text(json.dumps(scores, indent=2) + "\n", encoding="utf-8")
         print(f"{method}, seed {seed}:", *(f"{name} {loss:.3f}" for name, loss in scores[method][str(seed)].items()))
+    if "Untrained" in scores:
+        print(f"\n{table(scores)}")
 
 
 if __name__ == "__main__":
