@@ -8,9 +8,11 @@ settings:
   max_source_length: 192
   max_target_length: 256
   do_predict: false
+seeds: [0, 1, 2]
 methods:
   Untrained:
     settings: {do_train: false}
+    seeds: [0]
   AdamW:
     settings: {optim: adamw_torch_fused}
     grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
