@@ -1,4 +1,5 @@
 # The data is the German side of IWSLT 2017, a sentence on each line of a .txt file.
+# Validation and test are the first 100 and 60 sentences of their splits.
 title: SmolLM2-135M learns German
 config: configs/smollm2.yaml
 reference: AdamW
@@ -6,22 +7,23 @@ settings:
   task: language-modeling
   block_size: 128
   max_steps: 40
-  per_device_train_batch_size: 4
+  per_device_train_batch_size: 2
   gradient_accumulation_steps: 1
   per_device_eval_batch_size: 4
-  max_eval_samples: 64
-  max_predict_samples: 64
   do_predict: true
-grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
+grid: {learning_rate: [2.5e-5, 5e-5, 1e-4]}
+seeds: [0, 1, 2]
 methods:
   Untrained:
     settings: {do_train: false}
     grid: {}
+    seeds: [0]
   AdamW:
     settings: {optim: adamw_torch_fused}
   LoRA(32):
     settings: {optim: adamw_torch_fused, lora_rank: 32}
-    grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
+    grid: {learning_rate: [5e-4, 1e-3, 2e-3]}
   Flora(32):
     settings: {optim_args: rank=32}
-  Flora(256): {}
+  Flora(256):
+    grid: {learning_rate: [5e-5, 1e-4, 2e-4]}

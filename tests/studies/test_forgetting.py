@@ -39,3 +39,9 @@ def test_the_rise_is_that_of_the_models_own_loss(gpt2_recipe, tmp_path, monkeypa
         "Flora": {"0": {"text_loss": pytest.approx(after, abs=1e-5)}},
     }
     assert f"| Flora | {after - before:+.3f} |" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("path", sorted((SCRIPT.parent / "results").glob("forgetting-*.json")), ids=lambda p: p.stem)
+def test_the_manual_has_the_stored_scores(path):
+    table = runpy.run_path(str(SCRIPT))["table"](json.loads(path.read_text(encoding="utf-8")))
+    assert table in (launch.ROOT / "docs" / "results.md").read_text(encoding="utf-8")
