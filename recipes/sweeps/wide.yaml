@@ -1,4 +1,4 @@
-# german.yaml on a wider model, for a quarter of the tokens: it only compares the best rates.
+# german.yaml on a wider model, for half the updates: it only compares the best rates.
 title: SmolLM2-360M learns German
 config: configs/smollm2.yaml
 reference: AdamW
@@ -10,7 +10,6 @@ settings:
   per_device_train_batch_size: 2
   gradient_accumulation_steps: 1
   per_device_eval_batch_size: 4
-  max_eval_samples: 24
   do_predict: false
 grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
 methods:
