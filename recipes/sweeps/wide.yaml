@@ -11,7 +11,7 @@ settings:
   gradient_accumulation_steps: 1
   per_device_eval_batch_size: 4
   do_predict: false
-grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
+grid: {learning_rate: [2.5e-5, 5e-5, 1e-4]}
 methods:
   AdamW:
     settings: {optim: adamw_torch_fused}
