@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -10,31 +11,48 @@ from torch import Tensor
 # bf16 products would count as directions. As a share of the norm, it bounds the condition number at any rank.
 DAMPING = 1e-5
 TOLERANCE = 5e-3
+HEADROOM = 1.001  # above its upper bound, where rounding may put a value, a map climbs steeply
+
+
+def _quintics(low: float, high: float) -> Iterator[tuple[float, float, float]]:
+    """(a, b, c) of the maps x ← a x + b x³ + c x⁵ that, one after another, take [low, high] to 1 ± `TOLERANCE`."""
+    while high > 1 + TOLERANCE or low < 1 - TOLERANCE:
+        high *= HEADROOM
+        x = np.linspace(low, high, 4)
+        for _ in range(8):  # Remez's exchange: the best map errs by turns, at both ends and at its two extrema
+            a, b, c, error = np.linalg.solve(np.stack([x, x**3, x**5, (-1) ** np.arange(4)], 1), np.ones(4)).tolist()
+            x[1:3] = np.sort(np.roots([5 * c, 3 * b, a])) ** 0.5
+        yield a, b, c
+        low, high = 1 - error, 1 + error
+
+
+QUINTICS = tuple(_quintics((DAMPING / (1 + DAMPING)) ** 0.5, (1 + DAMPING) ** 0.5))
 
 
 def inverse_roots(grams: Tensor) -> Tensor:
     """(G / ‖G‖ + DAMPING I)^−½ for each G of (count, rank, rank), to within `TOLERANCE`. Spoils `grams`.
 
-    This is the coupled Newton–Schulz iteration. Each step is stretched as far as the eigenvalues' bounds allow, which
-    halves their number.
+    This is the coupled Newton–Schulz iteration, with the polynomials that narrow the eigenvalues' bounds the most.
     """
     norms = torch.linalg.vector_norm(grams, dim=(1, 2), keepdim=True).clamp_(torch.finfo(grams.dtype).tiny)
-    identity = torch.eye(grams.shape[-1], dtype=grams.dtype, device=grams.device)
-    root = grams.div_(norms).add_(identity, alpha=DAMPING)
-    first, *others = _stretches((DAMPING / (1 + DAMPING)) ** 0.5)
-    inverse = factor = torch.add(identity * (1.5 * first), root, alpha=-0.5 * first**3)
-    for stretch in others:
+    root = _add_identity_(grams.div_(norms), DAMPING)
+    inverse = factor = _polynomial(root, *QUINTICS[0])
+    for quintic in QUINTICS[1:]:
         root = root @ factor
-        factor = torch.baddbmm(identity, inverse, root, beta=1.5 * stretch, alpha=-0.5 * stretch**3)
+        del factor
+        factor = _polynomial(inverse @ root, *quintic)
         inverse = factor @ inverse
     return inverse
 
 
-def _stretches(lowest: float) -> Iterator[float]:
-    """x ← 1.5 a x − 0.5 (a x)³ takes [lowest, 1] closest to 1 where it maps both ends to the same value."""
-    while lowest < 1 - TOLERANCE:
-        yield (stretch := (3 / (1 + lowest + lowest**2)) ** 0.5)
-        lowest = 1.5 * stretch * lowest - 0.5 * (stretch * lowest) ** 3
+def _polynomial(matrices: Tensor, a: float, b: float, c: float) -> Tensor:
+    """a I + b M + c M²"""
+    return _add_identity_(torch.baddbmm(matrices, matrices, matrices, beta=b, alpha=c), a)
+
+
+def _add_identity_(matrices: Tensor, times: float) -> Tensor:
+    matrices.diagonal(dim1=1, dim2=2).add_(times)
+    return matrices
 
 
 @contextmanager

@@ -12,6 +12,7 @@ from flora_hf.optim import layout, roots
 from tests import tiny
 
 LR, DECAY = 0.02, 0.1
+TAYLOR = 15 / 8, -10 / 8, 3 / 8  # of M^−½ at 1. Each such step cubes the roots' error.
 
 
 class Mixed(nn.Module):
@@ -100,7 +101,7 @@ VARIANTS = [
 @pytest.mark.parametrize("projection", ["fold", "gaussian"])
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)
 def test_variant_matches_the_dense_reference_over_several_redraws(variant, projection, update, monkeypatch):
-    monkeypatch.setattr(roots, "TOLERANCE", 1e-13)
+    monkeypatch.setattr(roots, "QUINTICS", (*roots.QUINTICS, TAYLOR, TAYLOR))
     monkeypatch.setattr(layout, "CHUNK_ENTRIES", 50)
     model = Mixed().double()
     plain = copy.deepcopy(model)

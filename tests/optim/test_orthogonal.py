@@ -44,6 +44,13 @@ def test_fp32_roots_match_an_exact_decomposition_at_any_condition(rank, decay, s
     assert error < 0.02
 
 
+def test_roots_keep_their_tolerance_at_every_eigenvalue():
+    small = torch.logspace(-9, 0, 5000, dtype=torch.float64)
+    squares = torch.stack([small, (1 - small**2).sqrt()], 1)  # so each Gram's norm is 1
+    found = roots.inverse_roots(squares.diag_embed()).diagonal(dim1=1, dim2=2)
+    assert (found * (squares + roots.DAMPING).sqrt() - 1).abs().max() < roots.TOLERANCE
+
+
 def test_every_direction_of_a_lopsided_sketch_gets_about_the_same_length():
     torch.manual_seed(0)
     step, estimate = one_step(torch.randn(200, 64) + 2, torch.randn(200, 300) + 0.3)
