@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -15,6 +16,13 @@ from tests import toy_chat, toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _freeze_imports():
+    """Each Trainer's run collects garbage, which would otherwise walk all that was imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -1,5 +1,6 @@
 """Scenarios for two processes, run once under torchrun. Each saves what it ended with, for the tests to judge."""
 
+import gc
 import sys
 from contextlib import nullcontext
 from pathlib import Path
@@ -203,6 +204,7 @@ def main():
     model = build("llama")
     optimizer = Flora(model, 1e-2, rank=5)  # before there is a process group
     rank = tiny.arguments(folder).process_index
+    gc.freeze()  # as in conftest.py
     wrapped = nn.parallel.DistributedDataParallel(model)
     loop(wrapped, optimizer, range(3), [rank], wrapped.no_sync)
     torch.save({"weights": tiny.weights(model)}, folder / f"optimizer-first-{rank}.pt")

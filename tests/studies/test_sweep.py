@@ -5,7 +5,6 @@ import signal
 import subprocess
 import sys
 import time
-import types
 
 import pytest
 from filelock import FileLock
@@ -27,24 +26,6 @@ def write_sweep(folder, config, methods, **more):
 
 def records(folder):
     return Results.read(folder / "out" / "study.jsonl").records
-
-
-@pytest.fixture
-def launched(monkeypatch):
-    """Trains in this process, which saves the imports, and lists the commands."""
-    commands = []
-
-    def run(command, stdout, **_):
-        commands.append(command)
-        try:
-            main(command[command.index("train") :])
-        except SystemExit as stop:
-            stdout.write("flora-hf: refused\n")
-            return types.SimpleNamespace(returncode=stop.code)
-        return types.SimpleNamespace(returncode=0)
-
-    monkeypatch.setattr(job.subprocess, "run", run)
-    return commands
 
 
 def test_the_best_trial_alone_is_tested_and_equals_a_plain_run(t5_recipe, tmp_path, launched, capsys):
