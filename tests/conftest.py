@@ -1,6 +1,7 @@
 import gc
 import logging
 import os
+import types
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tiny models gain nothing from threads, and tests run in parallel
 
@@ -12,6 +13,7 @@ from hypothesis import settings
 
 import flora_hf  # noqa: F401
 from flora_hf.cli.main import main
+from flora_hf.studies import job
 from tests import toy_chat, toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -77,3 +79,21 @@ def refused(capsys):
         return last
 
     return run
+
+
+@pytest.fixture
+def launched(monkeypatch):
+    """Trains in this process, which saves the imports, and lists the commands."""
+    commands = []
+
+    def run(command, stdout, **_):
+        commands.append(command)
+        try:
+            main(command[command.index("train") :])
+        except SystemExit as stop:
+            stdout.write("flora-hf: refused\n")
+            return types.SimpleNamespace(returncode=stop.code)
+        return types.SimpleNamespace(returncode=0)
+
+    monkeypatch.setattr(job.subprocess, "run", run)
+    return commands

@@ -9,7 +9,6 @@ from flora_hf.cli.main import main
 from flora_hf.studies.results import Results
 from tests import toy_recipe
 from tests.release.test_promises import assert_ends_as_the_release_did
-from tests.studies.test_sweep import launched  # noqa: F401
 
 
 @pytest.fixture(autouse=True)
