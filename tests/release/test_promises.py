@@ -2,27 +2,20 @@
 
 import json
 import re
-import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from safetensors.torch import load_file
 
 from flora_hf.cli.main import main
 from flora_hf.layers import attachment
 from tests import tiny, toy_recipe
+from tests.release.stored import RELEASES, assert_ends_as_the_release_did, enter_copy_of
 
 
-@pytest.fixture(autouse=True, params=sorted((Path(__file__).parent / "data").iterdir()), ids=lambda path: path.name)
+@pytest.fixture(autouse=True, params=RELEASES)
 def _in_a_copy_of_the_release(request, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(request.param, tmp_path / "release"))
-
-
-def assert_ends_as_the_release_did(folder):
-    """To rounding, as another processor adds in another order. One update moves a weight by up to 1e-2."""
-    end = load_file(f"{folder}/checkpoint-6/model.safetensors")
-    torch.testing.assert_close(end, load_file(f"{folder}-end.safetensors"), rtol=0, atol=2e-5)
+    enter_copy_of(request.param, tmp_path, monkeypatch)
 
 
 def test_a_script_resumes_from_its_stored_arguments_and_checkpoint():

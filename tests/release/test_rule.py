@@ -1,6 +1,5 @@
 """What was stored before there was a choice of update rule goes on with Adafactor."""
 
-import shutil
 from pathlib import Path
 
 import pytest
@@ -8,12 +7,12 @@ import pytest
 from flora_hf.cli.main import main
 from flora_hf.studies.results import Results
 from tests import toy_recipe
-from tests.release.test_promises import assert_ends_as_the_release_did
+from tests.release.stored import assert_ends_as_the_release_did, enter_copy_of
 
 
 @pytest.fixture(autouse=True)
 def _in_a_copy_of_the_release(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "data" / "8c19a9b", tmp_path / "release"))
+    enter_copy_of("8c19a9b", tmp_path, monkeypatch)
 
 
 def test_a_run_resumes_though_its_config_now_names_adafactor():

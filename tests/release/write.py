@@ -17,7 +17,7 @@ import transformers as hf
 
 import flora_hf
 from flora_hf.cli.main import main
-from tests import tiny, toy_recipe
+from tests import tiny, toy_chat, toy_recipe
 
 SWEEP = """\
 config: toy.json
@@ -28,6 +28,25 @@ methods:
   Whole: {settings: {optim: adafactor}}
   Rank 4: {settings: {optim_args: rank=4}, grid: {learning_rate: [1e-2, 2e-2]}}
 """
+CHAT = [
+    "--train_file", "chat.jsonl", "--total_batch_size", 4, "--max_steps", 6, "--save_steps", 3, "--save_total_limit", 2,
+]  # fmt: skip
+# Each is a run of `flora-hf train chat`, with the flags that repeat its command.
+CHAT_RUNS = {
+    "chat": [*CHAT, "--optim_args", "rank=8", "--base_learning_rate", 1e-2],
+    "offloaded-chat": [
+        *CHAT, "--optim_args", "rank=4,embeddings=true", "--learning_rate", 1e-2, "--memory", "200KiB",
+        "--per_device_train_batch_size", 1, "--activation_checkpointing", "true",
+    ],
+}  # fmt: skip
+
+
+def offloaded_trainer():
+    """A script's Trainer, whose model has its blocks and its head on the disk."""
+    places = {"model.layers": "disk", "lm_head": "disk"}
+    places |= dict.fromkeys(["model.embed_tokens", "model.norm", "model.rotary_emb"], "cpu")
+    model = hf.AutoModelForCausalLM.from_pretrained("chat-model", device_map=places, offload_folder="offload")
+    return tiny.trainer("offloaded-script", model, max_steps=6, save_strategy="steps", save_steps=3)
 
 
 def interrupt(folder):
@@ -38,9 +57,10 @@ def interrupt(folder):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
-def printed(file, *command):
+def printed(file, *commands):
     with open(file, "w", encoding="utf-8") as output, contextlib.redirect_stdout(output):
-        main(command)
+        for command in commands:
+            main(command.split())
 
 
 def write():
@@ -51,17 +71,30 @@ def write():
     toy_recipe.train(toy_recipe.create(Path(), "t5"), Path("recipe"), "--save_steps", 3)
     interrupt(Path("recipe"))
 
+    toy_chat.save_model(Path("chat-model"), num_hidden_layers=4)
+    toy_chat.write_pairs(Path("chat.jsonl"))
+    for name, flags in CHAT_RUNS.items():
+        toy_chat.train("chat-model", Path(name), *flags)
+        interrupt(Path(name))
+
+    offloaded_trainer().train()
+    interrupt(Path("offloaded-script"))
+    shutil.rmtree("offload", ignore_errors=True)
+
     Path("sweep.yaml").write_text(SWEEP)
     main(["sweep", "sweep.yaml", "--results", "sweep.jsonl", "--output_dir", "runs"])
     shutil.rmtree("runs")
     Path(".sweep.jsonl.lock").unlink(missing_ok=True)
-    printed("sweep.md", "report", "sweep.jsonl")
+    printed("sweep.md", "report sweep.jsonl")
 
     hf.LlamaConfig(**tiny.ARCHITECTURES["llama"][1]).save_pretrained("shape")
-    printed("plan.json", "plan", "shape", "--seq-len", "32", "--device", "cpu", "--memory", "1GiB", "--json")
+    printed("plan.json", "plan shape --seq-len 32 --device cpu --memory 1GiB --json")
 
     checkout = Path(flora_hf.__file__).parents[1]
-    pages = "".join(page.read_text(encoding="utf-8") for page in sorted(checkout.glob("docs/*.md")))
+    needs_more = ("neighbours.md", "offloading.md")  # their code needs other libraries, or a GPU
+    pages = "".join(
+        p.read_text(encoding="utf-8") for p in sorted(checkout.glob("docs/*.md")) if p.name not in needs_more
+    )
     cells = json.loads((checkout / "recipes" / "quickstart.ipynb").read_text(encoding="utf-8"))["cells"]
     imports = [line.strip() for cell in cells for line in cell["source"] if re.match("(from|import) flora_hf", line)]
     manual = {
@@ -70,7 +103,8 @@ def write():
         "configs": sorted(path.stem for path in checkout.glob("configs/*.yaml")),
     }
     Path("manual.json").write_text(json.dumps(manual, indent=1) + "\n")
-    printed("help.txt", "train", "--help")
+    one_of_each_task = "chat", "summarization", "translation", "text", "text-classification", "vit-base-cifar100"
+    printed("help.txt", *(f"train {config} --help" for config in one_of_each_task))
 
 
 if __name__ == "__main__":

@@ -1,0 +1,30 @@
+"""Chat runs and offloaded runs that `4acc541` stored, which the release before it could not train."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests import toy_chat
+from tests.release import write
+from tests.release.stored import assert_ends_as_the_release_did, enter_copy_of
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy_of_the_release(tmp_path, monkeypatch):
+    enter_copy_of("4acc541", tmp_path, monkeypatch)
+
+
+@pytest.mark.parametrize("name", write.CHAT_RUNS)
+def test_an_interrupted_chat_run_resumes_when_its_command_is_repeated(name, capsys):
+    assert ("device_map" in Path(name, "run.json").read_text()) == (name == "offloaded-chat")
+    toy_chat.train("chat-model", Path(name), *write.CHAT_RUNS[name])
+    assert f"Resuming from {name}/checkpoint-3" in capsys.readouterr().err
+    assert_ends_as_the_release_did(name)
+
+
+def test_an_offloaded_script_resumes_from_optimizer_state_of_format_2():
+    state = torch.load("offloaded-script/checkpoint-3/optimizer.pt", weights_only=True)
+    assert state["param_groups"][0]["flora"]["format_version"] == 2
+    write.offloaded_trainer().train(resume_from_checkpoint=True)
+    assert_ends_as_the_release_did("offloaded-script")
