@@ -16,7 +16,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from flora_hf.files.writing import write_json, write_whole
+from flora_hf.app.files.writing import write_atomically, write_json
 
 ROOT = Path(__file__).parents[1]
 FORMAT_VERSION = 1
@@ -128,7 +128,7 @@ def main() -> None:
 
     plot(results, args.plot)
     text = markdown(record | {"results": results}, Path(os.path.relpath(args.plot, args.readme.parent)).as_posix())
-    write_whole(args.readme, BLOCK.sub(lambda _: text, args.readme.read_text(encoding="utf-8")))
+    write_atomically(args.readme, BLOCK.sub(lambda _: text, args.readme.read_text(encoding="utf-8")))
     print(text)
 
 

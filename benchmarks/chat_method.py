@@ -10,9 +10,9 @@ from typing import Any
 import torch
 import transformers
 
-from flora_hf.cli.main import main as flora_hf
-from flora_hf.recipe.memory import TRACED_UPDATES
-from flora_hf.recipe.meter import Meter
+from flora_hf.app.cli.main import main as flora_hf
+from flora_hf.app.recipe.memory import TRACED_UPDATES
+from flora_hf.app.recipe.meter import Meter
 
 Job = dict[str, Any]
 

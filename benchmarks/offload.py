@@ -21,10 +21,10 @@ import torch
 import transformers as hf
 from safetensors.torch import save_file
 
-from flora_hf.plan.methods import Method
-from flora_hf.plan.offloading import offload
-from flora_hf.plan.predict import build_without_weights, predict
-from flora_hf.plan.workload import Workload
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.offloading import offload
+from flora_hf.app.plan.predict import build_without_weights, predict
+from flora_hf.app.plan.workload import Workload
 
 _WIDE = {"vocab_size": 32000, "hidden_size": 2048, "intermediate_size": 5632, "num_attention_heads": 16}
 SHAPES: dict[str, dict[str, Any]] = {

@@ -6,10 +6,10 @@ import torch
 import transformers
 from compare import parser, run_job
 
-from flora_hf.models.configs import load_model_config
-from flora_hf.plan.methods import METHODS
-from flora_hf.plan.predict import build_without_weights, predict
-from flora_hf.plan.workload import Workload
+from flora_hf.app.models.configs import load_model_config
+from flora_hf.app.plan.methods import METHODS
+from flora_hf.app.plan.predict import build_without_weights, predict
+from flora_hf.app.plan.workload import Workload
 
 COMPARED = ("adamw", "adafactor", "lora:32", "flora:rank=32,embeddings=true")
 LLAMA = transformers.LlamaConfig(

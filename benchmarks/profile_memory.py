@@ -17,10 +17,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from flora_hf import Flora
+from flora_hf.app.models import configs as models
+from flora_hf.app.models.lora import add_lora
+from flora_hf.app.plan.trace import Allocations
 from flora_hf.compat import transformers as compat
-from flora_hf.models import configs as models
-from flora_hf.models.lora import add_lora
-from flora_hf.plan.trace import Allocations
 
 UPDATES, POINTS, RANK = 4, 240, 128
 CATEGORIES = ("Weights", "Optimizer state", "Gradients", "Activations and temporaries")

@@ -11,10 +11,10 @@ import torch
 import transformers
 
 from flora_hf import Flora, FloraConfig
+from flora_hf.app.models.configs import load_model_config
+from flora_hf.app.models.lora import add_lora
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.tensors import TorchDispatchMode
-from flora_hf.models.configs import load_model_config
-from flora_hf.models.lora import add_lora
 
 METHODS = ["lora:32", "flora:rank=32,embeddings=true", "flora:"]
 NOT_LAUNCHED = ("empty", "new_empty", "_unsafe_view")

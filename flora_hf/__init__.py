@@ -1,8 +1,10 @@
 """FLORA for the Hugging Face Trainer. Importing this package makes `optim="flora"` valid."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from flora_hf.compat.moved_modules import MovedModules as _MovedModules
 from flora_hf.config import FloraConfig
 from flora_hf.trainer import registration as _registration
 
@@ -15,17 +17,18 @@ __version__ = "0.1.0"
 __all__ = ["Flora", "FloraCallback", "FloraConfig", "FloraSeq2SeqTrainer", "FloraTrainer"]
 
 # Loaded on first use, because importing torch and the Trainer takes seconds.
-_HOMES = {
+_LAZY_IMPORTS = {
     "Flora": "flora_hf.optimizer",
     "FloraCallback": "flora_hf.trainer.callback",
     "FloraSeq2SeqTrainer": "flora_hf.trainer.trainers",
     "FloraTrainer": "flora_hf.trainer.trainers",
 }
 
+sys.meta_path.insert(0, _MovedModules())
 _registration.register()
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _LAZY_IMPORTS:
         raise AttributeError(f"module 'flora_hf' has no attribute {name!r}")
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(_LAZY_IMPORTS[name]), name)

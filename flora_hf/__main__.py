@@ -1,4 +1,4 @@
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 
 if __name__ == "__main__":
     main()

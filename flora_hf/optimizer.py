@@ -13,15 +13,14 @@ from torch.distributed.tensor import DTensor
 
 from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
-from flora_hf.controls import Controls
+from flora_hf.layers.sketched_model import SketchedModel, weakly
 from flora_hf.optim import figures
 from flora_hf.optim.sketch import Sketch
 from flora_hf.optim.state import RECORD, make_record, read_state
-from flora_hf.optim.update import Rates, prepare
+from flora_hf.optim.update import GroupOptions, prepare
 from flora_hf.optim.vectors import update_vectors
 from flora_hf.placement import ddp, fsdp
-from flora_hf.placement.offload.model import lasting_groups
-from flora_hf.wiring import Wiring, weakly
+from flora_hf.placement.offload.model import with_offloaded_weights
 
 
 class Flora(torch.optim.Optimizer):
@@ -67,30 +66,30 @@ class Flora(torch.optim.Optimizer):
         self.config = config or FloraConfig.from_options(options)
         if params is None:
             params = [weight for weight in model.parameters() if weight.requires_grad]
-        super().__init__(lasting_groups(model, params), {"lr": lr, "weight_decay": weight_decay})
+        super().__init__(with_offloaded_weights(model, params), {"lr": lr, "weight_decay": weight_decay})
         self._early_norms: dict[Sketch, Tensor] = {}
         self._accumulating = False
-        self._wiring = Wiring(model, self.config, weakly(self._update_early))
-        weakref.finalize(self, self._wiring.detach).atexit = False
+        self._sketched = SketchedModel(model, self.config, weakly(self._update_early))
+        weakref.finalize(self, self._sketched.detach).atexit = False
         self.attach()
-        self._wiring.join(ddp.find_wrapper(model))
+        self._sketched.join(ddp.find_wrapper(model))
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for name in (*(field.name for field in fields(FloraConfig)), "betas", "eps"):
             if name in param_group:
                 raise ValueError(f"A parameter group sets {name!r}, but FLORA's groups only set lr and weight_decay.")
         super().add_param_group(param_group)
-        if hasattr(self, "_wiring"):
+        if hasattr(self, "_sketched"):
             self._current_sketches()
 
     def attach(self) -> None:
         """Route the model's gradients to this optimizer again, after `detach()`."""
         self._current_sketches()
-        self._wiring.attach()
+        self._sketched.attach()
 
     def detach(self) -> None:
         """Make the model a plain model again, and drop the sketches of an unfinished window."""
-        self._wiring.detach()
+        self._sketched.detach()
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
@@ -113,11 +112,11 @@ class Flora(torch.optim.Optimizer):
         if finite:
             for group in self.param_groups:
                 self._update_group(group)
-        self._wiring.end_window(skipped=not finite)
+        self._sketched.end_step(skipped=not finite)
         return loss
 
     def state_dict(self) -> dict[str, Any]:
-        record = make_record(self.config, self._wiring.rule, self._wiring.progress, self._current_sketches())
+        record = make_record(self.config, self._sketched.rule, self._sketched.progress, self._current_sketches())
         state_dict = super().state_dict()
         state_dict["param_groups"][0][RECORD] = record
         return state_dict
@@ -131,28 +130,30 @@ class Flora(torch.optim.Optimizer):
         for sketch, state in zip(sketches, states, strict=True):
             for name, value in state.items():
                 self.state[sketch.weight][name] = sketch.place(name, value) if isinstance(value, Tensor) else value
-        self._wiring.progress, self._wiring.rule = progress, rule
-        self._wiring.start_window()
+        self._sketched.progress, self._sketched.rule = progress, rule
+        self._sketched.start_step()
 
     def figures(self) -> dict[str, float]:
         """`state_mib` (state and sketches, over all shards), `skipped_updates` and `redraws`."""
-        return figures.figures(self._current_sketches(), self.state.values(), self._wiring.progress, self.config)
+        return figures.figures(self._current_sketches(), self.state.values(), self._sketched.progress, self.config)
 
     def _current_sketches(self) -> list[Sketch]:
-        for resized in self._wiring.follow([weight for group in self.param_groups for weight in group["params"]]):
+        for resized in self._sketched.follow([weight for group in self.param_groups for weight in group["params"]]):
             self.state.pop(resized, None)
-        return list(self._wiring.sketches.values())
+        return list(self._sketched.sketches.values())
 
     def _update_group(self, group: dict[str, Any]) -> None:
-        sketches = (self._wiring.sketches[weight] for weight in group["params"] if weight.numel())
+        sketches = (self._sketched.sketches[weight] for weight in group["params"] if weight.numel())
         ready = [sketch for sketch in sketches if sketch.stored is not None and not sketch.is_spent]
         self._update_matrices([sketch for sketch in ready if sketch.weight.ndim >= 2], group)
         vectors = [sketch for sketch in ready if sketch.weight.ndim < 2]
-        update_vectors(vectors, self.state, Rates.of(group), self.config, self._wiring.draws)
+        update_vectors(vectors, self.state, GroupOptions.of(group), self.config, self._sketched.draws)
 
     def _update_matrices(self, sketches: list[Sketch], group: dict[str, Any], valid: Tensor | float = 1.0) -> None:
-        wiring = self._wiring
-        for move in prepare(sketches, self.state, Rates.of(group), self.config, wiring.rule, wiring.draws, valid):
+        sketched = self._sketched
+        for move in prepare(
+            sketches, self.state, GroupOptions.of(group), self.config, sketched.rule, sketched.draws, valid
+        ):
             move.apply()
 
     @torch.no_grad()
@@ -183,9 +184,9 @@ class Flora(torch.optim.Optimizer):
             )
 
 
-def controls_of(optimizer: Flora) -> Controls:
-    """A function, so that `Flora` keeps no more public methods than users need."""
-    return Controls(optimizer._wiring)
+def sketched_model_of(optimizer: Flora) -> SketchedModel:
+    """For the rest of this package. It is a function so that `Flora` has no more public attributes than users need."""
+    return optimizer._sketched
 
 
 def _all_finite(sums: list[Tensor]) -> bool:

@@ -22,9 +22,9 @@ from flora_hf import Flora
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
 from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean import mlp
+from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.lean.norm import LeanNorm
-from flora_hf.optimizer import controls_of
-from flora_hf.takeover import Takeover
+from flora_hf.optimizer import sketched_model_of
 
 MOST_PARAMETERS = 20_000_000
 SIZES = {
@@ -126,7 +126,7 @@ def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, tr
     for name, weight, twin in pairs:
         assert (weight.grad is None) == (twin.grad is None), f"{name} has a gradient on one side only"
         if twin.grad is not None:
-            sketch = optimizer._wiring.sketches[weight]
+            sketch = optimizer._sketched.sketches[weight]
             expected = sketch.compress(twin.grad)
             if trial.autocast:
                 assert (sketch.stored - expected).norm() <= 0.05 * expected.norm() + 5e-3 * largest, name
@@ -138,10 +138,10 @@ def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, tr
         assert weight.isfinite().all(), f"{name} is not finite"
         if not trial.autocast and twin.grad is not None and twin.grad.abs().max() > 1e-9 * largest:
             assert not torch.equal(weight, twin), f"{name} did not move"
-    summary = controls_of(optimizer).summary()
+    summary = sketched_model_of(optimizer).summary()
     optimizer.detach()
     for name, module in model.named_modules():
-        assert not any(isinstance(value, Takeover) for value in vars(module).values()), f"{name} is not plain"
+        assert not any(isinstance(value, ForwardOverride) for value in vars(module).values()), f"{name} is not plain"
     return summary
 
 

@@ -12,8 +12,8 @@ from accelerate.state import AcceleratorState, GradientState
 from hypothesis import settings
 
 import flora_hf  # noqa: F401
-from flora_hf.cli.main import main
-from flora_hf.studies import job
+from flora_hf.app.cli.main import main
+from flora_hf.app.studies import job
 from tests import toy_chat, toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -11,9 +11,9 @@ import pytest
 from nbclient import NotebookClient
 
 from flora_hf import FloraConfig
+from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.layers import attachment
-from flora_hf.recipe.options import RunOptions
-from flora_hf.tasks.registry import TASKS, find_task
 from tests import launch, tiny
 
 PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
@@ -75,7 +75,7 @@ def test_the_package_builds_checks_and_finds_its_configs_outside_the_checkout(tm
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")
     assert (site / "flora_hf" / "py.typed").exists()
     script = (
-        "from flora_hf.files.configs import *; path = find_config('gpt2-iwslt');"
+        "from flora_hf.app.files.configs import *; path = find_config('gpt2-iwslt');"
         "print(path, load_config(path)['gradient_accumulation_steps'])"
     )
     assert python("-c", script, cwd=site).split() == [str(site / "flora_hf" / "configs" / "gpt2-iwslt.yaml"), "16"]

@@ -117,7 +117,7 @@ def matrix_of(projection, dtype=torch.float64):
 
 
 def sketch_of(optimizer, weight):
-    return optimizer._wiring.sketches[weight]
+    return optimizer._sketched.sketches[weight]
 
 
 class Call(hf.TrainerCallback):

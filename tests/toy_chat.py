@@ -7,7 +7,7 @@ import torch
 import transformers as hf
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 from tests import tiny, toy_recipe
 
 CHATML = """

@@ -6,7 +6,7 @@ import random
 import transformers as hf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 from tests import tiny
 
 WORDS = [f"w{index}" for index in range(12)]

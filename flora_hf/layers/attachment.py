@@ -93,7 +93,7 @@ class Attachment:
 
 
 def _fallback(paths: Paths, sketch: Sketch, on_complete: Callable[[Sketch], None], weight: Tensor) -> None:
-    if weight.grad is not None and getattr(weight.grad, "took_whole_gradient", True):
-        paths.arrived_whole.add(sketch)
+    if weight.grad is not None and getattr(weight.grad, "received_dense_gradient", True):
+        paths.received_dense_gradient.add(sketch)
     sketch.collect()
     on_complete(sketch)

@@ -8,12 +8,12 @@ from torch import Tensor, nn
 
 from flora_hf.compat.autograd import has_gradient_hooks, will_execute
 from flora_hf.layers.projector import Projector
+from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.optim.layout import Layout, sum_dtype
 from flora_hf.optim.sketch import Sketch
-from flora_hf.takeover import Takeover
 
 
-class FusedLayer(Takeover):
+class FusedLayer(ForwardOverride):
     """A forward whose backward adds to `sketch` without forming the weight's gradient."""
 
     layout: ClassVar[Layout] = Layout.PLAIN

@@ -10,7 +10,7 @@ from flora_hf.compat.tensors import make_wrapper, version
 from flora_hf.layers.fused import weight_gradient_is_wanted
 from flora_hf.layers.linear import FusedLinear, linear_backward, save_for_linear_backward
 from flora_hf.lean.logits import LazyLogits
-from flora_hf.lean.loss import HeadGradient, whole_gradient
+from flora_hf.lean.loss import HeadGradient, dense_gradient
 from flora_hf.lean.precision import product_dtype
 
 
@@ -48,7 +48,7 @@ class _Source:
     def __init__(self, head: FusedHead, hidden: Tensor, dtype: torch.dtype, is_watched: bool = False) -> None:
         self.head, self.hidden, self.dtype = head, hidden, dtype
         self.weight, self.bias = head.sketch.weight, head.module.bias
-        self.gradient = whole_gradient(self.weight) if is_watched else HeadGradient(head.project, head.total)
+        self.gradient = dense_gradient(self.weight) if is_watched else HeadGradient(head.project, head.total)
         self.version = version(self.weight)
         self.was_read = False
 
@@ -63,8 +63,8 @@ class _Placeholder(torch.autograd.Function):
     def forward(
         ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, source: _Source, shape: Any, dtype: torch.dtype
     ) -> Tensor:
-        ctx.shape, ctx.is_whole = (*hidden.shape[:-1], -1), source.gradient.is_returned
-        if ctx.is_whole:
+        ctx.shape, ctx.is_dense = (*hidden.shape[:-1], -1), source.gradient.is_returned
+        if ctx.is_dense:
             ctx.save_for_backward(hidden, weight)
         else:
             save_for_linear_backward(ctx, hidden, weight, source.head, source.dtype)
@@ -72,7 +72,7 @@ class _Placeholder(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:
-        if not ctx.is_whole:
+        if not ctx.is_dense:
             return *linear_backward(ctx, deltas.reshape(ctx.shape)), None, None, None
         hidden, weight = ctx.saved_tensors
         deltas = deltas.reshape(-1, len(weight)).to(weight.dtype)

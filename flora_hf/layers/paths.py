@@ -19,16 +19,16 @@ class Path(StrEnum):
 class Paths:
     def __init__(self) -> None:
         self.has_fused_layer: set[Sketch] = set()
-        self.arrived_whole: set[Sketch] = set()
-        self.first_window: dict[Sketch, Path] = {}
+        self.received_dense_gradient: set[Sketch] = set()
+        self.first_step: dict[Sketch, Path] = {}
         self._warned: set[str] = set()
 
-    def end_window(self, sketches: Collection[Sketch]) -> None:
-        if not self.first_window:
-            self.first_window = {sketch: self._path(sketch) for sketch in sketches}
-            for sketch, path in self.first_window.items():
+    def end_step(self, sketches: Collection[Sketch]) -> None:
+        if not self.first_step:
+            self.first_step = {sketch: self._path(sketch) for sketch in sketches}
+            for sketch, path in self.first_step.items():
                 logger.debug(f"{sketch.spec.name}: {path}")
-        compressed = [sketch for sketch in self.arrived_whole if sketch.compressed]
+        compressed = [sketch for sketch in self.received_dense_gradient if sketch.compressed]
         hooked = {sketch for sketch in compressed if has_gradient_hooks(sketch.weight)}
         self._warn_once(
             hooked,
@@ -45,11 +45,11 @@ class Paths:
     def summary(self, rank: object) -> str:
         """Of the first window."""
         sizes = dict.fromkeys(Path, 0)
-        for sketch, path in self.first_window.items():
+        for sketch, path in self.first_step.items():
             sizes[path] += sketch.weight.numel()
         total = sum(sizes.values())
         shares = ", ".join(f"{size / total:.1%} {path}" for path, size in sizes.items() if size or path != Path.UNUSED)
-        whole, kept = sum(sketch.weight.nbytes for sketch in self.first_window), sketch_bytes(self.first_window)
+        whole, kept = sum(sketch.weight.nbytes for sketch in self.first_step), sketch_bytes(self.first_step)
         text = (
             f"FLORA at rank {rank}: of {total:,} trainable weights, {shares}. Gradients take {format_bytes(kept)} "
             f"in place of {format_bytes(whole)}"
@@ -63,7 +63,11 @@ class Paths:
             return Path.UNUSED
         if not sketch.compressed:
             return Path.WHOLE
-        return Path.FUSED if sketch in self.has_fused_layer and sketch not in self.arrived_whole else Path.FALLBACK
+        return (
+            Path.FUSED
+            if sketch in self.has_fused_layer and sketch not in self.received_dense_gradient
+            else Path.FALLBACK
+        )
 
     def _warn_once(self, sketches: Collection[Sketch], text: str) -> None:
         if sketches and text not in self._warned:

@@ -10,7 +10,7 @@ from torch.autograd.function import BackwardCFunction
 
 from flora_hf.compat.probing import unobserved
 from flora_hf.compat.tensors import FakeTensor
-from flora_hf.takeover import Takeover
+from flora_hf.lean.forward_override import ForwardOverride
 
 Result = TypeVar("Result")
 
@@ -23,7 +23,7 @@ class StaysStock(Exception):
     """Says why, as in "2 LlamaMLP (...)"."""
 
 
-class LeanModule(Takeover):
+class LeanModule(ForwardOverride):
     """A lean forward. Its constructor raises `StaysStock` for a module that only resembles what it computes."""
 
     noun: ClassVar[str]  # for the start-up line
@@ -56,7 +56,7 @@ def library_of(module: nn.Module) -> str:
 
 def examined(module: nn.Module, examine: Callable[[nn.Module], Result | None], mismatch: str) -> Result:
     """What `examine` finds out about `module`. Raises `StaysStock` if that is nothing."""
-    if not Takeover.runs_forward_of(type(module), module) or library_of(module) == "liger_kernel":
+    if not ForwardOverride.runs_forward_of(type(module), module) or library_of(module) == "liger_kernel":
         raise StaysStock(FOREIGN)
     try:
         with unobserved():

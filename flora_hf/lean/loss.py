@@ -28,7 +28,7 @@ class HeadGradient(NamedTuple):
     is_returned: bool = False  # whether autograd gets the total as the weight's gradient
 
 
-def whole_gradient(weight: Tensor) -> HeadGradient:
+def dense_gradient(weight: Tensor) -> HeadGradient:
     """The gradient takes autograd's usual way, where hooks see it."""
 
     def total(ctx: Any) -> Tensor | None:

@@ -46,9 +46,9 @@ def factored_step(matrix: Matrix) -> Step:
         column_sums += squares.sum(-2)
     row_means = _blend(state, "row_means", row_sums / width, share)
     column_sums = shard.sum_over_rows(column_sums)
-    column_means = _blend(state, "column_means", projection.spread(column_sums) / shard.whole[-2], share)
+    column_means = _blend(state, "column_means", projection.spread(column_sums) / shard.full_shape[-2], share)
 
-    mean = shard.sum_over_rows(row_means.sum(-1, keepdim=True)) / shard.whole[-2]
+    mean = shard.sum_over_rows(row_means.sum(-1, keepdim=True)) / shard.full_shape[-2]
     row_scale = (row_means / mean).rsqrt_().unsqueeze(-1)
     column_scale = column_means.rsqrt()
     pooled = projection.pool(column_scale.square()).unsqueeze(-1)
@@ -97,7 +97,7 @@ def vector_steps(
     norms = foreach.norm(updates)
     if shards[0].group is not None:
         norms = shards[0].norm(torch.stack(norms)).unbind()
-    excess = foreach.div(norms, [shard.whole.numel() ** 0.5 for shard in shards])
+    excess = foreach.div(norms, [shard.full_shape.numel() ** 0.5 for shard in shards])
     foreach.clamp_min_(excess, 1.0)
     foreach.div_(updates, excess)
     return updates
@@ -121,4 +121,4 @@ def _excess(norms: list[Tensor], shard: Shard) -> Tensor:
 
 
 def _root_mean_square(norms: list[Tensor], shard: Shard) -> Tensor:
-    return shard.norm(torch.linalg.vector_norm(torch.stack(norms))) / shard.whole.numel() ** 0.5
+    return shard.norm(torch.linalg.vector_norm(torch.stack(norms))) / shard.full_shape.numel() ** 0.5

@@ -25,13 +25,13 @@ def figures(
     return {
         "state_mib": round((state_bytes + sketch_bytes(sketches)) / 2**20, 3),
         "skipped_updates": progress.skipped,
-        "redraws": each_window * progress.windows + each_period * (progress.windows // config.kappa),
+        "redraws": each_window * progress.steps + each_period * (progress.steps // config.kappa),
     }
 
 
 def warn_of_skip(progress: Progress) -> None:
     if progress.skipped.bit_count() == 1:  # the 1st, 2nd, 4th, ...
         logger.warning(
-            f"FLORA skipped update {progress.windows}, whose gradient holds a NaN or an infinity "
+            f"FLORA skipped update {progress.steps}, whose gradient holds a NaN or an infinity "
             f"({progress.skipped} skipped so far)."
         )

@@ -35,7 +35,7 @@ class SketchedGradient(Tensor):
     projection: Projection | None
     weight_layout: Layout
     weight_name: str
-    took_whole_gradient = False
+    received_dense_gradient = False
 
     __torch_function__ = tensors.no_torch_function
 
@@ -104,7 +104,7 @@ class SketchedGradient(Tensor):
             if operation in (aten.detach, aten.alias):
                 return first._around(first.sketch)
             if operation is aten.add_ and not kwargs and len(involved) == 1 and _has_shape(others[0], first.shape):
-                first.took_whole_gradient = True
+                first.received_dense_gradient = True
                 return first._add_dense(others[0])
         all_whole = all(isinstance(gradient.projection, Identity) for gradient in involved)
         is_scaled_copy = operation in (aten.mul, aten.div) and not all_whole and not kwargs and is_scalar(others[0])

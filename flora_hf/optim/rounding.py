@@ -26,7 +26,7 @@ def vector_noise(vectors: Iterable[tuple[str, Shard]], device: torch.device) -> 
     """The same for vectors that are joined end to end, each of which counts as one row under its own key."""
     sums = []
     for key, shard in vectors:
-        noise = random_uint16(key, 1 + shard.whole.numel())
+        noise = random_uint16(key, 1 + shard.full_shape.numel())
         sums.append((noise[:-1] + noise[-1])[shard.own or slice(None)])
     joined = _on(device, np.concatenate([*sums, np.zeros(1, np.int32)]))
     return joined[-1:], joined[:-1]

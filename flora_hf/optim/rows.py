@@ -37,7 +37,7 @@ class Rows:
     def __getitem__(self, chunk: Chunk) -> Tensor:
         return self.values[chunk] if self.slots is None else self.values.index_select(0, self.slots[chunk[1]])
 
-    def make_whole(self) -> None:
+    def make_dense(self) -> None:
         if self.slots is not None:
             self.values, self.slots = self.values.index_select(0, self.slots), None
 
@@ -45,7 +45,7 @@ class Rows:
         """Return the row of `values` for each of `ids`."""
         used, count = len(self.values), len(ids)
         if 2 * (used + count) > self.shape[0]:  # growing takes a copy, and the two would outweigh the whole
-            self.make_whole()
+            self.make_dense()
         if self.slots is None:
             return ids
         self.values = torch.nn.functional.pad(self.values, (0, 0, 0, count))
@@ -75,7 +75,7 @@ class RowGradient(SketchedGradient):
         return self.rows.values
 
     def open_matrix(self) -> tuple[Tensor, Projection]:
-        self.rows.make_whole()
+        self.rows.make_dense()
         return super().open_matrix()
 
     def numpy(self, *, force: bool = False) -> Any:
@@ -87,15 +87,15 @@ class RowGradient(SketchedGradient):
     def _around(self, sketch: Tensor) -> SketchedGradient:
         return RowGradient(self, self.rows if sketch is self.sketch else Rows(sketch, None), self.weight_name)
 
-    def _make_whole_for(self, func: Any) -> None:
+    def _make_dense_for(self, func: Any) -> None:
         if self.rows.slots is not None and func.overloadpacket is not aten.add_:  # as autograd does for a second use
             _warn_once(self.weight_name, str(func))
-        self.rows.make_whole()
+        self.rows.make_dense()
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         if not _is_same_on_rows(func.overloadpacket, args[1:]):
-            tensors.tree_map_only(cls, lambda gradient: gradient._make_whole_for(func), (args, kwargs))
+            tensors.tree_map_only(cls, lambda gradient: gradient._make_dense_for(func), (args, kwargs))
         return SketchedGradient.__torch_dispatch__(func, types, args, kwargs)
 
 

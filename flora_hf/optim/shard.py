@@ -11,7 +11,7 @@ from torch import Tensor
 class Shard:
     """A range of the first axis. Without a `group` it is the whole weight, and nothing is sent."""
 
-    whole: torch.Size  # of the weight as (..., rows, width), or as a vector
+    full_shape: torch.Size  # of the weight as (..., rows, width), or as a vector
     own: slice | None = None
     group: Any = None
     device: torch.device | None = None  # where the group communicates, which is not where offloaded shards live
@@ -19,7 +19,7 @@ class Shard:
     @property
     def splits_rows(self) -> bool:
         """False for stacked experts, of which each process holds some whole."""
-        return self.group is not None and len(self.whole) == 2
+        return self.group is not None and len(self.full_shape) == 2
 
     def part(self, tensor: Tensor) -> Tensor:
         return tensor if self.own is None else tensor[self.own]

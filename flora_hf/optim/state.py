@@ -24,13 +24,14 @@ _SHARED_BY_RULES = ("momentum", "momentum_period")
 @dataclass
 class Progress:
     seed: int
-    windows: int = 0
+    steps: int = 0  # optimizer steps so far, the skipped ones included
     skipped: int = 0
 
 
 def make_record(config: FloraConfig, rule: str, progress: Progress, sketches: Sequence[Sketch]) -> dict[str, Any]:
     weights = [f"{_describe(sketch)}: {rule_of(sketch.spec, config, rule)}" for sketch in sketches]
-    return {"format_version": FORMAT_VERSION, "options": _options(config), **asdict(progress), "weights": weights}
+    counts = {"seed": progress.seed, "windows": progress.steps, "skipped": progress.skipped}
+    return {"format_version": FORMAT_VERSION, "options": _options(config), **counts, "weights": weights}
 
 
 def is_flora_state(state_dict: Any) -> bool:

@@ -22,7 +22,7 @@ from flora_hf.optim.sketch import Sketch, State
 BATCH_ENTRIES = 2**20
 
 
-class Rates(NamedTuple):
+class GroupOptions(NamedTuple):
     """Of one parameter group."""
 
     lr: Any  # a float; or a tensor, where only the device knows whether the update is skipped
@@ -38,18 +38,18 @@ class Move(NamedTuple):
 
     sketch: Sketch
     step: rule.Step
-    rates: Rates
+    group: GroupOptions
     scale_parameter: bool
     rounding_key: str
 
     def apply(self) -> None:
-        shard, (lr, decay) = self.sketch.shard, self.rates
+        shard, (lr, decay) = self.sketch.shard, self.group
         with self.sketch.gathered() as weight:
             dtype = sum_dtype(weight)
             if self.scale_parameter:
                 lr = lr * adafactor.parameter_scale(weight, dtype, shard)
             if is_rounded := weight.dtype != dtype:
-                row_noise, column_noise = rounding_noise(self.rounding_key, shard.whole, weight.device)
+                row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
                 row_noise = shard.part(row_noise)
             for chunk in wide_chunks(weight):
                 exact = weight[chunk].to(dtype)
@@ -64,7 +64,7 @@ class Move(NamedTuple):
 def prepare(
     sketches: Iterable[Sketch],
     states: Mapping[Tensor, State],
-    rates: Rates,
+    group: GroupOptions,
     config: FloraConfig,
     chosen_rule: str,
     draws: Draws,
@@ -93,12 +93,12 @@ def prepare(
             name = rule.rule_of(batch[0].spec, config, chosen_rule)
             return dict(zip(batch, rule.steps(name, matrices, config), strict=True))
 
-    rates = rates._replace(lr=rates.lr * valid)
+    group = group._replace(lr=group.lr * valid)
     for run, batches in _runs(sketches, config, chosen_rule):
         ready = {sketch: step for batch in batches for sketch, step in steps(batch).items()}
         for sketch in run:
             step = ready.pop(sketch, None) or steps([sketch])[sketch]
-            yield Move(sketch, step, rates, config.scale_parameter, draws.rounding_key(sketch.spec))
+            yield Move(sketch, step, group, config.scale_parameter, draws.rounding_key(sketch.spec))
 
 
 def _runs(
@@ -113,9 +113,9 @@ def _runs(
         rank, shard = rule.direction_rank(sketch.spec, config), sketch.shard
         if rank is not None and shares_work:
             batches[rank, sketch.weight.device, sum_dtype(sketch.weight), shard.group, shard.splits_rows].append(sketch)
-            entries += shard.whole[:-2].numel() * rank**2
+            entries += shard.full_shape[:-2].numel() * rank**2
             if sketch.spec.rank != rank:  # projected once more, into memory of its own
-                entries += shard.whole[:-1].numel() * rank // 4
+                entries += shard.full_shape[:-1].numel() * rank // 4
         if entries >= BATCH_ENTRIES:
             yield run, batches.values()
             run, batches, entries = [], defaultdict(list), 0

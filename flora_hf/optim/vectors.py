@@ -13,11 +13,15 @@ from flora_hf.optim import adafactor, momentum
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.rounding import round_into_, vector_noise
 from flora_hf.optim.sketch import Sketch, State
-from flora_hf.optim.update import Rates
+from flora_hf.optim.update import GroupOptions
 
 
 def update_vectors(
-    sketches: Iterable[Sketch], states: Mapping[Tensor, State], rates: Rates, config: FloraConfig, draws: Draws
+    sketches: Iterable[Sketch],
+    states: Mapping[Tensor, State],
+    group: GroupOptions,
+    config: FloraConfig,
+    draws: Draws,
 ) -> None:
     by_kind = defaultdict(list)
     with ExitStack() as stack:
@@ -31,13 +35,18 @@ def update_vectors(
             if config.beta1 is not None:
                 directions = momentum.advance_vectors(gradients, kind_states, 1 - config.beta1)
             steps = adafactor.vector_steps(gradients, directions, kind_states, [sketch.shard for sketch in kind])
-            _move(kind, weights, steps, rates, config, draws)
+            _move(kind, weights, steps, group, config, draws)
 
 
 def _move(
-    sketches: list[Sketch], weights: list[Tensor], steps: list[Tensor], rates: Rates, config: FloraConfig, draws: Draws
+    sketches: list[Sketch],
+    weights: list[Tensor],
+    steps: list[Tensor],
+    group: GroupOptions,
+    config: FloraConfig,
+    draws: Draws,
 ) -> None:
-    dtype, (lr, decay) = steps[0].dtype, rates
+    dtype, (lr, decay) = steps[0].dtype, group
     if weights[0].dtype == dtype and not config.scale_parameter:
         if decay:
             foreach.mul_(weights, 1 - lr * decay)

@@ -84,7 +84,7 @@ class ShardedByRows(ShardedSketch):
         for axis, placement in enumerate(weight.placements):
             if placement.is_shard():
                 own = _own_range(len(weight), mesh.size(axis), mesh.get_local_rank(axis))
-                self.shard = Shard(self.shard.whole, own, mesh.get_group(axis), torch.device(mesh.device_type))
+                self.shard = Shard(self.shard.full_shape, own, mesh.get_group(axis), torch.device(mesh.device_type))
 
     def compress(self, gradient: Tensor) -> Tensor:
         assert isinstance(gradient, DTensor)

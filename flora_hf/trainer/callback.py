@@ -12,12 +12,13 @@ from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.messages import chunked_loss_is_off
 from flora_hf.optim.figures import logger
-from flora_hf.optimizer import Flora, controls_of
+from flora_hf.optimizer import Flora, sketched_model_of
+from flora_hf.placement.ddp import find_wrapper
 from flora_hf.trainer.checks import check_setup
 from flora_hf.trainer.creation import look_up_for, resolve_config, unwrap
+from flora_hf.trainer.full_logits import cause_of_full_logits, only_reads_loss
 from flora_hf.trainer.lookup import requesting
 from flora_hf.trainer.warnings import warn_at_start
-from flora_hf.trainer.whole_logits import cause_of_whole_logits, only_reads_loss
 
 _LOOKUP = "get_optimizer_cls_and_kwargs"
 
@@ -33,7 +34,7 @@ class FloraCallback(TrainerCallback):
             raise ValueError(f"FLORA's options must be a FloraConfig, not {config!r}.")
         self.config = config
         self._trainer: Any = None
-        self._controls: Any = None
+        self._sketched: Any = None
 
     @contextmanager
     def bound_to(self, trainer: Any, implies_flag: bool) -> Iterator[None]:
@@ -55,7 +56,7 @@ class FloraCallback(TrainerCallback):
         finally:
             vars(trainer).pop(_LOOKUP, None)
             self._trainer = None
-            self._controls = None
+            self._sketched = None
             if isinstance(optimizer := unwrap(trainer.optimizer), Flora):
                 optimizer.detach()
 
@@ -83,8 +84,9 @@ class FloraCallback(TrainerCallback):
             )
         # FSDP2 has replaced the weights by now, and accelerate may have moved them.
         flora.attach()
-        self._controls = controls_of(flora)
-        self._controls.begin(self._trainer.model_wrapped, only_reads_loss(self._trainer))
+        self._sketched = sketched_model_of(flora)
+        self._sketched.join(find_wrapper(self._trainer.model_wrapped))
+        self._sketched.defer_logits(by_default=only_reads_loss(self._trainer))
         self._has_begun, self._has_reported = True, False
         if state.is_world_process_zero:
             warn_at_start(flora, args, state.max_steps)
@@ -94,16 +96,16 @@ class FloraCallback(TrainerCallback):
             raise compat.unsupported_release("the `on_train_begin` event")
 
     def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        self._windows_before = self._controls.windows
+        self._steps_before = self._sketched.progress.steps
 
     def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if self._controls.windows == self._windows_before:  # the GradScaler saw an overflow and withheld the step
-            self._controls.skip_window()
+        if self._sketched.progress.steps == self._steps_before:  # the GradScaler saw an overflow and withheld the step
+            self._sketched.end_step(skipped=True)
         if not self._has_reported and state.is_world_process_zero:  # only now is it known which paths were taken
             self._has_reported = True
-            _announce(self._controls.summary(), args)
-            cause = cause_of_whole_logits(self._trainer, unwrap(self._trainer.optimizer).config)
-            if cause and (vocabulary := self._controls.vocabulary()):
+            _announce(self._sketched.summary(), args)
+            cause = cause_of_full_logits(self._trainer, unwrap(self._trainer.optimizer).config)
+            if cause and (vocabulary := self._sketched.vocabulary()):
                 logger.warning(chunked_loss_is_off(cause, vocabulary))
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from flora_hf.messages import format_bytes
 from flora_hf.placement.offload import model as offload
-from flora_hf.placement.offload.survey import survey
+from flora_hf.placement.offload.discovery import find_offloaded
 from flora_hf.placement.offload.weight import OffloadedWeight
 from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
 
@@ -38,13 +38,13 @@ def training_offloaded(trainer: Any) -> Iterator[None]:
     if trainer.model_init:
         yield
         return
-    with offload.engaged(trainer.model, args.output_dir):
+    with offload.streaming_weights(trainer.model, args.output_dir):
         _check_room_for_a_checkpoint(trainer.model, args)
         yield
 
 
 def _check_computes_on(device: torch.device, model: nn.Module) -> None:
-    if device.type != "cpu" and any(entry.device.type == "cpu" for entry in survey(model)):
+    if device.type != "cpu" and any(entry.device.type == "cpu" for entry in find_offloaded(model)):
         raise ValueError(
             f"The device map puts nothing on {device}, so the model would train on the CPU. Raise max_memory for the "
             "card above the embedding plus the largest layer, or write a map that keeps one module there, such as "
@@ -68,7 +68,7 @@ def restore(trainer: Any, folder: Path) -> bool:
         return False
     readers: Readers = {name: partial(read_weight, file, name) for name, file in files.items()}
     with (
-        offload.engaged(trainer.model, trainer.args.output_dir),
+        offload.streaming_weights(trainer.model, trainer.args.output_dir),
         tempfile.TemporaryDirectory(dir=folder.parent) as room,
     ):
         targets = trainer.model.state_dict(keep_vars=True)
@@ -87,7 +87,7 @@ def _converted(model: Any, folder: Path, room: str) -> Readers:
         folder, config=copy.deepcopy(model.config), dtype=model.dtype, device_map={"": "disk"}, offload_folder=room
     )
     readers: Readers = {name: value.detach for name, value in twin.state_dict().items() if not value.is_meta}
-    return readers | {slot.path: entry.read for entry in survey(twin) for slot in entry.slots}
+    return readers | {slot.path: entry.read for entry in find_offloaded(twin) for slot in entry.slots}
 
 
 @torch.no_grad()

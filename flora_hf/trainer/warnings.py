@@ -5,14 +5,15 @@ from typing import Any
 
 from flora_hf.config import FloraConfig
 from flora_hf.optim.figures import logger
-from flora_hf.optimizer import Flora, controls_of
+from flora_hf.optimizer import Flora, sketched_model_of
 
 SHORTEST_KAPPA = 10  # a redraw loses most of the momentum, which then takes about this many updates to build up
 
 
 def warn_at_start(flora: Flora, args: Any, updates: int) -> None:
     _warn_of_adams_settings(flora.config, args)
-    if controls_of(flora).compresses_momentum and flora.config.kappa >= updates:
+    compresses_momentum = any(sketch.spec.momentum_rank for sketch in sketched_model_of(flora).sketches.values())
+    if compresses_momentum and flora.config.kappa >= updates:
         advice = "So short a run is better off without beta1."
         if updates >= 2 * SHORTEST_KAPPA:
             advice = f"Try kappa={max(SHORTEST_KAPPA, updates // 20)}."

@@ -13,10 +13,10 @@ from statistics import fmean
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from flora_hf.recipe.output import RUN_FILE
-from flora_hf.studies.job import method_folder
-from flora_hf.studies.results import Results
-from flora_hf.studies.tables import markdown
+from flora_hf.app.recipe.output import RUN_FILE
+from flora_hf.app.studies.job import method_folder
+from flora_hf.app.studies.results import Results
+from flora_hf.app.studies.tables import markdown
 
 Scores = dict[str, dict[str, dict[str, float]]]  # by method, seed and name
 

@@ -12,7 +12,7 @@ import torch
 import transformers
 
 from flora_hf import FloraConfig
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 
 
 class AuthorsFlora(transformers.TrainerCallback):

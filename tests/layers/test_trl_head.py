@@ -43,6 +43,9 @@ def test_values_and_sketches_are_trls_and_no_whole_gradient_arrives(name, use, a
         wanted = sketch.compress(reference.grad)
         assert (sketch.stored - wanted).norm() < tolerance * wanted.norm()
     if embeddings:
-        assert tiny.sketch_of(optimizer, model.lm_head.weight) not in optimizer._wiring._attachment.paths.arrived_whole
+        assert (
+            tiny.sketch_of(optimizer, model.lm_head.weight)
+            not in optimizer._sketched._attachment.paths.received_dense_gradient
+        )
     optimizer.detach()
     assert utils._ChunkedLogProbFunction is stock

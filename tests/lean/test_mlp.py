@@ -7,8 +7,8 @@ from torch import nn
 from torch.nn.functional import silu
 
 from flora_hf import Flora
+from flora_hf.app.models.lora import add_lora
 from flora_hf.compat.tensors import TorchDispatchMode, tree_leaves
-from flora_hf.models.lora import add_lora
 from tests import tiny
 from tests.lean.parity import assert_trains_as_stock, kept_bytes, lean, loss_of, varied
 

@@ -14,7 +14,7 @@ import transformers as hf
 from sentence_transformers.sentence_transformer.losses import SoftmaxLoss
 
 from flora_hf import Flora, FloraCallback, FloraConfig
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 from flora_hf.trainer.creation import unwrap
 from tests import launch, tiny
 

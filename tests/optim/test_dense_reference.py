@@ -112,7 +112,7 @@ def test_variant_matches_the_dense_reference_over_several_redraws(variant, proje
         first, second = torch.randint(15, (2, 6))
         (plain(first) + plain(second)).backward()
         for (name, reference), weight in zip(plain.named_parameters(), model.parameters(), strict=True):
-            sketch, draws = tiny.sketch_of(optimizer, weight), optimizer._wiring.draws
+            sketch, draws = tiny.sketch_of(optimizer, weight), optimizer._sketched.draws
             matrices = [
                 sketch.projection,
                 draws.for_momentum(sketch.spec, weight.device, (step - 1) // optimizer.config.kappa),

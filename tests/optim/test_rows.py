@@ -109,7 +109,7 @@ def test_a_scaled_embedding_forms_no_whole_gradient(embeddings):
     window(ours)
     window(plain)
     sketch = tiny.sketch_of(optimizer, ours.model.embed_tokens.weight)
-    assert sketch not in optimizer._wiring._attachment.paths.arrived_whole
+    assert sketch not in optimizer._sketched._attachment.paths.received_dense_gradient
     assert sketch.stored.numel() < VOCAB * WIDTH / 4
     expected = sketch.projection.compress(plain.model.embed_tokens.weight.grad)
     torch.testing.assert_close(sketch.open(), expected, rtol=0, atol=1e-5)

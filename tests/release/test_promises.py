@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 from flora_hf.layers import attachment
 from tests import tiny, toy_recipe
 from tests.release.stored import RELEASES, assert_ends_as_the_release_did, enter_copy_of

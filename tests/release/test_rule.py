@@ -4,8 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from flora_hf.cli.main import main
-from flora_hf.studies.results import Results
+from flora_hf.app.cli.main import main
+from flora_hf.app.studies.results import Results
 from tests import toy_recipe
 from tests.release.stored import assert_ends_as_the_release_did, enter_copy_of
 

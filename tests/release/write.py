@@ -16,7 +16,7 @@ from pathlib import Path
 import transformers as hf
 
 import flora_hf
-from flora_hf.cli.main import main
+from flora_hf.app.cli.main import main
 from tests import tiny, toy_chat, toy_recipe
 
 SWEEP = """\

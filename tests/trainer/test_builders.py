@@ -52,7 +52,7 @@ def test_a_subclass_trains_as_the_same_groups_given_by_hand(kind, options, tmp_p
 def test_trainers_that_share_arguments_each_find_their_model_before_training(tmp_path):
     args = tiny.arguments(tmp_path)
     runs = [WithoutTheModel(tiny.build(), args) for _ in range(2)]
-    assert all(run.create_optimizer()._wiring.model is run.model for run in runs)
+    assert all(run.create_optimizer()._sketched.model is run.model for run in runs)
     with pytest.raises(ValueError, match="needs the model"):
         hf.Trainer.get_optimizer_cls_and_kwargs(tiny.arguments(tmp_path))
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flora_hf.placement.offload.homes import Home
 from flora_hf.placement.offload.link import Arrival, Link
+from flora_hf.placement.offload.storage import Storage
 
 
 class Address(NamedTuple):
@@ -20,7 +20,7 @@ class Address(NamedTuple):
 class Block(NamedTuple):
     """Weights that travel together."""
 
-    homes: Sequence[Home]
+    homes: Sequence[Storage]
     likes: Sequence[Tensor]  # on the meta device
 
 
@@ -59,7 +59,7 @@ class Fetcher:
         finally:
             self._writes.append(self._thread.submit(self.link.returning(self._home(address), values)))
 
-    def at_home(self, address: Address) -> Tensor:
+    def on_host(self, address: Address) -> Tensor:
         """The current values on the CPU, without a fetch."""
         self._finish_writes()
         return self._home(address).read()
@@ -79,7 +79,7 @@ class Fetcher:
         """Such as the head: large, and with no other block to share memory with."""
         return len(self.blocks[block].homes) == 1
 
-    def _home(self, address: Address) -> Home:
+    def _home(self, address: Address) -> Storage:
         return self.blocks[address.block].homes[address.position]
 
     def _turn_to(self, block: int) -> None:

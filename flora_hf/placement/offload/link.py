@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flora_hf.placement.offload.homes import Home
+from flora_hf.placement.offload.storage import Storage
 
 Arrival = tuple[list[Tensor], Any]  # the values on the device, and the event after which they may be read
 
@@ -21,7 +21,7 @@ class Link:
     def host_memory(self, size: int) -> Tensor:
         return torch.empty(size, dtype=torch.uint8)
 
-    def fetching(self, homes: Sequence[Home], likes: Sequence[Tensor]) -> Callable[[], Arrival]:
+    def fetching(self, homes: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Arrival]:
         """Called where the model computes. Returns the job for the thread."""
         return lambda: ([home.read_ahead() for home in homes], None)
 
@@ -44,7 +44,7 @@ class Link:
     def abandon(self, arrival: Arrival) -> None:
         """Before the memory of a fetch that nobody read is given back."""
 
-    def returning(self, home: Home, values: Tensor) -> Callable[[], None]:
+    def returning(self, home: Storage, values: Tensor) -> Callable[[], None]:
         on_host = values.cpu()
         return lambda: home.write(on_host)
 
@@ -69,7 +69,7 @@ class StreamLink(Link):
                 "Lower max_memory['cpu'], so that the rest goes to the disk."
             ) from error
 
-    def fetching(self, homes: Sequence[Home], likes: Sequence[Tensor]) -> Callable[[], Arrival]:
+    def fetching(self, homes: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Arrival]:
         buffers = [torch.empty(like.shape, dtype=like.dtype, device=self.device) for like in likes]
         vacated = self._computing().record_event()  # queued kernels may still use the buffers' memory
 
@@ -92,7 +92,7 @@ class StreamLink(Link):
     def abandon(self, arrival: Arrival) -> None:
         self.receive(arrival)
 
-    def returning(self, home: Home, values: Tensor) -> Callable[[], None]:
+    def returning(self, home: Storage, values: Tensor) -> Callable[[], None]:
         changed = self._computing().record_event()
 
         def put_back() -> None:

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from flora_hf.compat import accelerate as compat
 from flora_hf.compat.transformers import joins_weights_to_save
 from flora_hf.placement.offload import heap, link
+from flora_hf.placement.offload.discovery import Found, Slot, find_offloaded
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
-from flora_hf.placement.offload.homes import Home, Slabs, Store
-from flora_hf.placement.offload.survey import Found, Slot, survey
+from flora_hf.placement.offload.storage import Slabs, Storage, Store
 from flora_hf.placement.offload.weight import OffloadedWeight
 
 SHARD_BYTES = 2**29
@@ -56,7 +56,7 @@ class Offload:
             blocks[entry.block, entry.is_on_host].append(entry)
         likes = {key: [entry.slots[0].tensor.detach() for entry in block] for key, block in blocks.items()}
         on_host, on_disk = [key for key in blocks if key[1]], [key for key in blocks if not key[1]]
-        homes: dict[Any, list[Home]] = {}
+        homes: dict[Any, list[Storage]] = {}
         if on_disk:
             chosen = compat.offload_folder(blocks[on_disk[0]][0].slots[0].hook) or folder
             homes |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).homes, strict=True)
@@ -77,7 +77,7 @@ class Offload:
         self.tensors |= dict.fromkeys(entry.slots, tensor)
 
     @contextmanager
-    def engaged(self) -> Iterator[None]:
+    def streaming_weights(self) -> Iterator[None]:
         """Inside, the modules hold our tensors, the same ones each time, and accelerate only moves the inputs."""
         if not self._users:
             for slot, tensor in self.tensors.items():
@@ -119,7 +119,7 @@ class _Values(Mapping[str, Tensor]):
 
     def __getitem__(self, key: str) -> Tensor:
         tensor = self._tensors[key]
-        return tensor.fetcher.at_home(tensor.address) if isinstance(tensor, OffloadedWeight) else tensor.detach()
+        return tensor.fetcher.on_host(tensor.address) if isinstance(tensor, OffloadedWeight) else tensor.detach()
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._tensors)
@@ -134,21 +134,21 @@ def is_offloaded(model: nn.Module) -> bool:
 
 def offloads(model: nn.Module, folder: str | Path = ".") -> list[Offload]:
     """Those of `model`, made on first use. `folder` gets the store if the user named no `offload_folder`."""
-    fresh = [entry for entry in survey(model) if not hasattr(entry.slots[0].module, _ATTRIBUTE)]
+    fresh = [entry for entry in find_offloaded(model) if not hasattr(entry.slots[0].module, _ATTRIBUTE)]
     if fresh:
         Offload(model, fresh, Path(folder))
     return list(dict.fromkeys(vars(module)[_ATTRIBUTE] for module in model.modules() if _ATTRIBUTE in vars(module)))
 
 
 @contextmanager
-def engaged(model: nn.Module, folder: str | Path = ".") -> Iterator[None]:
+def streaming_weights(model: nn.Module, folder: str | Path = ".") -> Iterator[None]:
     with ExitStack() as stack:
         for offload in offloads(model, folder):
-            stack.enter_context(offload.engaged())
+            stack.enter_context(offload.streaming_weights())
         yield
 
 
-def lasting_groups(model: nn.Module, params: Iterable[Any]) -> Iterable[Any]:
+def with_offloaded_weights(model: nn.Module, params: Iterable[Any]) -> Iterable[Any]:
     """An optimizer's `params`, with the tensors that train in place of accelerate's passing meta tensors."""
     lasting = {slot.tensor: tensor for offload in offloads(model) for slot, tensor in offload.tensors.items()}
     if not lasting:
@@ -179,7 +179,7 @@ def _refuse_without_values(model: nn.Module, weights: list[Tensor]) -> None:
         )
 
 
-def _copy_in(entry: Found, home: Home) -> None:
+def _copy_in(entry: Found, home: Storage) -> None:
     home.write(entry.read())
     for slot in entry.slots:
         if place := compat.host_entry(slot.hook, slot.key):

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from flora_hf import Flora
-from flora_hf.placement.offload import homes, link
+from flora_hf.placement.offload import link, storage
 from tests import tiny
 from tests.placement.offload.common import assert_same_values, load, saved
 
@@ -188,7 +188,7 @@ def test_pinned_slabs_waste_little_on_an_8b_model():
         sizes.append(size)
         return torch.empty(size, dtype=torch.uint8)  # never touched, so it takes no memory
 
-    slabs = homes.Slabs(total, allocate)
+    slabs = storage.Slabs(total, allocate)
     starts = sorted((slabs.home(like).read().data_ptr(), like.nbytes) for like in likes)
     assert all(start + size <= following for (start, size), (following, _) in pairwise(starts))
     assert all(size.bit_count() == 1 for size in sizes)

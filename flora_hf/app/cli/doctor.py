@@ -1,0 +1,51 @@
+"""Check FLORA on this machine, and print a report to paste."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from flora_hf.app.cli.parser import CommandParser
+
+USAGE = "flora-hf doctor [--device cuda:1]"
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = CommandParser("flora-hf doctor", description=__doc__)
+    parser.add_argument("--device", help="such as cpu or cuda:1 (the first accelerator)")
+    args = parser.parse_args(arguments)
+
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or torch's profiler writes into the report
+    from flora_hf.app.doctor import checks
+
+    device = checks.find_device(args.device)
+    print(*checks.surroundings(device), "", sep="\n", flush=True)
+    found: dict[str, list[str]] = {"ok": [], "FAILED": [], "skipped": []}
+    with _quiet():
+        for check, status, detail in checks.findings(device):
+            print(f"{status:9}{check:24}{detail}", flush=True)
+            found[status].append(check)
+    if found["FAILED"]:
+        print(f"\nVerdict: FAILED on {device}: {', '.join(found['FAILED'])}. Please paste all this into a bug report.")
+        raise SystemExit(1)
+    unchecked = f" Not checked: {', '.join(found['skipped'])}." * bool(found["skipped"])
+    no_card = " torch sees no GPU here, so none was checked." * (device.type == "cpu" and not args.device)
+    print(f"\nVerdict: FLORA works on {device}.{unchecked}{no_card}")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Advice about the checks' tiny models would only clutter the report."""
+    from transformers.utils import logging as progress
+
+    had_bars, before = progress.is_progress_bar_enabled(), logging.root.manager.disable
+    progress.disable_progress_bar()
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logging.disable(before)
+        if had_bars:
+            progress.enable_progress_bar()

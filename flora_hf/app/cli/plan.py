@@ -1,0 +1,145 @@
+"""Predict each method's peak memory, without loading weights."""
+
+import argparse
+import json
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from flora_hf.app.cli.parser import CommandParser
+from flora_hf.messages import format_bytes, parse_size
+
+USAGE = "flora-hf plan MODEL [--memory 24GiB ...]"
+_DTYPES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
+_COLUMNS = ("weights", "gradients", "state", "activations", "peak")
+
+Row = Mapping[str, Any]
+
+
+def main(arguments: Sequence[str]) -> None:
+    args = _parser().parse_args(arguments)
+
+    from flora_hf.app.plan.advice import make_plan
+    from flora_hf.app.plan.workload import DEFAULT_ACCUMULATION, Workload, this_device
+
+    if args.capability and args.device == "cpu":
+        raise ValueError("--capability describes a card. Drop it, or use --device gpu.")
+    workload = Workload(
+        batch_size=args.batch_size,
+        seq_len=args.seq_len,
+        target_len=args.target_len or args.seq_len,
+        checkpointing=args.checkpointing or args.host_checkpoints,
+        device=args.device or ("gpu" if args.capability else this_device()),
+        autocast=_DTYPES.get(args.autocast, args.autocast),
+        host_checkpoints=args.host_checkpoints,
+        capability=args.capability,
+        accumulation=args.accumulation or DEFAULT_ACCUMULATION,
+    )
+    plan = make_plan(args.model, _DTYPES.get(args.dtype, args.dtype), workload, args.memory, args.host_memory)
+    print(json.dumps(plan, indent=2) if args.json else describe(plan))
+
+
+def _parser() -> CommandParser:
+    parser = CommandParser("flora-hf plan", description=__doc__)
+    add = parser.add_argument
+    add("model", metavar="MODEL", help="hub name or folder; only its config is read")
+    add("--batch-size", "--batch_size", type=_count, default=1, help="rows in a micro-batch (1)")
+    add("--accumulation", type=_count, help="micro-batches in an update (8)")
+    add("--seq-len", "--seq_len", type=_count, default=512, help="tokens in a row (512)")
+    add("--target-len", "--target_len", type=_count, help="of an encoder-decoder's target (--seq-len)")
+    add("--dtype", choices=[*_DTYPES.values(), *_DTYPES], help="of the weights (the stored one)")
+    add("--autocast", choices=["bfloat16", "float16", "bf16", "fp16"], help="as the Trainer's --bf16 or --fp16")
+    add("--checkpointing", action="store_true", help="with activation checkpointing")
+    add("--host-checkpoints", "--host_checkpoints", action="store_true", help="and the checkpoints on the host")
+    add("--device", choices=["cpu", "gpu"], help="whose kernels to assume (this machine's)")
+    add("--capability", type=_capability, help="of the card, such as 7.5 for a T4 (this machine's, or 8.6)")
+    add("--memory", type=_size, help="name the best setting that fits in this, such as 24GiB")
+    add("--host-memory", "--host_memory", type=_size, help="let weights go to the host, which has this much")
+    add("--json", action="store_true", help="print the same for scripts, in bytes")
+    return parser
+
+
+def _size(text: str) -> int:
+    try:
+        return parse_size(text)
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not 0 < int(text) <= 2**20:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to {2**20}.")
+    return int(text)
+
+
+def _capability(text: str) -> float:
+    if not re.fullmatch(r"([5-9]|1\d)(\.\d)?", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a compute capability. Write it as 7.5 or 8.9.")
+    return float(text)
+
+
+def describe(plan: Mapping[str, Any]) -> str:
+    best = plan.get("best")
+    named = best or plan.get("smallest")
+    rows = [*plan["methods"], *([named] if named and named not in plan["methods"] else [])]
+    titles = [("* " if row == best else "  ") + _title(row, plan) for row in rows]
+    width = max(map(len, titles))
+    lines = [_heading(plan), "", "  method".ljust(width) + "".join(f"{column:>13}" for column in _COLUMNS)]
+    for title, row in zip(titles, rows, strict=True):
+        lines.append(title.ljust(width) + "".join(f"{format_bytes(row[column]):>13}" for column in _COLUMNS))
+    lines += ["", "These are tensors alone, with gradient accumulation. The runtime and its allocator need room too."]
+    if slow := [row["method"] for row in rows if row["keeps_scores"]]:
+        lines.append(
+            f"With {', '.join(dict.fromkeys(slow))}, attention falls back on the kernel that keeps every score. "
+            "16 bits avoid that on most cards: try --dtype or --autocast."
+        )
+    if named:
+        return "\n".join([*lines, "", *_verdict(plan, named)])
+    shown = next((row for row in rows if "offloading" in row or row["host_checkpoints"]), None)
+    return "\n".join([*lines, *(_elsewhere(shown) if shown else [])])
+
+
+def _heading(plan: Mapping[str, Any]) -> str:
+    extras = f", autocast to {plan['autocast']}" * bool(plan["autocast"]) + ", checkpointing" * plan["checkpointing"]
+    return (
+        f"{plan['model']}: {plan['parameters']:,} parameters in {plan['dtype']}, batches of {plan['batch_size']} x "
+        f"{plan['seq_len']} tokens{extras}{' to the host' * plan['host_checkpoints']}, on a {plan['device'].upper()}"
+    )
+
+
+def _title(row: Row, plan: Mapping[str, Any]) -> str:
+    """With what sets the row apart from the heading."""
+    if row["host_checkpoints"] and not plan["host_checkpoints"]:
+        extra = " + host checkpoints"
+    else:
+        extra = " + checkpointing" * (row["checkpointing"] and not plan["checkpointing"])
+    return row["method"] + extra + " + offloading" * ("offloading" in row)
+
+
+def _elsewhere(row: Row) -> list[str]:
+    lines = [f"The checkpoints take {format_bytes(row['host_checkpoints'])} on the host."] * bool(
+        row["host_checkpoints"]
+    )
+    if offloading := row.get("offloading"):
+        lines.append(offloading["summary"])
+        if offloading["least_peak"] < row["peak"]:
+            lines.append(f"With every matrix offloaded, the peak would be {format_bytes(offloading['least_peak'])}.")
+    return lines
+
+
+def _verdict(plan: Mapping[str, Any], row: Row) -> list[str]:
+    limit = f"{format_bytes(plan['memory'])}, of which tensors may take {format_bytes(plan['usable'])}"
+    if not plan["fits"]:
+        offloading = "" if "host_memory" in plan else " --host-memory to offload weights,"
+        over = f"is {format_bytes(plan['short_by'])} over" if plan["short_by"] else "needs more --host-memory"
+        return [
+            f"Nothing fits in {limit}. The smallest, {_title(row, plan)}, {over}. "
+            f"Try{offloading} a smaller --batch-size, --seq-len or --dtype, or FSDP2."
+        ]
+    return [
+        f"The best that fits in {limit}, is marked *. It leaves {format_bytes(plan['usable'] - row['peak'])} of that.",
+        *_elsewhere(row),
+        f"For rows of up to {plan['seq_len']} tokens, give `flora-hf train`:",
+        "",
+        f"  {row['flags']}",
+    ]

@@ -1,0 +1,95 @@
+"""Which row of a table is its header, and what the columns are called if none is."""
+
+import logging
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from flora_hf.app.files.columns import locate, normalize
+from flora_hf.app.files.request import Request
+
+logger = logging.getLogger("flora_hf")
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+
+ROWS_ABOVE_HEADER = 50
+_NAME = re.compile(r"[\w.:/#()-]*[\w)#](?: [\w.:/#()-]*[\w)]){0,2}")
+_USUAL_NAMES = re.compile(
+    r"(.*_)?(id|source|src|target|tgt|text|sentence|document|article|summary|title|question|answer|prompt|response|"
+    r"completion|instruction|input|output|label|category|original|translation|english|german|french|spanish|en|de)_?\d?"
+)
+_CREDIT = re.compile(r"\bCC[- ]?(BY|0)|attribution|copyright|licen[cs]e|public domain|©|https?://", re.IGNORECASE)
+
+
+class Header(NamedTuple):
+    line: int  # rows start after it
+    names: list[str]
+    is_written: bool = True
+
+
+def marked_header(rows: Sequence[Row], request: Request) -> Row | None:
+    """The first row with all that a header needs, or else the one with most of it."""
+    enough = len(request.required) or 2
+    best = max(rows, key=lambda row: min(request.count_expected(row[1]), enough), default=None)
+    return best if best and request.count_expected(best[1]) else None
+
+
+def find_header(rows: Sequence[Row], request: Request, place: str) -> Header:
+    """`rows` are a table's first that are not empty. `place` and a number name one of them."""
+    header = _choose(rows, request, place)
+    where = f"{place} {header.line}" if header.is_written else "--column_names"
+    locate(request.required, header.names, where)
+    for name in header.names:
+        if request.expects(name) and header.names.count(name) > 1:
+            raise ValueError(f"{where}: the column {name!r} appears more than once. Rename one.")
+    return header
+
+
+def _choose(rows: Sequence[Row], request: Request, place: str) -> Header:
+    marked = marked_header(rows, request)
+    if marked and (not request.given_names or request.count_expected(marked[1]) >= len(request.required or "ab")):
+        return Header(*marked)  # so that one --column_names serves a mix of files
+    if request.given_names:
+        return Header(0, request.given_names, is_written=False)
+    start = next((index for index, (_, cells) in enumerate(rows) if filled_width(cells) > 1), 0)
+    (line, first), others = rows[start], [cells for _, cells in rows[start + 1 :]]
+    shown = ", ".join(repr(cell[:30]) for cell in first[:6])
+    if not request.unnamed or _looks_like_names(first, others):
+        if request.required:
+            flags = " and ".join(dict.fromkeys(column.flag for column in request.required))
+            raise ValueError(
+                f"{place} {line}: the column {request.required[0].name!r} is missing. Found: {shown}. Name yours with "
+                f"{flags}. If this row is no header, pass --column_names {','.join(request.unnamed)}, in your order."
+            )
+        return Header(line, first)
+    count, width = len(request.unnamed), filled_width(first)
+    has_credits = width == count + 1 and all(_CREDIT.search("".join(cells[count:])) for cells in (first, *others[:3]))
+    if width > count and not has_credits:
+        example = ",".join([*request.unnamed, *["other"] * (width - count)])
+        raise ValueError(
+            f"{place} {line}: the table has no header, and {width} columns where {count} are needed ({shown}). "
+            f"Name them in their order, as in --column_names {example}."
+        )
+    names, line = [*request.unnamed, *["credit"] * has_credits], line if count > 1 else rows[0][0]
+    logger.warning(
+        f"{place} {line}: the rows start here with no header, so the columns are read as {', '.join(names)}. "
+        "For another order, pass --column_names."
+    )
+    return Header(line - 1, names, is_written=False)
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    return next((index + 1 for index in reversed(range(len(cells))) if cells[index].strip()), 0)
+
+
+def _looks_like_names(first: list[str], others: list[list[str]]) -> bool:
+    if not _is_short(first):
+        return False
+    if any(cell.strip() and cell == below for cells in others for cell, below in zip(first, cells, strict=False)):
+        return first in others  # a label comes again, while a header does so only where files were joined
+    is_word_list = 2 * sum(map(_is_short, others)) >= len(others)
+    return not is_word_list or any(_USUAL_NAMES.fullmatch(normalize(cell)) for cell in first)
+
+
+def _is_short(cells: list[str]) -> bool:
+    return all(len(cell) <= 40 and _NAME.fullmatch(cell.strip()) for cell in cells if cell.strip())

@@ -1,0 +1,52 @@
+"""One reader for every data format."""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+from flora_hf.app.files.arrow import read_arrow, read_parquet
+from flora_hf.app.files.json_rows import read_json
+from flora_hf.app.files.limits import check_row
+from flora_hf.app.files.request import Record, Request
+from flora_hf.app.files.tables import read_plain, read_table, read_tabs
+from flora_hf.app.files.workbooks import read_workbook
+
+READERS = {
+    ".jsonl": read_json, ".ndjson": read_json, ".json": read_json, ".csv": read_table, ".tsv": read_tabs,
+    ".tab": read_tabs, ".xlsx": read_workbook, ".xlsm": read_workbook, ".parquet": read_parquet, ".arrow": read_arrow,
+    ".txt": read_plain, ".md": read_plain,
+}  # fmt: skip
+_OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
+
+
+def ending_of(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def format_of(path: Path) -> str:
+    if (ending := ending_of(path)) in _OTHER_WORKBOOKS:
+        raise ValueError(f"{path} is a kind of workbook that cannot be read. Save it as .xlsx or .csv.")
+    if ending not in READERS:
+        raise ValueError(f"{path} has an unknown ending. Use one of {', '.join(READERS)}, with or without .gz.")
+    return ending
+
+
+def read_records(
+    path: Path,
+    expected: Iterable[str] = (),
+    unnamed: Iterable[str] = (),
+    *,
+    encoding: str | None = None,
+    column_names: str | None = None,
+    sheet: str | None = None,
+) -> Iterator[Record]:
+    """Each row, whole and as it was typed. Memory does not grow with the file.
+
+    Any of the `expected` names marks a table's header. A table that has none gets the `unnamed` ones.
+    """
+    return read(path, Request(tuple(expected), (), tuple(unnamed), encoding, column_names, sheet))
+
+
+def read(path: Path, request: Request) -> Iterator[Record]:
+    for record in READERS[format_of(path)](path, request):
+        check_row(record.values, record.where)
+        yield record

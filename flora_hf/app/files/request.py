@@ -1,0 +1,38 @@
+"""What a caller and a user tell the readers, and what the readers give back."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from flora_hf.app.files.columns import Column, normalize
+
+
+class Record(NamedTuple):
+    values: dict[str, Any]
+    where: str  # such as "mine.jsonl, line 3"
+
+
+@dataclass(frozen=True)
+class Request:
+    expected: tuple[str, ...] = ()  # names that mark a header
+    required: tuple[Column, ...] = ()  # those of them that must be there
+    unnamed: tuple[str, ...] = ()  # for the columns of a table without a header
+    encoding: str | None = None
+    column_names: str | None = None
+    sheet: str | None = None
+
+    @cached_property
+    def given_names(self) -> list[str]:
+        return [name.strip() for name in self.column_names.split(",")] if self.column_names else []
+
+    def expects(self, name: str) -> bool:
+        name = normalize(name)
+        return name in self._normalized or name.rpartition(".")[2] in self._normalized
+
+    def count_expected(self, names: Iterable[str]) -> int:
+        return len({normalize(name) for name in names if self.expects(name)})
+
+    @cached_property
+    def _normalized(self) -> frozenset[str]:
+        return frozenset(map(normalize, self.expected))

@@ -1,0 +1,140 @@
+"""CSV, TSV and plain text with tabs."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from flora_hf.app.files.header import ROWS_ABOVE_HEADER, Header, Row, filled_width, find_header, marked_header
+from flora_hf.app.files.limits import MAX_ROW_CHARACTERS, too_long
+from flora_hf.app.files.request import Record, Request
+from flora_hf.app.files.text import TextFile
+
+_SAMPLE_ROWS = 200
+_FENCE = re.compile(r"```(csv|tsv|te?xt)?\s*")  # around rows that were copied from a chat
+
+
+def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Iterator[Record]:
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
+    file = TextFile(path, request.encoding)
+    delimiter, header = _find_layout(file, request, delimiters)
+    names = header.names
+    needed = 1 + max((index for index, name in enumerate(names) if request.expects(name)), default=0)
+    quoted = delimiter != "\t" or _uses_quotes(file, header.line, needed)
+    most = _most_cells(islice(_rows(file, header.line, delimiter, quoted), _SAMPLE_ROWS), len(names), delimiter)
+    is_spaced = header.is_written and len(names) > 1 and f"{delimiter} " in _line(file, header.line)
+    for line, cells in _rows(file, header.line, delimiter, quoted, keeps_spaces=not is_spaced):
+        if header.is_written and [cell.lstrip(" ") for cell in cells] == names:  # joined files repeat their header
+            continue
+        if not needed <= len(cells) <= most or filled_width(cells) > len(names):
+            cause = "the header has" if header.is_written else "the columns are"
+            raise ValueError(
+                f"{path}, line {line}: the row has {len(cells)} cells, but {cause} {len(names)}. Put quotes around "
+                f"text that holds {delimiter!r} or a line break, and one {delimiter!r} between cells."
+            )
+        yield Record(dict(zip(names, cells + [""] * (len(names) - len(cells)), strict=False)), f"{path}, line {line}")
+
+
+def read_tabs(path: Path, request: Request) -> Iterator[Record]:
+    return read_table(path, request, "\t,;|")
+
+
+def read_plain(path: Path, request: Request) -> Iterator[Record]:
+    """A table with tabs, or, where one column is wanted, a row per line."""
+    if len(request.required) != 1 or request.given_names:
+        yield from read_table(path, request, "\t")
+        return
+    for number, line in TextFile(path, request.encoding).lines():
+        if line.strip():
+            yield Record({request.required[0].name: line.removesuffix("\n")}, f"{path}, line {number}")
+
+
+def _find_layout(file: TextFile, request: Request, delimiters: str) -> tuple[str, Header]:
+    """The delimiter is the one that finds the header, or else the one that gives most rows the same width."""
+    splits: dict[int, tuple[list[str], str]] = {}
+    for number, line in islice(file.lines(), ROWS_ABOVE_HEADER):  # line by line, as a title may have a lone quote
+        ways = [(next(csv.reader([line[: 2**16]], delimiter=d, skipinitialspace=True)), d) for d in delimiters]
+        splits[number] = max(ways, key=lambda way: (request.count_expected(way[0]), len(way[0])))
+    marked = marked_header([(number, cells) for number, (cells, _) in splits.items()], request)
+    if marked and not request.given_names:
+        return splits[marked[0]][1], find_header([marked], request, f"{file.path}, line")
+    samples = {delimiter: _sample(file, delimiter) for delimiter in delimiters}
+    delimiter = max(delimiters, key=lambda delimiter: _evenness(samples[delimiter]))
+    if not samples[delimiter]:
+        next(_rows(file, 0, delimiter, quoted=True), None)  # raises what cut the sample short
+        raise ValueError(f"{file.path} has no header and no rows.")
+    return delimiter, find_header(samples[delimiter], request, f"{file.path}, line")
+
+
+def _sample(file: TextFile, delimiter: str) -> list[Row]:
+    for quoted in (True, False) if delimiter == "\t" else (True,):
+        rows: list[Row] = []
+        with suppress(ValueError):  # it is raised again if this is the right delimiter
+            for line, cells in islice(_rows(file, 0, delimiter, quoted), ROWS_ABOVE_HEADER):
+                rows.append((line, [cell[:200] for cell in cells]))
+            break
+    return rows
+
+
+def _evenness(rows: list[Row]) -> int:
+    return max(Counter(len(cells) for _, cells in rows if len(cells) > 1).values(), default=0)
+
+
+def _most_cells(rows: Iterator[Row], width: int, delimiter: str) -> float:
+    """A stray delimiter pushes an empty last cell beyond the header, so only all rows together may have one."""
+    shapes = [(len(cells), filled_width(cells)) for _, cells in rows]
+    if delimiter == "\t" and all(filled >= width for _, filled in shapes):
+        return float("inf")  # text seldom holds a tab, and editors leave them unseen at the ends of lines
+    return max(width, min(shapes)[0]) if len(shapes) > 1 else width
+
+
+def _line(file: TextFile, number: int) -> str:
+    return next(islice(file.lines(), number - 1, None))[1]
+
+
+def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces: bool = False) -> Iterator[Row]:
+    """The rows that are not empty, from the line `after` on."""
+    line, size = after + 1, 0
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        nonlocal size
+        for _, text in islice(file.lines(), after, None):
+            if (size := size + len(text)) > MAX_ROW_CHARACTERS:
+                raise ValueError(f"{too_long(f'{file.path}, line {line}')} Or close the quote that it opens.")
+            taken.append(text)
+            yield text.removesuffix("\x1a")  # DOS's end of file
+
+    style: dict = {"delimiter": delimiter, "quoting": csv.QUOTE_MINIMAL if quoted else csv.QUOTE_NONE}
+    try:
+        for cells in csv.reader(lines(), skipinitialspace=True, strict=True, **style):
+            # A space before a quote is layout, and any other is indentation.
+            if keeps_spaces and any(text.startswith(" ") or f"{delimiter} " in text for text in taken):
+                typed = next(csv.reader(taken, **style))
+                cells = typed if [cell.lstrip(" ") for cell in typed] == [c.lstrip(" ") for c in cells] else cells
+            if (width := filled_width(cells)) > 1 or (width and not _FENCE.fullmatch(cells[0])):
+                yield line, cells
+            line, size = line + len(taken), 0
+            taken.clear()
+    except csv.Error as error:
+        raise ValueError(
+            f"{file.path}, line {line}: a quote is not closed, or text follows it ({error}). "
+            'Inside quotes, write a quote as "".'
+        ) from None
+
+
+def _uses_quotes(file: TextFile, after: int, width: int) -> bool:
+    """Spreadsheets quote cells in TSV, while corpora let a quote stand for itself."""
+    try:
+        rows = (cells for _, cells in _rows(file, after, "\t", quoted=True))
+        return all(len(cells) >= width and not any(_swallows_rows(cell) for cell in cells) for cells in rows)
+    except ValueError:
+        return False
+
+
+def _swallows_rows(cell: str) -> bool:
+    """A tab that follows text parts two cells, while one that starts a line is indentation."""
+    return "\n" in cell and any("\t" in line.lstrip() for line in cell.split("\n"))

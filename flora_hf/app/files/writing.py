@@ -1,0 +1,17 @@
+"""Writing a file whole or not at all."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+
+def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
+    write_atomically(path, json.dumps(content, indent=indent, sort_keys=True) + "\n")
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """A kill or a full disk leaves the file as it was."""
+    partial = path.with_name(f"{path.name}.partial")
+    partial.write_text(text, encoding="utf-8")
+    partial.replace(path)

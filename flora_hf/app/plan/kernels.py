@@ -1,0 +1,106 @@
+"""Stand-ins that keep what a GPU's kernels keep. Fake GPU tensors cannot run a backward pass without a GPU."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor, nn
+from torch.nn.attention import SDPBackend
+
+from flora_hf.app.plan.workload import Workload
+from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
+from flora_hf.compat.planning import attention_done_by, attention_kernel_on, reference_attention
+from flora_hf.lean import cpu_attention, grouped_heads
+
+ASSUMED_CAPABILITY = 8.6  # an RTX 3090
+
+
+def attention_kernel(
+    capability: float | None, parts: list[Tensor], mask: Tensor | None, dropout: float, is_causal: bool
+) -> SDPBackend:
+    """torch is asked if there is a card to ask about. Otherwise these are the rules of its `sdp_utils.cpp`."""
+    query, key, value = parts
+    is_grouped, width = query.shape[1] != key.shape[1], query.shape[-1]
+    if capability is None and torch.cuda.is_available():
+        return attention_kernel_on("cuda", parts, mask, dropout_p=dropout, is_causal=is_causal, enable_gqa=is_grouped)
+    capability = capability or ASSUMED_CAPABILITY
+    is_16_bit, is_recent = query.element_size() == 2, capability >= 8
+    is_consumer_card = 8.6 <= capability <= 8.9 or capability >= 12
+    lacks_room = is_consumer_card and (192 < width <= 224 or (width > 224 and dropout > 0))
+    if is_recent and is_16_bit and mask is None and width == value.shape[-1] <= 256 and not lacks_room:
+        return SDPBackend.FLASH_ATTENTION
+    alignment = (8 if is_16_bit else 4) if is_recent else 8 if is_16_bit and capability >= 7 else 1
+    has_dtype = query.dtype in (torch.float32, torch.float16) or (query.dtype == torch.bfloat16 and is_recent)
+    if has_dtype and not is_grouped and width % alignment == value.shape[-1] % alignment == 0:
+        return SDPBackend.EFFICIENT_ATTENTION
+    return SDPBackend.MATH
+
+
+class _FusedAttention(torch.autograd.Function):
+    """Allocates what the flash and the memory-efficient kernel do, and computes nothing."""
+
+    @staticmethod
+    def forward(ctx: Any, query: Tensor, key: Tensor, value: Tensor, bias: Tensor | None) -> Tensor:
+        batch, heads, tokens, _ = query.shape
+        output = query.new_empty(batch, tokens, heads, value.shape[-1]).transpose(1, 2)
+        ctx.save_for_backward(query, key, value, bias, output, query.new_empty(query.shape[:3], dtype=torch.float32))
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:
+        query, key, value, bias, _, _ = ctx.saved_tensors
+        gradients = [torch.empty_like(part) for part in (query, key, value)]
+        workspace = [torch.empty_like(query, dtype=torch.float32)]
+        if key.shape[1] != query.shape[1]:  # each head's gradient is formed before the group's are added
+            workspace += [part.new_empty(*query.shape[:2], *part.shape[2:]) for part in (key, value)]
+        if not ctx.needs_input_grad[3]:
+            return *gradients, None
+        return *gradients, bias.new_empty(*query.shape[:3], key.shape[2]).sum_to_size(bias.shape)
+
+
+class _Attention:
+    def __init__(self, capability: float | None) -> None:
+        self._capability, self.kernels = capability, set[SDPBackend]()
+
+    def attend(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        mask: Tensor | None = None,
+        dropout: float = 0.0,
+        is_causal: bool = False,
+        **options: Any,
+    ) -> Tensor:
+        kernel = attention_kernel(self._capability, [query, key, value], mask, dropout, is_causal)
+        self.kernels.add(kernel)
+        bias = None if mask is None else mask.to(query.dtype)  # a mask of booleans is converted anew in each layer
+        if kernel == SDPBackend.MATH:
+            return reference_attention(query, key, value, bias, dropout, is_causal, **options)[0]
+        return _FusedAttention.apply(query, key, value, bias)
+
+    def takes_groups(self, query: Tensor, key: Tensor, value: Tensor, *options: Any) -> bool:
+        return attention_kernel(self._capability, [query, key, value], *options) == SDPBackend.FLASH_ATTENTION
+
+
+def _masking_dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
+    return torch.native_dropout(input, p, True)[0] if training and p else input
+
+
+@contextmanager
+def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
+    """Gives the attention kernels that a GPU would have run inside."""
+    attention = _Attention(workload.capability)
+    with ExitStack() as patches:
+        if workload.device == "gpu":
+            patches.enter_context(attention_done_by(attention.attend))
+            patches.enter_context(mock.patch.object(grouped_heads, "kernel_takes_groups", attention.takes_groups))
+            patches.enter_context(
+                mock.patch.object(cpu_attention, "attend", nn.functional.scaled_dot_product_attention)
+            )
+            patches.enter_context(mock.patch.object(nn.functional, "dropout", _masking_dropout))
+            if workload.autocast:
+                patches.enter_context(imitating_cuda_autocast())
+        yield attention.kernels

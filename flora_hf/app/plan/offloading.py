@@ -1,0 +1,128 @@
+"""Which weights leave the device, and what that costs. It follows what `placement/offload` does."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import nn
+
+from flora_hf.app.plan.capacity import CPU_PROCESS_BYTES, PROCESS_BYTES
+from flora_hf.app.plan.predict import Prediction
+from flora_hf.app.plan.workload import Workload
+from flora_hf.messages import format_bytes
+from flora_hf.placement.offload.discovery import LAYER_LISTS
+from flora_hf.placement.offload.storage import SLAB_BYTES
+
+
+class Unit(NamedTuple):
+    """Matrices that travel together: a block, or a lone module with those that are tied to it."""
+
+    paths: list[str]
+    size: int
+    is_block: bool
+    fetches: int  # in a micro-batch
+
+
+@dataclass(frozen=True)
+class Offloading:
+    """Sizes are in bytes."""
+
+    device_map: dict[str, Any]
+    peak: int  # on the device
+    least_peak: int  # with every matrix offloaded
+    kept_weights: int
+    travelling_weights: int  # on the device at the peak
+    host_weights: int
+    disk_weights: int
+    host_peak: int
+    bus_bytes: int  # in an update, both ways
+
+    def describe(self, workload: Workload) -> str:
+        homes = {"stay on the device": self.kept_weights, "go to the host": self.host_weights}
+        homes["go to the disk"] = self.disk_weights
+        places = ", ".join(f"{format_bytes(size)} {home}" for home, size in homes.items() if size)
+        host, way = ("host", "cross the bus") if workload.device == "gpu" else ("process", "are read or written")
+        return (
+            f"Of the weights, {places}. The {host} needs {format_bytes(self.host_peak)}. In an update of "
+            f"{workload.accumulation} micro-batches, {format_bytes(self.bus_bytes)} {way}, so larger micro-batches "
+            "are faster."
+        )
+
+
+def offload(model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int) -> Offloading:
+    """Keep the first units that `budget` has room for. The next go to the host, and the rest to the disk."""
+    units = units_of(model)
+    # accelerate computes where the map keeps something. As a rule that is the last norm, and else the first unit.
+    fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
+    counts, on_gpu = reversed(range(fewest, len(units))), workload.device == "gpu"
+    kept = next((count for count in counts if _peak(prediction, units[count:], on_gpu) <= budget), fewest)
+    away = units[kept:]
+    overhead = PROCESS_BYTES + SLAB_BYTES + prediction.host_checkpoints
+    places: dict[str, Any] = {}
+    on_host, size = 0, sum(unit.size for unit in away)
+    for unit in away:
+        fits = on_gpu and overhead + on_host + unit.size <= host_memory
+        on_host += unit.size * fits
+        places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
+    peak = _peak(prediction, away, on_gpu)
+    return Offloading(
+        device_map=_device_map(model, places, 0 if on_gpu else "cpu"),
+        peak=peak,
+        least_peak=_peak(prediction, units[fewest:], on_gpu),
+        kept_weights=prediction.weights - size,
+        travelling_weights=peak - prediction.peak + size,
+        host_weights=on_host,
+        disk_weights=size - on_host,
+        host_peak=overhead + on_host if on_gpu else CPU_PROCESS_BYTES + peak,
+        bus_bytes=sum(unit.size * (unit.fetches * workload.accumulation + 2) for unit in away)
+        + 2 * prediction.host_checkpoints * workload.accumulation,
+    )
+
+
+def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:
+    """Two units are on the device: in a pass the head and a block, and in an update any two.
+
+    The CPU also has the copy in which it edits a block.
+    """
+    sizes = sorted((unit.size for unit in away), reverse=True)
+    block = max((unit.size for unit in away if unit.is_block), default=0)
+    any_two = sum(sizes[:2])
+    largest_and_block = min(sizes[0] + block, any_two)
+    passing = prediction.activations + largest_and_block
+    updating = prediction.update + (any_two if on_gpu else max(any_two, largest_and_block + block))
+    return prediction.peak - prediction.activations - sum(sizes) + max(passing, updating)
+
+
+def units_of(model: Any) -> list[Unit]:
+    owners: dict[nn.Parameter, Unit] = {}
+    units: list[Unit] = []
+    for path, module, is_block in _parts(model):
+        matrices = [weight for weight in module.parameters() if weight.ndim >= 2]
+        if tied := next((owners[weight] for weight in matrices if weight in owners), None):
+            tied.paths.append(path)
+            index = next(index for index, unit in enumerate(units) if unit.paths is tied.paths)
+            units[index] = units[index]._replace(fetches=units[index].fetches + 1)
+        elif matrices:
+            # A lookup needs no weight in the backward pass, and the chunked loss takes the head's gradients at once.
+            once = isinstance(module, nn.Embedding) or module is model.get_output_embeddings()
+            units.append(Unit([path], sum(weight.nbytes for weight in matrices), is_block, 1 if once else 2))
+            owners |= dict.fromkeys(matrices, units[-1])
+    return units
+
+
+def _parts(module: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module, bool]]:
+    """The blocks, and the modules outside them that have no children."""
+    parts = []
+    for name, child in module.named_children():
+        is_block = isinstance(module, LAYER_LISTS)
+        if is_block or not any(True for _ in child.children()):
+            parts.append((prefix + name, child, is_block))
+        else:
+            parts += _parts(child, f"{prefix}{name}.")
+    return parts
+
+
+def _device_map(model: nn.Module, places: dict[str, Any], device: Any) -> dict[str, Any]:
+    """accelerate wants a place for every tensor."""
+    paths = [path for path, _, _ in _parts(model)]
+    loose = [name for name in model.state_dict() if not name.startswith(tuple(f"{path}." for path in paths))]
+    return {path: places.get(path, device) for path in (*paths, *loose)}

@@ -1,0 +1,110 @@
+"""Peak memory of a whole model, from traces of shallow copies."""
+
+import copy
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch.nn.attention import SDPBackend
+
+from flora_hf.app.models.configs import auto_class
+from flora_hf.app.plan.kernels import attention_kernel
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.skeleton import block_counts, shallow_copy
+from flora_hf.app.plan.trace import trace
+from flora_hf.app.plan.workload import Workload
+from flora_hf.config import FloraConfig
+
+TRACED_BLOCKS = 2  # of each kind; one more gives the cost of a block
+
+
+class CannotPlan(ValueError):
+    """The planner does not cover this model or optimizer, which may train all the same."""
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Bytes at the peak. Activations include every temporary."""
+
+    weights: int
+    gradients: int
+    state: int
+    activations: int
+    update: int  # the temporaries of the update alone
+    host_checkpoints: int
+    keeps_scores: bool  # a GPU's attention falls back on the kernel whose memory grows with the square of a row
+
+    @property
+    def peak(self) -> int:
+        return self.weights + self.gradients + self.state + self.activations
+
+
+def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None) -> Any:
+    config = copy.deepcopy(config)  # building writes the dtype and the attention's kind into it
+    if kind is not None and getattr(config, "pad_token_id", 0) is None:
+        config.pad_token_id = 0  # a decoder classifies by a row's last token before the padding
+    try:
+        with torch.device("meta"):
+            model = (kind or auto_class(config)).from_config(config, dtype=dtype)
+    except ValueError as error:
+        raise CannotPlan(
+            f"The planner covers causal and sequence-to-sequence language models, and {config.model_type!r} is neither."
+        ) from error
+    model.tie_weights()  # not every release does so on the meta device
+    return model
+
+
+def predict(model: Any, method: Method, workload: Workload) -> Prediction:
+    """Several rows are padded, which costs a mask. Rows without one may instead get a worse attention kernel."""
+    padded = workload.batch_size > 1
+    prediction = _predict(model, method, workload, padded)
+    if padded and _needs_a_mask_to_be_fused(model, method, workload):
+        prediction = max(prediction, _predict(model, method, workload, False), key=lambda option: option.peak)
+    return prediction
+
+
+def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) -> bool:
+    """transformers repeats grouped heads if there is a mask, and our lean attention whenever the kernel needs it."""
+    text = model.config.get_text_config()
+    heads = getattr(text, "num_attention_heads", None)
+    if workload.device == "cpu" or (getattr(text, "num_key_value_heads", None) or heads) == heads:
+        return False
+    if method.optim == "flora" and FloraConfig.from_optim_args(method.optim_args).lean:
+        return False
+    dtype = getattr(torch, workload.autocast) if workload.autocast else model.dtype
+    query, key = (torch.empty(1, count, 1, 64, dtype=dtype, device="meta") for count in (2, 1))
+    return attention_kernel(workload.capability, [query, key, key], None, 0.0, True) == SDPBackend.MATH
+
+
+def _predict(model: Any, method: Method, workload: Workload, padded: bool) -> Prediction:
+    counts = block_counts(model)
+    traced = {kind: min(count, TRACED_BLOCKS) for kind, count in counts.items()}
+    with _as_a_trial(model):
+        base, kernels = trace(shallow_copy(model, traced), method, workload, padded)
+        total = base.copy()
+        for kind, count in counts.items():
+            if count > traced[kind]:
+                deeper, _ = trace(shallow_copy(model, {**traced, kind: traced[kind] + 1}), method, workload, padded)
+                total += (count - traced[kind]) * (deeper - base)
+    weights, gradients, state, on_host, *phases = map(int, total)
+    return Prediction(weights, gradients, state, max(phases), phases[-1], on_host, SDPBackend.MATH in kernels)
+
+
+@contextmanager
+def _as_a_trial(model: Any) -> Iterator[None]:
+    """A trace leaves the log and the random numbers of the run that follows it as they were."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with torch.random.fork_rng(devices=[]):
+            yield
+    except Exception as error:  # anyone's model code, on tensors that it may not accept
+        raise CannotPlan(
+            f"The planner cannot run {type(model).__name__} without real values ({type(error).__name__}: "
+            f"{str(error)[:200]}). Measure it instead, with a short run."
+        ) from error
+    finally:
+        logging.disable(before)

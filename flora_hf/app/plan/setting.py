@@ -1,0 +1,41 @@
+"""One way to train, with its prediction and the options that ask for it."""
+
+import json
+import shlex
+from dataclasses import dataclass
+from typing import Any
+
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.offloading import Offloading
+from flora_hf.app.plan.predict import Prediction
+from flora_hf.app.plan.workload import Workload
+from flora_hf.compat.planning import checkpointing_option
+
+
+@dataclass(frozen=True)
+class Setting:
+    method: Method
+    workload: Workload
+    prediction: Prediction
+    offloading: Offloading | None = None
+
+    @property
+    def peak(self) -> int:
+        return (self.offloading or self.prediction).peak
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those of the Trainer's that a plan may choose."""
+        workload, checkpointing = self.workload, checkpointing_option()
+        return {
+            **({"optim_args": self.method.optim_args} if self.method.optim_args else {}),
+            "per_device_train_batch_size": workload.batch_size,
+            "gradient_accumulation_steps": workload.accumulation,
+            checkpointing: workload.checkpointing,
+            **({f"{checkpointing}_kwargs": {"offload": True}} if workload.host_checkpoints else {}),
+        }
+
+
+def as_flags(options: dict[str, Any]) -> str:
+    words = {name: value if isinstance(value, str) else json.dumps(value) for name, value in options.items()}
+    return " ".join(f"--{name} {shlex.quote(word)}" for name, word in words.items())

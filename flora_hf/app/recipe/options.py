@@ -1,0 +1,59 @@
+"""The options of a run that do not depend on its task."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from flora_hf.app.tasks.options import check_counts, option
+from flora_hf.app.tasks.registry import TASKS
+from flora_hf.messages import parse_size
+
+
+@dataclass
+class RunOptions:
+    task: str = option("summarization", ", ".join(TASKS))
+    model_name_or_path: str | None = option(None, "hub name or folder of the model")
+    model_type: str | None = option(None, "in its place: an architecture to train from scratch, such as llama")
+    tokenizer_name: str | None = option(None, "hub name or folder of the tokenizer, if not the model's")
+    dtype: Literal["auto", "fast", "float32", "bfloat16", "float16"] = option(
+        "auto", "of the weights; auto is the stored one, and so is fast unless the device is slow or unsafe in it"
+    )
+    from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
+    config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
+    lora_rank: int | None = option(None, "train LoRA adapters of this rank instead of the weights (needs peft)")
+    memory: str | None = option(
+        None, "such as 16GiB, or auto for what the card has free; the planner makes the run fit"
+    )
+    host_memory: str | None = option(None, "what offloaded weights may take on the host; by default, what is free")
+    base_learning_rate: float | None = option(
+        None, "in place of learning_rate: a small model's, lowered for wider ones"
+    )
+    total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes")
+
+    predict_on_start: bool = option(False, "also score the model before training")
+    trace_memory: bool = option(False, "report the peak of live tensors in the first two updates, which slows them")
+    overwrite_output_dir: bool = option(False, "replace the run that is in output_dir")
+
+    def __post_init__(self) -> None:
+        check_counts(self)
+        for name, size in {"memory": self.memory, "host_memory": self.host_memory}.items():
+            try:
+                if size is not None and (name, size) != ("memory", "auto"):
+                    parse_size(size)
+            except ValueError as error:
+                raise ValueError(f"Bad --{name}: {error}") from None
+        if not self.model_name_or_path and not self.model_type:
+            raise ValueError("No model is named. Set model_name_or_path.")
+        if self.model_name_or_path and self.model_type:
+            raise ValueError(f"model_type={self.model_type} and model_name_or_path both name the model. Drop one.")
+
+    @property
+    def model(self) -> str:
+        return str(self.model_name_or_path or self.model_type)
+
+    @property
+    def starts_at_random(self) -> bool:
+        return self.from_scratch or bool(self.model_type)
+
+    @property
+    def merges_lora(self) -> bool:
+        return bool(self.lora_rank and self.starts_at_random)

@@ -1,0 +1,221 @@
+"""From a config and flags to a recipe's options and the Trainer's arguments."""
+
+import argparse
+import json
+import logging
+import re
+from collections.abc import Sequence
+from dataclasses import field, fields, make_dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple, NoReturn
+
+import torch
+from transformers import HfArgumentParser, TrainingArguments
+
+from flora_hf.app.files.configs import load_config
+from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
+from flora_hf.app.tasks.registry import TASKS, find_task
+from flora_hf.config import FloraConfig
+from flora_hf.messages import suggest
+
+logger = logging.getLogger("flora_hf")
+
+_HUB = ("dataset_name", "dataset_config_name", "dataset_revision", "streaming")
+_DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}
+
+
+class Recipe(NamedTuple):
+    run: RunOptions
+    task: DataOptions
+    settings: dict[str, Any]  # everything that was set, for these or for the Trainer; it tells this run from another
+
+
+@cache
+def _options_of_any_task() -> type:
+    """A config may set options of other tasks too, as it does when --task overrules it."""
+    merged = {entry.name: entry for name in TASKS for entry in fields(find_task(name).Options)}
+    entries = [
+        (name, str if name in DATA_PATHS else own.type, field(default=own.default, metadata=own.metadata))
+        for name, own in merged.items()
+    ]
+    return make_dataclass("TaskOptions", entries)
+
+
+class _AddPaths(argparse.Action):
+    """A repeated flag adds to the earlier ones. One path stays a string, as it stands in the records of runs."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, option_string: str | None = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        paths = [*([earlier] if isinstance(earlier, str) else earlier if isinstance(earlier, list) else []), *values]
+        setattr(namespace, self.dest, paths[0] if len(paths) == 1 else paths)
+
+
+class Parser(HfArgumentParser):
+    def __init__(self) -> None:
+        kinds = RunOptions, _options_of_any_task(), TrainingArguments
+        super().__init__(kinds, prog="flora-hf train CONFIG", allow_abbrev=False)
+
+    def add_argument(self, *names: str, **options: Any) -> Any:
+        if names[0].lstrip("-") in DATA_PATHS:
+            options |= {"action": _AddPaths, "nargs": "+"}
+        return super().add_argument(*names, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message.partition(" (choose from")[0] if len(message) > 300 else message)
+
+    def given(self, arguments: Sequence[str], origin: str) -> dict[str, Any]:
+        """Only the options that `arguments` set, with their types."""
+        unset = argparse.Namespace(**{action.dest: _UNSET for action in self._actions})
+        try:
+            parsed, unknown = self.parse_known_args(arguments, unset)
+        except ValueError as error:
+            raise ValueError(f"Bad value {origin}: {error}") from None
+        if unknown:
+            name = unknown[0].lstrip("-").partition("=")[0]
+            known = [entry.name for kind in self.dataclass_types for entry in fields(kind) if entry.init]
+            raise ValueError(f"Unknown option {name!r} {origin}. {_suggest_option(name, known)}")
+        return {name: value for name, value in vars(parsed).items() if value is not _UNSET}
+
+
+_UNSET = object()
+_parser = cache(Parser)
+
+
+def read_settings(config: Path, flags: Sequence[str]) -> tuple[Recipe, Any]:
+    """The recipe, and the Trainer's arguments."""
+    recipe = merge_settings(config, flags, "on the command line")
+    training = _taken_by(TrainingArguments, recipe.settings)
+    targets = training.get("optim_target_modules")
+    if training["optim"] != "flora" and targets and re.fullmatch(r"[\w.|]+", targets):
+        training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against whole names
+    if recipe.settings.get("streaming"):  # or else one process would read for all, and need rows of one length
+        training.setdefault("accelerator_config", {"dispatch_batches": False})
+    return recipe, TrainingArguments(**_for_this_machine() | training)
+
+
+def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
+    """The same without the Trainer's arguments, which claim a device."""
+    parser = _parser()
+    configured = parser.given(as_flags(_DEFAULTS | load_config(config)), f"in {config}")
+    flagged = parser.given(flags, origin)
+    settings = _without_overruled(configured, flagged) | flagged
+    settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
+    if not settings.get("streaming"):
+        settings.pop("streaming", None)  # so that turning it off resumes a run from before a config turned it on
+    elif settings["do_train"] and settings.get("max_steps", 0) < 1:
+        raise ValueError("A stream has no known length, so --streaming needs --max_steps.")
+    if not settings["do_eval"]:
+        settings |= {"eval_strategy": "no", "load_best_model_at_end": False}
+
+    run = RunOptions(**_taken_by(RunOptions, settings))
+    task = _task_options(run, settings)
+    if foreign := sorted(_taken_by(_options_of_any_task(), flagged).keys() - vars(task).keys()):
+        logger.warning(f"The task {run.task} does not read --{foreign[0]}. It is ignored.")
+    for name in ("learning_rate", "base_learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
+                 "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
+        if not 0 < settings.get(name, 1) < float("inf"):
+            raise ValueError(f"{name} must be above 0, not {settings[name]}.")
+    return Recipe(run, task, settings)
+
+
+def _taken_by(kind: Any, settings: dict[str, Any]) -> dict[str, Any]:
+    names = {entry.name for entry in fields(kind)}
+    return {name: value for name, value in settings.items() if name in names}
+
+
+def _task_options(run: RunOptions, settings: dict[str, Any]) -> DataOptions:
+    task = find_task(run.task)
+    if run.model_type and not (task.reads_text and run.tokenizer_name):
+        raise ValueError(f"model_type={run.model_type} needs a task on text, and a tokenizer_name.")
+    own = _taken_by(task.Options, settings)
+    for name in DATA_PATHS:
+        if settings.get(name) and name not in own:
+            flag = task.Options.flag_of(name.partition("_")[0])
+            raise ValueError(f"The task {run.task} does not read --{name}. Use {flag}, or another --task.")
+    return task.Options(**own)
+
+
+def _for_this_machine() -> dict[str, Any]:
+    return {} if torch.accelerator.is_available() else {"use_cpu": True, "dataloader_pin_memory": False}
+
+
+def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> dict[str, Any]:
+    """Drop what the config says about things that the command line has settled otherwise."""
+    dropped: list[str] = []
+    if any(name in flagged for name in DATA_PATHS):
+        dropped += _HUB
+    if "dataset_name" in flagged:
+        dropped += (*DATA_PATHS, *_HUB)
+    if "validation_dir" in flagged:
+        dropped.append("train_val_split")
+    if "model_name_or_path" in flagged:
+        dropped.append("model_type")
+    if flagged.get("optim", configured["optim"]) != configured["optim"]:
+        dropped += ("optim_args", "optim_target_modules")
+    if "no" in (flagged.get("save_strategy"), flagged.get("eval_strategy")):
+        dropped.append("load_best_model_at_end")
+    kept = {name: value for name, value in configured.items() if name not in dropped}
+    # Keeping the best checkpoint needs the two in step, so one flag moves both.
+    for one, other in (("eval", "save"), ("save", "eval")) if kept.get("load_best_model_at_end") else ():
+        for kind in ("steps", "strategy"):
+            if f"{one}_{kind}" in flagged:
+                kept[f"{other}_{kind}"] = flagged[f"{one}_{kind}"]
+    return kept
+
+
+def layered(*layers: Sequence[str]) -> list[str]:
+    """Flags in which each layer overrules those before it. Joined as they are, their data paths would add up."""
+    flags: list[str] = []
+    for layer in layers:
+        named = {_option_of(flag) for flag in layer} & {*DATA_PATHS}
+        kept, option = [], None
+        for flag in flags:
+            option = _option_of(flag) or option  # a value belongs to the flag before it
+            kept += [flag] * (option not in named)
+        flags = [*kept, *layer]
+    return flags
+
+
+def _option_of(flag: str) -> str | None:
+    return flag[2:].partition("=")[0].replace("-", "_") if flag.startswith("--") else None
+
+
+def as_flags(config: dict[str, Any]) -> list[str]:
+    flags: list[str] = []
+    for name, value in config.items():
+        if isinstance(value, dict) and name == "optim_args":
+            flags.append(f"--{name}=" + ",".join(f"{key}={_option_text(item)}" for key, item in value.items()))
+        elif isinstance(value, dict):
+            flags.append(f"--{name}={json.dumps(_typed(value))}")
+        elif isinstance(value, list) and name == "optim_target_modules":
+            flags.append(f"--{name}={_option_text(value)}")
+        elif isinstance(value, list):
+            flags += [f"--{name}", *map(str, value)] if value else []
+        elif value is not None:
+            flags.append(f"--{name}={value}")
+    return flags
+
+
+def _option_text(value: Any) -> str:
+    return "|".join(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _typed(value: Any) -> Any:
+    """Values inside a mapping have no option to give them a type."""
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    try:
+        return value if value is None else json.loads(value.lower())
+    except ValueError:
+        return value
+
+
+def _suggest_option(name: str, known: list[str]) -> str:
+    if name in {entry.name for entry in fields(FloraConfig)}:
+        return f"FLORA's options go into optim_args, as in --optim_args {name}=..."
+    advice = suggest(name, known)
+    return advice if advice.startswith("Did") else "`flora-hf train --help` lists the options."

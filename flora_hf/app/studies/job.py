@@ -1,0 +1,139 @@
+"""One run of a sweep, in a process of its own, so that neither a crash nor a peak of memory reaches the next."""
+
+import hashlib
+import json
+import math
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+import torch
+from filelock import FileLock
+
+from flora_hf import __version__
+from flora_hf.app.recipe.output import HISTORY_FILE, LOCK, RESULTS_FILE, ROW_SCORES_FILE, WEIGHT_FILES
+from flora_hf.app.studies.grid import Method, Point
+from flora_hf.app.studies.results import Record, Stage
+from flora_hf.config import FloraConfig, as_released
+
+_PACKAGES = ("torch", "transformers", "accelerate", "peft", "galore-torch", "apollo-torch", "flora-opt")
+_INTERRUPTED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGINT, -signal.SIGTERM)
+
+
+@dataclass(frozen=True)
+class Job:
+    method: Method
+    stage: Stage
+    point: Point
+    seed: int
+    command: list[str]  # after the interpreter's name
+    settings: dict[str, Any]
+    root: Path
+
+    @property
+    def title(self) -> str:
+        values = (f"{name}={value}" for name, value in {**self.point, "seed": self.seed}.items())
+        return f"{self.method.name}, {self.stage}, {', '.join(values)}"
+
+    @property
+    def folder(self) -> Path:
+        """A trial shares it with the final run that goes on from its last checkpoint."""
+        trained = {name: value for name, value in as_released(self.settings).items() if name != "do_predict"}
+        label = "-".join(["cost"] * (self.stage == "cost") + [*self.point.values(), f"seed{self.seed}"])
+        return method_folder(self.root, self.method) / _file_name(label, json.dumps(trained, sort_keys=True))
+
+    @property
+    def log(self) -> Path:
+        return self.folder.with_name(f"{self.folder.name}.log")
+
+    def run(self) -> Record:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / LOCK):
+            pass  # the child of a sweep that was killed may still be training
+        own = self.folder / (RESULTS_FILE if self.stage != "trial" else "trial_results.json")
+        if not own.exists() and not (self.folder / RESULTS_FILE).exists() and (error := self._launch()):
+            return self._record("failed", error=error)
+        if not own.exists():
+            (self.folder / RESULTS_FILE).replace(own)  # which leaves the run open, to be resumed and tested
+        results, history = _read(own), _read(self.folder / HISTORY_FILE).get("log_history", [])
+        if self.stage == "final":  # the figures of training are those of the trial, which did it
+            results |= _read(self.folder / "trial_results.json")
+        curves = {
+            name: [[entry["step"], round(entry[name], 4)] for entry in history if name in entry]
+            for name in ("loss", "eval_loss")
+        }
+        rows = _read(self.folder / ROW_SCORES_FILE)
+        by_row = {name: [round(x, 2) if isinstance(x, float) else x for x in values] for name, values in rows.items()}
+        status = "diverged" if _diverged(results, curves) else "finished"
+        return self._record(status, results=results, curves=curves, by_row=by_row)
+
+    def free_disk(self, keep_model: bool) -> None:
+        for checkpoint in self.folder.glob("checkpoint-*"):
+            shutil.rmtree(checkpoint)
+        for file in [] if keep_model else [file for pattern in WEIGHT_FILES for file in self.folder.glob(pattern)]:
+            file.unlink()
+
+    def _launch(self) -> str | None:
+        """Return the error, if any."""
+        if self.stage == "cost":  # half a measurement is none
+            shutil.rmtree(self.folder)
+        command = [sys.executable, *self.command, "--output_dir", str(self.folder)]
+        with self.log.open("a", encoding="utf-8") as log:
+            status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log).returncode
+        if status in _INTERRUPTED:
+            raise KeyboardInterrupt
+        if status < 0:
+            return f"Ended by signal {-status}{', as happens when memory runs out' * (status == -9)}."
+        if status or not (self.folder / RESULTS_FILE).exists():
+            lines = self.log.read_text(encoding="utf-8", errors="replace").strip().splitlines()
+            return lines[-1][:500] if lines else f"Exit status {status}, and no {RESULTS_FILE}."
+        return None
+
+    def _record(self, status: Any, **outcome: Any) -> Record:
+        versions = _versions()
+        if config := flora_config(self.settings):
+            versions["update"] = config.rule
+        return Record(self.method.name, self.stage, self.point, self.seed, status, self.settings, versions, **outcome)
+
+
+def flora_config(settings: dict[str, Any]) -> FloraConfig | None:
+    """Of a run that trains with FLORA."""
+    trains = settings["optim"] == "flora" and settings["do_train"]
+    return FloraConfig.from_optim_args(settings.get("optim_args")) if trains else None
+
+
+def method_folder(root: Path, method: Method) -> Path:
+    return root / _file_name(method.name, method.name)
+
+
+def _file_name(label: str, identity: str) -> str:
+    readable = re.sub(r"[^a-z0-9.]+", "-", label.lower()).strip("-.")[:60]
+    return f"{readable}-{hashlib.sha256(identity.encode()).hexdigest()[:8]}"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+
+
+def _diverged(results: dict[str, Any], curves: dict[str, list[list[Any]]]) -> bool:
+    """Also where an earlier checkpoint was still sound, or where norms hide the overflow from the loss."""
+    if results.get("flora_skipped_updates", 0) > results.get("train_steps", math.inf) / 2:
+        return True
+    losses = [results.get(name, 0) for name in ("train_loss", "eval_loss", "test_loss")]
+    return not all(map(math.isfinite, losses + [loss for _, loss in curves["eval_loss"][-1:]]))
+
+
+def _versions() -> dict[str, str]:
+    device = torch.accelerator.current_accelerator(check_available=True)
+    versions = {"device": device.type if device else f"cpu, {torch.get_num_threads()} threads", "flora-hf": __version__}
+    for package in _PACKAGES:
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return versions

@@ -1,0 +1,146 @@
+"""From files or a hub name to the splits of a task on text."""
+
+import logging
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from flora_hf.app.files import paths
+from flora_hf.app.files.request import Record
+from flora_hf.app.tasks.docstrings import docstring_rows
+from flora_hf.app.tasks.examples import Reader, Row
+from flora_hf.app.tasks.hub import hub_records, load_from_hub, splits_on_hub
+from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions, FileOptions
+from flora_hf.app.tasks.store import Stored, stored_examples
+from flora_hf.app.tasks.stream import Stream
+from flora_hf.app.tasks.task import Split
+
+logger = logging.getLogger("flora_hf")
+
+
+def check_files(options: DataOptions) -> None:
+    """Before anything slow starts."""
+    for split in SPLITS:
+        if options.path_kind == "file":
+            _files_of(options, split)
+        for name in options.paths_of(split) if options.path_kind == "dir" else ():
+            if not Path(name).expanduser().is_dir():
+                raise ValueError(f"{options.flag_of(split)} {name} does not exist, or is not a folder.")
+
+
+def load_splits(reader: Reader, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+    options = reader.options
+    present = _present(options)
+    holds_out = bool(options.train_val_split and "validation" in wanted and present & {*SPLITS[:2]} == {"train"})
+    splits = {}
+    if options.streaming and (holds_out or "train" in wanted):
+        splits = _streamed(reader, holds_out, seed)
+    elif holds_out:
+        splits = _divided(reader)
+    for split in wanted:
+        if split in present and split not in splits:
+            stored = _prepare(reader, split, options.limit(split))
+            splits[split] = _selection(stored, None, stored.tally.used, stored.tally.skipped)
+    return {split: splits[split] for split in wanted if split in splits}
+
+
+def _present(options: FileOptions) -> set[str]:
+    """A config that can hold rows out takes any data set, so it asks which splits this one has."""
+    asks = options.train_val_split and options.dataset_name not in (None, DOCSTRINGS)
+    named = splits_on_hub(options) if asks else SPLITS if options.dataset_name else ()
+    return {split for split in SPLITS if options.paths_of(split) or split in named}
+
+
+def _divided(reader: Reader) -> dict[str, Split]:
+    """The rows with the lowest keys are held out. A limit on the training rows does not count them."""
+    options, limit = reader.options, reader.options.max_train_samples
+    stored = _prepare(reader, "train", limit and limit + options.held_out_of(limit))
+    keys = stored.by_row["key"]
+    count = options.held_out_of(len(keys) - max(0, stored.tally.used - (limit or sys.maxsize)))
+    is_held = keys <= np.partition(keys, count - 1)[count - 1]
+    if is_held.all():
+        raise ValueError(
+            f"{_name_of(options, 'train')} has too few different rows to hold some out. "
+            "Add rows, pass --validation_file, or train on all with --do_eval false."
+        )
+    kept, held = np.flatnonzero(~is_held), np.flatnonzero(is_held)
+    logger.info(f"{len(held):,} examples are held out for validation, and {len(kept):,} are left to train on.")
+    validation = _selection(stored, held, len(held), 0)
+    return {
+        "train": _selection(stored, kept, len(kept), stored.tally.skipped),
+        "validation": validation._replace(origins=validation.rows["where"]),
+    }
+
+
+def _streamed(reader: Reader, holds_out: bool, seed: int) -> dict[str, Split]:
+    """A stream has no share to take, so its first rows are held out. They also tell whether it has changed."""
+    options = reader.options
+    first = _prepare(reader, "train", min(options.max_held_out, options.max_eval_samples or sys.maxsize), holds_out)
+    rows = load_from_hub(options, "train", streaming=True)
+    stream = Stream(reader, rows.skip(first.rows_read) if holds_out else rows, _name_of(options, "train"), seed)
+    splits = {"train": Split(stream, {}, digest=first.digest, longest=(reader.max_length, reader.max_label_length))}
+    if holds_out:
+        logger.info("These first rows are held out for validation, and the others are streamed.")
+        validation = _selection(first, None, first.tally.used, first.tally.skipped)
+        splits["validation"] = validation._replace(origins=validation.rows["where"])
+    return splits
+
+
+def _selection(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
+    rows = stored.rows if chosen is None else stored.rows.select(chosen)
+    index = stored.by_row if chosen is None else {name: column[chosen] for name, column in stored.by_row.items()}
+    counts = {"samples": samples, "rows_skipped": skipped, "rows_cut": int(index["cut"].sum())}
+    longest = int(index["length"].max()), int(index["label_length"].max())
+    return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest)
+
+
+def _prepare(reader: Reader, split: str, limit: int | None, announces: bool = True) -> Stored:
+    options, source = reader.options, _name_of(reader.options, split)
+    rows, version = _rows_of(reader, split, source)
+    is_live = options.streaming and not options.paths_of(split)  # nothing tells whether it has changed
+    stored = stored_examples(reader, _with_progress(rows, split), version, limit, reuses=not is_live)
+    tally = stored.tally
+    if stored.rows is None:
+        raise ValueError(f"{source} has no row to use. {tally.named[0]}" if tally.named else f"{source} has no rows.")
+    if announces:
+        unnamed = [f"So are {tally.skipped - len(tally.named):,} more rows."] * (tally.skipped > len(tally.named))
+        for message in (*tally.named, *unnamed, *tally.notes):
+            logger.warning(message)
+        logger.info(
+            f"{source}: {tally.used:,} rows in use, {tally.skipped:,} skipped, "
+            f"{stored.by_row['cut'].sum():,} cut at the length limit."
+        )
+    return stored
+
+
+def _rows_of(reader: Reader, split: str, source: str) -> tuple[Iterator[Row], Any]:
+    """The rows, not yet read, and something that changes when they do."""
+    options = reader.options
+    if files := _files_of(options, split):
+        return (row for path in files for row in reader.rows_in(path)), (paths.digest(files), list(map(str, files)))
+    if options.dataset_name == DOCSTRINGS:
+        return map(reader.row_of, _docstring_records(split, source)), (split, sys.version)
+    rows = load_from_hub(options, split, options.streaming)
+    return map(reader.row_of, hub_records(rows, source)), split if options.streaming else rows
+
+
+def _docstring_records(split: str, source: str) -> Iterator[Record]:
+    for number, values in enumerate(docstring_rows(split), start=1):
+        yield Record(values, f"{source}, row {number}")
+
+
+def _with_progress(rows: Iterator[Row], split: str) -> Iterator[Row]:
+    yield from tqdm(rows, f"Reading {split}", unit=" rows", leave=False, delay=2, disable=None)
+
+
+def _files_of(options: DataOptions, split: str) -> list[Path]:
+    return paths.expand(options.paths_of(split), options.flag_of(split), split)
+
+
+def _name_of(options: DataOptions, split: str) -> str:
+    files = _files_of(options, split)
+    return paths.describe(files) if files else f"the {split} split of {options.dataset_name}"

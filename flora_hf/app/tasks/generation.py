@@ -1,0 +1,58 @@
+"""Generating a target for each test row, in batches of like length, split over the processes."""
+
+from typing import Any, Protocol
+
+import torch
+from accelerate.utils import gather_object
+from tqdm.auto import tqdm
+
+from flora_hf.app.tasks.batches import pad_inputs, padding_id
+
+
+class Writer(Protocol):
+    """What generating needs to know of a task."""
+
+    tokenizer: Any
+    is_encoder_decoder: bool
+    max_target: int
+    stop_ids: list[int]
+
+
+@torch.no_grad()
+def generate(model: Any, task: Writer, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
+    """One text per row, in the rows' order, on every process."""
+    lengths = list(tokens["prompt_length"])
+    order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
+    batches = [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
+    # Sharded weights need every process in every call, so the last round repeats a batch. The dict drops the repeat.
+    batches += batches[-1:] * (-len(batches) % accelerator.num_processes)
+    own = batches[accelerator.process_index :: accelerator.num_processes]
+
+    model.eval()
+    if not getattr(model, "hf_device_map", None):
+        model.to(accelerator.device)  # under FSDP, the Trainer leaves that until training
+    texts: dict[int, str] = {}
+    for rows in tqdm(own, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
+        prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
+        with accelerator.autocast():
+            texts.update(zip(rows, _continue(model, task, prompts, num_beams, accelerator.device), strict=True))
+    for part in gather_object([texts]):
+        texts.update(part)
+    return [texts[row] for row in range(len(lengths))]
+
+
+def _continue(model: Any, task: Writer, prompts: list[list[int]], num_beams: int, device: Any) -> list[str]:
+    padding = padding_id(task.tokenizer)
+    inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
+    outputs = model.generate(
+        **{name: value.to(device) for name, value in inputs.items()},
+        max_new_tokens=task.max_target,
+        num_beams=num_beams,
+        do_sample=False,
+        use_cache=True,
+        pad_token_id=padding,
+        eos_token_id=task.stop_ids,
+    )
+    if not task.is_encoder_decoder:
+        outputs = outputs[:, inputs["input_ids"].shape[1] :]
+    return [text.strip() for text in task.tokenizer.batch_decode(outputs, skip_special_tokens=True)]

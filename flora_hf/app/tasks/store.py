@@ -1,0 +1,107 @@
+"""Examples on the disk, in the cache of `datasets`. They are written in one pass, and mapped into memory."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import datasets
+import pyarrow
+from datasets.fingerprint import Hasher
+
+from flora_hf.app.files.writing import write_json
+from flora_hf.app.tasks.examples import Example, Reader, Row, Tally
+
+_BATCH_TOKENS = 2**17  # in memory at a time
+_TOKENS = pyarrow.list_(pyarrow.int32())
+_TYPES = {
+    "input_ids": _TOKENS, "labels": _TOKENS, "where": pyarrow.string(), "key": pyarrow.int64(), "cut": pyarrow.bool_(),
+    "prompt_length": pyarrow.int32(), "reference": pyarrow.string(),
+}  # fmt: skip
+# Small enough to read whole. They have a file of their own, so that reading them maps in no tokens.
+_INDEX = pyarrow.schema(
+    {"key": pyarrow.int64(), "cut": pyarrow.bool_(), "length": pyarrow.int32(), "label_length": pyarrow.int32()}
+)
+
+
+class Stored(NamedTuple):
+    rows: Any  # a `datasets.Dataset` of examples; None if there is none
+    by_row: dict[str, Any]  # an array for each column of `_INDEX`
+    tally: Tally
+    digest: str  # of the rows as they were read
+    rows_read: int
+
+
+def stored_examples(reader: Reader, rows: Iterable[Row], version: Any, limit: int | None, reuses: bool) -> Stored:
+    """`version` must change with the rows, which are only read if the cache lacks them."""
+    folder = Path(datasets.config.HF_DATASETS_CACHE) / "flora-hf"
+    name = Hasher.hash((reader.identity(), version, limit, _code_digest()))
+    paths = [folder / f"{name}.{ending}" for ending in ("arrow", "index.arrow", "json")]
+    if not reuses or not all(path.exists() for path in paths):
+        folder.mkdir(parents=True, exist_ok=True)
+        partial = [folder / f"{uuid.uuid4().hex}.partial" for _ in paths]  # another run may be writing the same
+        try:
+            _write(reader, rows, limit, *partial)
+            for written, path in zip(partial, paths, strict=True):
+                written.replace(path)
+        finally:
+            for path in partial:
+                path.unlink(missing_ok=True)
+    summary = json.loads(paths[2].read_text(encoding="utf-8"))
+    with pyarrow.ipc.open_stream(paths[1]) as file:
+        table = file.read_all()
+    index = {name: table[name].to_numpy() for name in _INDEX.names}
+    examples = datasets.Dataset.from_file(str(paths[0])) if len(table) else None
+    return Stored(examples, index, Tally(**summary["tally"]), summary["digest"], summary["rows_read"])
+
+
+def _limited(rows: Iterable[Row], tally: Tally, limit: int | None) -> Iterator[Row]:
+    for row in rows:
+        yield row
+        if tally.used == limit:
+            return
+
+
+def _write(reader: Reader, rows: Iterable[Row], limit: int | None, data: Path, index: Path, summary: Path) -> None:
+    tally, digest = Tally(), hashlib.sha256()
+
+    def digested() -> Iterator[Row]:
+        for row in _limited(rows, tally, limit):
+            digest.update(repr(row.content).encode(errors="replace"))
+            yield row
+
+    examples = reader.examples(digested(), tally)
+    first = list(islice(examples, 1))
+    schema = pyarrow.schema(_TYPES | {"labels": pyarrow.string()} if first and type(first[0].labels) is str else _TYPES)
+    with pyarrow.ipc.new_stream(data, schema) as to_data, pyarrow.ipc.new_stream(index, _INDEX) as to_index:
+        for batch in _in_batches(first, examples):
+            columns = dict(zip(Example._fields, zip(*batch, strict=True), strict=True))
+            to_data.write(pyarrow.record_batch(columns, schema))
+            columns["length"] = tuple(len(example.input_ids) for example in batch)
+            columns["label_length"] = tuple(len(example.labels) for example in batch)
+            to_index.write(pyarrow.record_batch({name: columns[name] for name in _INDEX.names}, _INDEX))
+    counted = asdict(tally) | {"notes": sorted(tally.notes)}
+    write_json(summary, {"tally": counted, "digest": digest.hexdigest(), "rows_read": tally.used + tally.skipped})
+
+
+def _in_batches(batch: list[Example], examples: Iterator[Example]) -> Iterator[list[Example]]:
+    tokens = 0
+    for example in examples:
+        batch.append(example)
+        tokens += len(example.input_ids)
+        if tokens >= _BATCH_TOKENS:
+            yield batch
+            batch, tokens = [], 0
+    if batch:
+        yield batch
+
+
+def _code_digest() -> bytes:
+    """Cached examples must not outlive the readers and tasks that made them."""
+    package = Path(__file__).parents[1]
+    sources = [path for room in ("files", "tasks") for path in sorted((package / room).rglob("*.py"))]
+    return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()

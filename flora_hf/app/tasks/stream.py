@@ -1,0 +1,39 @@
+"""Training rows that come from the hub as they are needed."""
+
+import itertools
+import logging
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from flora_hf.app.tasks.examples import Reader, Tally
+from flora_hf.app.tasks.hub import hub_records
+
+logger = logging.getLogger("flora_hf")
+
+SHUFFLED_ROWS = 10_000
+
+
+class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
+    """Endless, so that the number of examples taken is all that a resumed run needs to find its place."""
+
+    def __init__(self, reader: Reader, rows: Any, source: str, seed: int) -> None:
+        limit = reader.options.max_train_samples
+        self.reader, self.source = reader, source
+        self.rows = (rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=SHUFFLED_ROWS)
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        tally, said = Tally(), set[str]()
+        for epoch in itertools.count():
+            self.rows.set_epoch(epoch)
+            rows = map(self.reader.row_of, hub_records(self.rows, f"{self.source}, as shuffled"))
+            for example in self.reader.examples(rows, tally):
+                for message in sorted({*tally.named, *tally.notes} - said):
+                    logger.warning(message)
+                    said.add(message)
+                yield {"input_ids": example.input_ids, "labels": example.labels}
+            if not tally.used and torch.utils.data.get_worker_info():
+                return  # there are more workers than shards
+            if not tally.used:
+                raise ValueError(f"{self.source} has no row to train on. {' '.join(tally.named[:1])}")

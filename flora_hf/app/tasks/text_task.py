@@ -1,0 +1,112 @@
+"""What the tasks on text share."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from transformers import AutoTokenizer
+
+from flora_hf.app.files.columns import Column, pick
+from flora_hf.app.files.records import read
+from flora_hf.app.files.request import Record, Request
+from flora_hf.app.models.configs import auto_class
+from flora_hf.app.tasks import data
+from flora_hf.app.tasks.batches import Collator, padding_id
+from flora_hf.app.tasks.examples import Example, Row, Tally, in_batches, key_of
+from flora_hf.app.tasks.options import FileOptions
+from flora_hf.app.tasks.task import Split, Task
+
+
+class TextTask(Task):
+    """An `examples.Reader`."""
+
+    reads_text = True
+    max_length: int
+    max_label_length = 0
+
+    def __init__(self, options: FileOptions, tokenizer: Any, model_config: Any) -> None:
+        self.options, self.model_config = options, model_config
+        self.processor = self.tokenizer = tokenizer
+        self.collator, self.auto_class = Collator(padding_id(tokenizer)), auto_class(model_config)
+        self.is_encoder_decoder: bool = model_config.is_encoder_decoder
+        self.stop_ids = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
+        positions = getattr(model_config.get_text_config(), "max_position_embeddings", None) or 0
+        self._positions: int | None = positions if positions > 0 else None
+
+    @staticmethod
+    def load_processor(name: str) -> Any:
+        return AutoTokenizer.from_pretrained(name, trust_remote_code=False)
+
+    def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+        return data.load_splits(self, wanted, seed)
+
+    def identity(self) -> Any:
+        return type(self).__name__, vars(self.options), self.tokenizer, self.max_length, self.stop_ids, self.auto_class
+
+    @abstractmethod
+    def rows_in(self, path: Path) -> Iterator[Row]:
+        """One at a time."""
+
+    @abstractmethod
+    def row_of(self, record: Record) -> Row:
+        """Of a hub data set."""
+
+    @abstractmethod
+    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
+        """Counts each row in `tally` before it asks for the next."""
+
+    def _check_has_end(self) -> None:
+        if not self.stop_ids:
+            raise ValueError(f"The tokenizer {self.tokenizer.name_or_path} has no end-of-text token to stop at.")
+
+    def _check_is_decoder(self, task: str) -> None:
+        if self.is_encoder_decoder:
+            name = self.model_config.name_or_path or self.model_config.model_type
+            raise ValueError(f"{task} needs a decoder-only model, which {name} is not.")
+
+    def _check_fits(self, length: int, flags: str) -> None:
+        if self._positions and self._positions < length:
+            raise ValueError(f"{flags} is {length} tokens, but the model has {self._positions} positions. Lower it.")
+
+    def _encode(self, texts: list[str], special: bool = False, target: bool = False) -> list[list[int]]:
+        argument = {"text_target" if target else "text": texts}
+        return self.tokenizer(**argument, add_special_tokens=special, verbose=False)["input_ids"]
+
+
+class ColumnTask(TextTask):
+    """Each row gives one example, from columns of text. The last column is the reference."""
+
+    def __init__(self, options: FileOptions, tokenizer: Any, model_config: Any) -> None:
+        super().__init__(options, tokenizer, model_config)
+        self.columns = self.columns_of(options)
+
+    @abstractmethod
+    def columns_of(self, options: Any) -> list[Column]:
+        """The columns to read."""
+
+    @abstractmethod
+    def tokenize(self, *texts: list[str]) -> dict[str, list[Any]]:
+        """`input_ids`, `labels` and other fields of `Example`, for a batch of rows given as one list per column."""
+
+    def rows_in(self, path: Path) -> Iterator[Row]:
+        names = tuple(column.name for column in self.columns)
+        return map(self.row_of, read(path, Request(names, tuple(self.columns), names, **self.options.reading)))
+
+    def row_of(self, record: Record) -> Row:
+        return Row(pick(record.values, self.columns, record.where), record.where)
+
+    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
+        for batch in in_batches(self._filled(rows, tally)):
+            tokens = self.tokenize(*map(list, zip(*(row.content for row in batch), strict=True)))
+            for index, (cells, where) in enumerate(batch):
+                own = {name: values[index] for name, values in tokens.items()}
+                yield Example(where=where, key=key_of(cells), reference=cells[-1], **own)
+
+    def _filled(self, rows: Iterable[Row], tally: Tally) -> Iterator[Row]:
+        for row in rows:
+            if empty := [column.name for column, cell in zip(self.columns, row.content, strict=True) if not cell]:
+                tally.skip(row, f"it has no text in {empty[0]!r}")
+            else:
+                tally.used += 1
+                yield row

@@ -1,0 +1,143 @@
+"""Connects a model to its sketches, and keeps them connected as the model is moved, wrapped or sharded."""
+
+import weakref
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
+from torch.nn.parallel import DistributedDataParallel
+
+from flora_hf.config import FloraConfig
+from flora_hf.layers.attachment import Attachment
+from flora_hf.layers.selection import select
+from flora_hf.lean.modules import make_lean
+from flora_hf.optim import figures
+from flora_hf.optim.draws import Draws
+from flora_hf.optim.sketch import Sketch, Spec
+from flora_hf.optim.state import Progress
+from flora_hf.placement import ddp, fsdp
+from flora_hf.placement.offload import model as offload
+from flora_hf.placement.offload.sketch import OffloadedSketch
+from flora_hf.placement.offload.weight import OffloadedWeight
+from flora_hf.placement.sharded import sharded_sketch
+
+
+class SketchedModel:
+    """Owns the sketches and the current window's projections. It never refers to the optimizer, so that can die."""
+
+    def __init__(self, model: nn.Module, config: FloraConfig, on_complete: Callable[[Sketch], None]) -> None:
+        wrapper = ddp.find_wrapper(model)
+        self.model = model if wrapper is None else wrapper.module
+        self.config, self._on_complete = config, on_complete
+        self.progress = Progress(seed=config.seed or 0)
+        self.rule = config.rule  # unless the user named one, loaded state brings its own
+        self.draws = Draws(config, self.rule, self.progress.seed, 0)
+        self.sketches: dict[Tensor, Sketch] = {}
+        self._signature: dict[Tensor, tuple[Any, ...]] = {}
+        self._attachment: Attachment | None = None
+        self._wrappers: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
+        self._defers_logits = bool(config.chunked_loss)
+
+    @property
+    def is_attached(self) -> bool:
+        return self._attachment is not None and self._attachment.is_live
+
+    def follow(self, weights: list[nn.Parameter]) -> list[nn.Parameter]:
+        """Catch up with weights that were added, moved, cast, unfrozen, sharded or resized. Return the resized."""
+        before = self._signature
+        signature = {weight: (weight.shape, weight.dtype, weight.device, weight.requires_grad) for weight in weights}
+        if signature == before:
+            return []
+        fsdp.reshard(self.model)
+        fsdp.check_supported(self.model)
+        with offload.streaming_weights(self.model):
+            specs = select(self.model, weights, self.config)
+        self.sketches = {weight: _sketch(weight, spec) for weight, spec in specs.items()}
+        self._signature = dict(signature.items())
+        if groups := fsdp.process_groups(self.model.parameters()):
+            self._agree_on_seed(groups)
+        self.start_step()
+        if self._attachment is not None and self.is_attached:
+            self._attachment.remove()
+            self.attach()
+        return [weight for weight in weights if weight in before and before[weight][0] != weight.shape]
+
+    def attach(self) -> None:
+        if self.is_attached:
+            return
+        is_sharded = fsdp.is_sharded(self.model)
+        with offload.streaming_weights(self.model):
+            self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
+            self._attachment.undo.enter_context(offload.streaming_weights(self.model))
+        self._lean_summary = make_lean(self.model, self._attachment.undo) if self.config.lean else ""
+        self.defer_logits(self._defers_logits)
+        if is_sharded:
+            fsdp.attach(self.model, self.sketches, self._attachment.undo)
+        elif ddp.is_distributed():
+            ddp.Replicas(self.sketches, self.join, self._attachment.undo)
+
+    def detach(self) -> None:
+        if self._attachment is not None:
+            self._attachment.discard()
+
+    def join(self, wrapper: DistributedDataParallel | None) -> None:
+        """Become one replica among those of `wrapper`."""
+        if wrapper is None or wrapper in self._wrappers:
+            return
+        self._wrappers.add(wrapper)
+        self._agree_on_seed([wrapper.process_group])
+        ddp.copy_first_weights(wrapper)
+        self.start_step()
+
+    def defer_logits(self, by_default: bool) -> None:
+        self._defers_logits = by_default if self.config.chunked_loss is None else self.config.chunked_loss
+        for head in self._attachment.heads if self._attachment else ():
+            head.defers_logits = self._defers_logits
+
+    def start_step(self) -> None:
+        self.draws = Draws(self.config, self.rule, self.progress.seed, self.progress.steps, previous=self.draws)
+        for sketch in self.sketches.values():
+            sketch.projection = self.draws.for_sketch(sketch.spec, sketch.weight.device)
+            if sketch.spec.momentum_rank is not None:
+                self.draws.for_momentum(sketch.spec, sketch.weight.device, self.draws.period)
+        self.draws.release_previous()
+
+    def end_step(self, skipped: bool) -> None:
+        if self._attachment is not None:
+            self._attachment.paths.end_step(self.sketches.values())
+        for sketch in self.sketches.values():
+            if not sketch.is_plain or sketch.is_spent:
+                sketch.weight.grad = None
+        self.progress.steps += 1
+        if skipped:
+            self.progress.skipped += 1
+            figures.warn_of_skip(self.progress)
+        self.start_step()
+
+    def summary(self) -> str:
+        assert self._attachment is not None
+        return f"{self._attachment.paths.summary(self.config.rank)} {self._lean_summary}".rstrip()
+
+    def vocabulary(self) -> int:
+        """The size of the largest head that could put off its logits, or 0."""
+        assert self._attachment is not None
+        heads = [] if self._attachment.serves_trl else self._attachment.heads
+        return max((len(head.sketch.weight) for head in heads), default=0)
+
+    def _agree_on_seed(self, groups: list[Any]) -> None:
+        if self.config.layerwise:
+            raise ValueError("FLORA's layerwise=true does not work with several processes. Set layerwise=false.")
+        device = fsdp.group_device(self.model.parameters(), otherwise=next(iter(self.sketches)).device)
+        self.progress.seed = ddp.shared_seed(self.progress.seed, groups, device)
+
+
+def _sketch(weight: nn.Parameter, spec: Spec) -> Sketch:
+    if isinstance(weight, DTensor):
+        return sharded_sketch(weight, spec)
+    return (OffloadedSketch if isinstance(weight, OffloadedWeight) else Sketch)(weight, spec)
+
+
+def weakly(method: Callable[..., None]) -> Callable[..., None]:
+    reference = weakref.WeakMethod(method)
+    return lambda *args: bound(*args) if (bound := reference()) else None

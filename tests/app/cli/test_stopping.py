@@ -1,0 +1,113 @@
+"""Ctrl-C and SIGTERM, and running out of memory."""
+
+import signal
+import subprocess
+
+import pytest
+import torch
+
+from flora_hf.app.cli.main import main
+from flora_hf.app.recipe.meter import Meter
+from tests import launch, toy_chat
+from tests.toy_chat import arguments, train, write_pairs
+from tests.toy_recipe import final_weights, results
+
+# Three updates an epoch, each of two micro-batches.
+FLAGS = ["--num_train_epochs", 3, "--total_batch_size", 4, "--per_device_train_batch_size", 2, "--do_predict", "false"]
+
+
+@pytest.fixture(scope="module")
+def model(tmp_path_factory):
+    return toy_chat.save_model(tmp_path_factory.mktemp("model"), attention_dropout=0.1)
+
+
+@pytest.fixture
+def in_update(monkeypatch):
+    """Calls a function once, between the micro-batches of an update."""
+
+    def arrange(update, function):
+        waiting = [function]
+
+        def on_substep_end(self, args, state, control, **kwargs):
+            if state.global_step + 1 == update and waiting:
+                waiting.pop()()
+
+        monkeypatch.setattr(Meter, "on_substep_end", on_substep_end)
+
+    return arrange
+
+
+def stopped(command, capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(command)
+    return stop.value.code, capsys.readouterr().err.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("number", "update", "flags"),
+    [
+        (signal.SIGINT, 5, "--train_file {}/train.jsonl"),
+        (signal.SIGTERM, 3, "--train_file {}/train.jsonl --eval_strategy epoch --save_strategy no"),
+        (signal.SIGTERM, 5, "--dataset_name {} --streaming true --max_steps 8 --max_held_out 2"),
+    ],
+    ids=["in the second epoch", "at an epoch's end", "in a stream's second round"],
+)
+def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
+    number, update, flags, model, in_update, tmp_path, capsys
+):
+    (tmp_path / "set").mkdir()
+    write_pairs(tmp_path / "set" / "train.jsonl", 12)
+    flags, handler = [*FLAGS, *flags.format(tmp_path / "set").split()], signal.getsignal(number)
+    calm = train(model, tmp_path / "calm", *flags)
+    in_update(update, lambda: signal.raise_signal(number))
+    status, message = stopped(arguments(model, tmp_path / "run", *flags), capsys)
+    assert status == 128 + number
+    assert f"saved {tmp_path / 'run'}/checkpoint-{update}. To resume, repeat the command" in message
+    assert signal.getsignal(number) is handler
+    resumed = train(model, tmp_path / "run", *flags)
+    assert "Resuming from" in capsys.readouterr().err
+    assert final_weights(tmp_path / "run") == final_weights(tmp_path / "calm")
+    assert (resumed["before_loss"], resumed["eval_loss"]) == (calm["before_loss"], calm["eval_loss"])
+
+
+def test_a_second_ctrl_c_does_not_wait(model, in_update, tmp_path, capsys):
+    in_update(2, lambda: [signal.raise_signal(signal.SIGINT) for _ in range(2)])
+    command = arguments(model, tmp_path / "run", "--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS)
+    assert stopped(command, capsys)[0] == 130
+    assert not list((tmp_path / "run").glob("checkpoint-*"))
+
+
+def test_changed_data_stops_a_resumed_run_and_loses_nothing(model, in_update, tmp_path, capsys, refused):
+    flags = ["--train_file", file := write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS]
+    in_update(2, lambda: signal.raise_signal(signal.SIGTERM))
+    stopped(arguments(model, tmp_path / "run", *flags), capsys)
+    file.write_text(file.read_text().replace("red, 3", "red, 4"))
+    assert "The train data has changed since" in refused(arguments(model, tmp_path / "run", *flags))
+    write_pairs(file, 12)
+    assert train(model, tmp_path / "run", *flags)["train_steps"] == 9
+
+
+def run_out_on_a_card():
+    raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has a total capacity of")
+
+
+@pytest.mark.parametrize(("fail", "update"), [(run_out_on_a_card, 1), (lambda: torch.empty(2**58), 3)])
+def test_running_out_of_memory_ends_in_advice_that_works(fail, update, model, in_update, tmp_path, refused):
+    flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS, "--save_steps", 2]
+    in_update(update, fail)
+    message = refused(arguments(model, tmp_path / "run", *flags))
+    advice = "--per_device_train_batch_size 1 --gradient_accumulation_steps 4"
+    assert f"Try, in this order: {advice};" in message
+    resume = "--resume_from_checkpoint true" * (update > 2)
+    assert ("--resume_from_checkpoint" in message) == bool(resume)
+    assert train(model, tmp_path / "run", *flags, *advice.split(), *resume.split())["train_steps"] == 9
+
+
+def test_a_signal_to_one_of_two_processes_stops_both_and_they_resume_to_the_same_weights(model, tmp_path):
+    file = write_pairs(tmp_path / "mine.jsonl", 15)
+    flags = [*FLAGS, "--train_file", file, "--train_val_split", 0.2, "--per_device_train_batch_size", 1]
+    command = launch.torchrun("-m", "tests.app.cli.stopped_pair", tmp_path, *arguments(model, "set below", *flags))
+    subprocess.run(list(map(str, command)), env=launch.ENVIRONMENT, check=True, timeout=300)
+    assert final_weights(tmp_path / "stopped") == final_weights(tmp_path / "calm")
+    alone = train(tmp_path / "calm", tmp_path / "alone", *flags, "--do_train", "false")  # 3 rows do not divide by 2
+    assert results(tmp_path / "calm")["eval_loss"] == pytest.approx(alone["eval_loss"], rel=1e-5)

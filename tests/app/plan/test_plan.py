@@ -1,0 +1,132 @@
+import gc
+import json
+
+import pytest
+import torch
+import transformers as hf
+
+from flora_hf.app.cli.main import main
+from flora_hf.app.cli.plan import describe
+from flora_hf.app.models.lora import add_lora
+from flora_hf.app.plan import advice
+from flora_hf.app.plan.capacity import usable
+from flora_hf.app.plan.methods import METHODS
+from flora_hf.app.plan.predict import build_without_weights, predict
+from flora_hf.app.plan.workload import Workload
+from flora_hf.app.recipe.memory import PeakMemory
+from flora_hf.compat.planning import checkpointing_option
+from flora_hf.messages import parse_size
+from tests import tiny
+
+SHAPES = {
+    "gpt2": {"n_embd": 96, "n_layer": 6, "vocab_size": 2000, "attn_pdrop": 0.1},
+    "t5": {"d_model": 96, "d_ff": 256, "num_layers": 5, "vocab_size": 2000, "dropout_rate": 0.1},
+    "llama": {"hidden_size": 96, "intermediate_size": 256, "num_hidden_layers": 6, "vocab_size": 2000},
+}
+BY_NAME = {method.name: method for method in METHODS}
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "checkpointing", "autocast"),
+    [
+        ("gpt2", "adafactor", False, None),
+        ("gpt2", "flora:rank=32", False, None),
+        ("t5", "flora:rank=8,embeddings=true", False, None),
+        ("llama", "adamw", False, None),
+        ("llama", "lora:32", True, None),
+        ("llama", "flora:rank=32,embeddings=true", True, "bfloat16"),
+    ],
+)
+def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpointing, autocast, tmp_path):
+    model, method = tiny.build(name, **SHAPES[name]), BY_NAME[method]
+    workload = Workload(2, 48, 48, checkpointing, "cpu", autocast, accumulation=2)
+    predicted = predict(build_without_weights(model.config, torch.float32), method, workload)
+
+    model = add_lora(model, method.lora_rank) if method.lora_rank else model
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(2000, (8, 48))]
+    flags = {"optim": method.optim, "optim_args": method.optim_args, checkpointing_option(): checkpointing}
+    run = tiny.trainer(tmp_path, model, rows, max_steps=2, remove_unused_columns=False, bf16=bool(autocast), **flags)
+    gc.collect()  # the profiler would take the frees of earlier tests off the peak
+    with PeakMemory(model) as measured:
+        run.train()
+    assert predicted.weights == measured.resting
+    assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
+
+
+def test_an_embeddings_rows_grow_with_the_window_until_they_are_whole():
+    config = hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 1}, num_attention_heads=2)
+    model, row = build_without_weights(config, torch.float32), 96 * 4
+    one, four, many = (
+        predict(model, BY_NAME["flora:rank=32"], Workload(1, 100, 100, False, "cpu", accumulation=count)).gradients
+        for count in (1, 4, 99)
+    )
+    assert (four - one, many - one) == (300 * row, (2000 - 101) * row)
+
+
+_PREDICTIONS = {}
+
+
+def _predict_once(model, *setting):
+    return _PREDICTIONS.get(setting) or _PREDICTIONS.setdefault(setting, predict(model, *setting))
+
+
+@pytest.fixture
+def plan(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(advice, "METHODS", [BY_NAME[name] for name in ("adamw", "flora:rank=32", "lora:32")])
+    monkeypatch.setattr(advice, "predict", _predict_once)
+    hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 2}, num_attention_heads=2).save_pretrained(tmp_path)
+
+    def run(*flags):
+        main(["plan", str(tmp_path), "--seq-len", "256", *flags])
+        return capsys.readouterr().out
+
+    return run
+
+
+def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(plan):
+    adamw, flora, _ = json.loads(plan("--json"))["methods"]
+    assert adamw["state"] >= 2 * adamw["gradients"] > 2 * flora["gradients"]
+    assert json.loads(plan("--memory", "1GiB", "--json"))["best"] == adamw
+    assert json.loads(plan("--memory", f"{flora['peak'] / 920}KiB", "--json"))["best"] == flora
+    text = plan("--memory", f"{flora['peak'] / 1000}KiB")
+    assert "\n* flora:rank=32 + checkpointing " in text
+    assert text.endswith(
+        "--optim flora --optim_args rank=32 --per_device_train_batch_size 1 --gradient_accumulation_steps 8 "
+        f"--{checkpointing_option()} true --dtype float32\n"
+    )
+    nothing = json.loads(plan("--memory", "1MiB", "--json"))
+    assert (nothing["fits"], nothing["short_by"]) == (False, nothing["smallest"]["peak"] - nothing["usable"])
+    assert "Nothing fits in 1.0 MiB" in describe(nothing)
+
+
+def test_a_card_is_not_filled_to_the_brim():
+    assert 20 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
+    assert 6.5 * 2**30 < usable(8 * 2**30, "gpu") < 7 * 2**30
+
+
+def test_a_gpus_kernels_keep_less_for_dropout():
+    model = build_without_weights(tiny.build("gpt2", attn_pdrop=0.1).config, torch.float32)
+    cpu, gpu = (predict(model, BY_NAME["adamw"], Workload(2, 64, 64, False, device)) for device in ("cpu", "gpu"))
+    assert gpu.activations < cpu.activations - 2 * 2 * (2 * 2 * 64 * 64 * 4)
+
+
+def test_sizes():
+    assert [parse_size(text) for text in ("24GiB", "1.5 gb", "8M")] == [24 * 2**30, 1_500_000_000, 8 * 2**20]
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--memory 24", "'24' is not a size"), ("--batch-size 0", "'0' is not a whole"), ("--seq-len 9999", "positions")],
+)
+def test_bad_flag_is_one_line(flags, message, plan, capsys):
+    with pytest.raises(SystemExit):
+        plan(*flags.split())
+    assert message in capsys.readouterr().err
+
+
+def test_unknown_model_is_one_line(tmp_path, capsys):
+    hf.ViTConfig().save_pretrained(tmp_path / "vit")
+    for model, message in ((tmp_path, "Could not load the model"), (tmp_path / "vit", "'vit' is neither")):
+        with pytest.raises(SystemExit):
+            main(["plan", str(model)])
+        assert message in capsys.readouterr().err

@@ -1,0 +1,152 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+from filelock import FileLock
+
+from flora_hf.app.cli.main import main
+from flora_hf.app.studies import job
+from flora_hf.app.studies.grid import load_sweep
+from flora_hf.app.studies.results import Results
+from tests import launch
+from tests.toy_recipe import train
+
+RATES = {"learning_rate": ["1e-6", "1e-2", "1e30"]}
+
+
+def write_sweep(folder, config, methods, **more):
+    (path := folder / "study.json").write_text(json.dumps({"config": str(config), "methods": methods, **more}))
+    return ["sweep", str(path), "--output_dir", str(folder / "out")]
+
+
+def records(folder):
+    return Results.read(folder / "out" / "study.jsonl").records
+
+
+def test_the_best_trial_alone_is_tested_and_equals_a_plain_run(t5_recipe, tmp_path, launched, capsys):
+    methods = {"Untrained": {"settings": {"do_train": False}, "grid": {}}, "Flora": {"seeds": [0, 1]}}
+    command = write_sweep(tmp_path, t5_recipe, methods, grid=RATES, cost={"max_steps": 3}, reference="Flora")
+    main(command)
+    _, slow, best, wild, first, second, cost = records(tmp_path)
+    assert [run.status for run in (slow, best, wild)] == ["finished", "finished", "diverged"]
+    assert not any("test_rouge1" in run.results for run in (slow, best, wild, cost))
+    for run in (first, second):
+        plain = train(t5_recipe, tmp_path / f"plain{run.seed}", "--learning_rate", 1e-2, "--seed", run.seed)
+        assert all(run.results[name] == plain[name] for name in ("train_loss", "eval_loss", "test_rouge1"))
+        assert len(run.by_row["rouge1"]) == 13
+    assert first.results["train_runtime"] == best.results["train_runtime"]  # it was not trained twice
+    assert cost.results["peak_tensor_mib"] > 0
+    assert str(t5_recipe.parent / "train") not in (tmp_path / "out" / "study.jsonl").read_text()
+    assert len(list((tmp_path / "out").rglob("model.safetensors"))) == 2
+
+    launched.clear()
+    main(command)
+    assert launched == []
+    capsys.readouterr()
+    main(["report", str(tmp_path / "out" / "study.jsonl"), "--plots", str(tmp_path)])
+    assert (
+        f"| Flora | 1e-2 | 2 | {(first.results['eval_loss'] + second.results['eval_loss']) / 2:.3f} ±"
+        in capsys.readouterr().out
+    )
+    assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_failure_is_recorded_stops_nothing_and_is_repeated_on_request(t5_recipe, tmp_path, launched):
+    methods = {"Later": {"settings": {"model_name_or_path": str(tmp_path / "later")}}, "Sound": None}
+    command = write_sweep(tmp_path, t5_recipe, methods)
+    for _ in range(2):
+        with pytest.raises(SystemExit, match="1"):
+            main(command)
+    assert len(launched) == 2
+    assert [(run.status, run.error) for run in records(tmp_path)] == [
+        ("failed", "flora-hf: refused"),
+        ("finished", None),
+    ]
+    shutil.copytree(t5_recipe.with_name("model"), tmp_path / "later")
+    main([*command, "--retry"])
+    assert [run.status for run in records(tmp_path)] == ["finished"] * 2
+
+
+def test_results_follow_the_data_to_another_folder_and_refuse_other_settings(t5_recipe, tmp_path, launched, refused):
+    main(write_sweep(tmp_path, t5_recipe, {"Flora": None}, grid={"learning_rate": ["1e-6", "1e-5"]}))
+    shutil.rmtree(next((tmp_path / "out").glob("flora-*/")))
+    moved = shutil.copy(t5_recipe.with_name("train.jsonl"), tmp_path / "moved.jsonl")
+    command = write_sweep(tmp_path, t5_recipe, {"Flora": None}, grid={"learning_rate": ["1e-6", "1e-5", "1e-2"]})
+    main([*command, "--train_file", str(moved)])
+    assert [(run.stage, run.point["learning_rate"]) for run in records(tmp_path)[3:]] == [
+        ("trial", "1e-2"),
+        ("final", "1e-2"),
+    ]
+
+    assert "max_steps=6, not 7" in refused([*command, "--max_steps", "7"])
+    moved.write_text(moved.read_text()[: moved.read_text().index("\n")])
+    assert "train_file=sha256:" in refused([*command, "--train_file", str(moved)])
+
+
+def test_a_method_that_another_process_runs_is_left_to_it(t5_recipe, tmp_path, launched):
+    command = write_sweep(tmp_path, t5_recipe, {"A": None, "B": None})
+    taken = load_sweep(tmp_path / "study.json").methods[0]
+    with FileLock(f"{job.method_folder(tmp_path / 'out', taken)}.lock"):
+        main(command)
+    assert [run.method for run in records(tmp_path)] == ["B"]
+
+
+@pytest.mark.parametrize("whole_group", [True, False])
+def test_a_killed_sweep_resumes_to_the_same_result(whole_group, t5_recipe, tmp_path):
+    settings = {"max_steps": 60, "eval_steps": 10}
+    command = [sys.executable, "-m", "flora_hf", *write_sweep(tmp_path, t5_recipe, {"Flora": None}, settings=settings)]
+    with subprocess.Popen(command, env=launch.ENVIRONMENT, start_new_session=True) as sweep:
+        while not list(tmp_path.glob("out/*/*/checkpoint-*/whole")):
+            assert sweep.poll() is None
+            time.sleep(0.02)
+        (os.killpg if whole_group else os.kill)(sweep.pid, signal.SIGKILL)
+    assert records(tmp_path) == []
+    main(command[3:])
+    (run,) = records(tmp_path)
+    plain = train(t5_recipe, tmp_path / "plain", "--max_steps", 60, "--eval_steps", 10, "--seed", 0)
+    assert run.results["eval_loss"] == plain["eval_loss"]
+    assert ("Resuming" in next(tmp_path.glob("out/*/*.log")).read_text()) or not whole_group
+
+
+def test_a_script_runs_only_when_trusted(t5_recipe, tmp_path, refused):
+    (tmp_path / "peer.py").write_text("import os; os.kill(os.getpid(), 9)")
+    command = write_sweep(tmp_path, t5_recipe, {"Peer": {"script": "peer.py"}})
+    assert "--trust_scripts" in refused(command)
+    with pytest.raises(SystemExit, match="1"):
+        main([*command, "--trust_scripts"])
+    assert "signal 9" in records(tmp_path)[0].error
+
+
+@pytest.mark.parametrize(
+    ("method", "more", "message"),
+    [
+        ({"setings": {}}, {}, "Did you mean 'settings'?"),
+        ({"settings": {"lerning_rate": 1}}, {}, "Method 'B': Unknown option 'lerning_rate'"),
+        ({"grid": {"learning_rate": [1, "fast"]}}, {}, "invalid float value: 'fast'"),
+        ({"grid": {"optim_args": ["rank=4", "rnak=8"]}}, {}, "Did you mean 'rank'?"),
+        ({"grid": {"learning_rate": []}}, {}, "must be a list of plain values"),
+        ({"grid": {"seed": [1, 2]}}, {}, "List them under `seeds`"),
+        ({"grid": RATES, "settings": {"do_eval": False}}, {}, "needs validation data"),
+        ({"seeds": [-1]}, {}, "seeds must be whole numbers"),
+        ({"cost": {"max_steps": "few"}}, {}, "invalid int value: 'few'"),
+        ({"settings": {"test_file": "gone.csv"}}, {}, "gone.csv does not exist"),
+        (["a"], {}, "must hold `name: value` pairs"),
+        ({}, {"reference": "C"}, "the reference 'C' is not a method"),
+    ],
+)
+def test_a_mistake_in_the_last_method_stops_the_sweep_before_the_first(
+    method, more, message, t5_recipe, tmp_path, refused
+):
+    assert message in refused(write_sweep(tmp_path, t5_recipe, {"A": None, "B": method}, **more))
+    assert not (tmp_path / "out").exists()
+
+
+def test_another_file_is_never_overwritten_with_results(t5_recipe, tmp_path, refused):
+    (mine := tmp_path / "mine.jsonl").write_text('{"text": "mine"}\n')
+    assert "is not a result file" in refused([*write_sweep(tmp_path, t5_recipe, {"A": None}), "--results", str(mine)])
+    assert mine.read_text() == '{"text": "mine"}\n'
