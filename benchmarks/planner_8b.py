@@ -14,7 +14,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload, this_device
 from flora_hf.app.recipe.memory import PeakMemory
-from flora_hf.compat.planning import checkpointing_option
+from flora_hf.compat.transformers import checkpointing_option
 
 CONFIG = hf.LlamaConfig(
     vocab_size=128256, hidden_size=4096, intermediate_size=14336, num_attention_heads=32, num_key_value_heads=8,

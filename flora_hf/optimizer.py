@@ -15,8 +15,9 @@ from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
 from flora_hf.layers.sketched_model import SketchedModel, weakly
 from flora_hf.optim import figures
+from flora_hf.optim.record import RECORD
 from flora_hf.optim.sketch import Sketch
-from flora_hf.optim.state import RECORD, make_record, read_state
+from flora_hf.optim.state import make_record, read_state
 from flora_hf.optim.update import GroupOptions, prepare
 from flora_hf.optim.vectors import update_vectors
 from flora_hf.placement import ddp, fsdp

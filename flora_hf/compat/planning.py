@@ -1,11 +1,9 @@
-"""What the planner needs to make fake tensors behave as real ones would on a card."""
+"""What the planner needs to make fake tensors behave as real ones would on a GPU."""
 
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor
@@ -14,25 +12,6 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 DEVICE_OF = torch.ops.prim.device.default
 reference_attention = torch.ops.aten._scaled_dot_product_attention_math
-
-
-def checkpointing_option() -> str:
-    """The name that this release of the Trainer prefers."""
-    from transformers import TrainingArguments
-
-    is_renamed = any(field.name == "activation_checkpointing" for field in fields(TrainingArguments))
-    return "activation_checkpointing" if is_renamed else "gradient_checkpointing"
-
-
-def enable_host_checkpointing(model: Any) -> None:
-    getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)(offload=True)
-
-
-@contextmanager
-def no_row_is_packed() -> Iterator[None]:
-    """transformers cannot see that in fake positions, and would build a mask of tokens × tokens to be safe."""
-    with mock.patch("transformers.masking_utils.find_packed_sequence_indices", return_value=None):
-        yield
 
 
 @contextmanager

@@ -1,13 +1,12 @@
-"""The Trainer's private parts, and the names that differ between its releases."""
+"""The private parts of transformers that we read, and the names that differ between its releases."""
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+import json
+from collections.abc import Mapping
+from dataclasses import fields
 from importlib.metadata import version
-from pathlib import Path
-from types import ModuleType
 from typing import Any
 
-NAME = "flora"
+NAME = "flora"  # the value of `optim`
 CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # the argument's new name, and its old one
 
 
@@ -18,22 +17,8 @@ def unsupported_release(missing: str) -> RuntimeError:
     )
 
 
-def add_optimizer_name(training_args: ModuleType) -> None:
-    """Add a member to the closed enum that `TrainingArguments` and `HfArgumentParser` take their choices from."""
-    names = getattr(training_args, "OptimizerNames", None)
-    if names is None or NAME in names._value2member_map_:
-        return  # without the enum, nothing stands in the name's way
-    member: Any = str.__new__(names, NAME)
-    member._name_, member._value_, member.__objclass__ = NAME.upper(), NAME, names
-    # Pickled as a plain string, so that training_args.bin opens without this package.
-    member.__reduce_ex__ = lambda protocol: (str, (NAME,))
-    type.__setattr__(names, member._name_, member)
-    names._member_names_.append(member._name_)
-    names._member_map_[member._name_] = names._value2member_map_[NAME] = member
-
-
 def callbacks(trainer: Any, required: bool) -> list[Any]:
-    """The Trainer's own list, in the order of calling."""
+    """The Trainer's own list of callbacks, in the order in which it calls them."""
     found = getattr(getattr(trainer, "callback_handler", None), "callbacks", None)
     if isinstance(found, list):
         return found
@@ -42,74 +27,40 @@ def callbacks(trainer: Any, required: bool) -> list[Any]:
     return []
 
 
-@contextmanager
-def loading_weights_first_by(trainer: Any, load: Callable[[Path], bool]) -> Iterator[None]:
-    """Offer `load` each checkpoint whose weights this Trainer reads. The Trainer reads those that it declines."""
-    names = "_load_from_checkpoint", "_load_best_model"
-    if not all(hasattr(trainer, name) for name in names):
-        raise unsupported_release("`Trainer._load_from_checkpoint` and `Trainer._load_best_model`")
-    stock_resume, stock_best = (getattr(trainer, name) for name in names)
+def checkpointing_option() -> str:
+    """The name that the installed Trainer prefers for activation checkpointing."""
+    from transformers import TrainingArguments
 
-    def resume(resume_from_checkpoint: str, *args: Any, **kwargs: Any) -> None:
-        if not load(Path(resume_from_checkpoint)):
-            stock_resume(resume_from_checkpoint, *args, **kwargs)
-
-    def best() -> None:
-        if not load(Path(trainer.state.best_model_checkpoint)):
-            stock_best()
-
-    earlier = {name: vars(trainer)[name] for name in names if name in vars(trainer)}
-    vars(trainer).update(zip(names, (resume, best), strict=True))
-    try:
-        yield
-    finally:
-        for name in names:
-            del vars(trainer)[name]
-        vars(trainer).update(earlier)
+    return next(name for name in CHECKPOINTING if any(field.name == name for field in fields(TrainingArguments)))
 
 
-@contextmanager
-def once_the_trial_is_set(trainer: Any, context: AbstractContextManager[Any]) -> Iterator[None]:
-    """Enter `context` when `train` has copied a trial's values to the arguments, and leave it at the end."""
-    if not hasattr(trainer, "_hp_search_setup"):
-        raise unsupported_release("`Trainer._hp_search_setup`")
-    stock = trainer._hp_search_setup
-    with ExitStack() as stack:
-
-        def set_up(trial: Any) -> None:
-            stock(trial)
-            stack.enter_context(context)
-
-        trainer._hp_search_setup = set_up
-        stack.callback(delattr, trainer, "_hp_search_setup")
-        yield
-
-
-def train_in_order_of(trainer: Any, sampler: Any) -> None:
-    if not hasattr(trainer, "_get_train_sampler"):
-        raise unsupported_release("`Trainer._get_train_sampler`")
-    trainer._get_train_sampler = lambda *dataset: sampler
-
-
-def names_of_argument(name: str) -> list[str]:
-    """All that one of the Trainer's arguments has had."""
-    old_or_new = [alias for alias in CHECKPOINTING if name.startswith(alias)]
-    return [name.replace(old_or_new[0], alias) for alias in CHECKPOINTING] if old_or_new else [name]
+def with_current_names(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Trainer options under the names that the installed Trainer prefers. If both names are set, that one wins."""
+    current = checkpointing_option()
+    (other,) = set(CHECKPOINTING) - {current}
+    renamed = {name.replace(other, current): value for name, value in options.items() if name.startswith(other)}
+    return renamed | {name: value for name, value in options.items() if not name.startswith(other)}
 
 
 def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
     """The keyword arguments of activation checkpointing, under its old or new name. `None` if it is off."""
     for name in CHECKPOINTING:
         if getattr(args, name, False):
-            return getattr(args, f"{name}_kwargs") or {}
+            kwargs = getattr(args, f"{name}_kwargs") or {}
+            return json.loads(kwargs) if isinstance(kwargs, str) else kwargs  # a flag gives them as JSON
     return None
 
 
-def enable_checkpointing(model: Any) -> None:
-    enable: Callable[[], None] = getattr(model, "activation_checkpointing_enable", model.gradient_checkpointing_enable)
-    enable()
+def enable_checkpointing(model: Any, **options: Any) -> None:
+    (getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable)(**options)
 
 
 def joins_weights_to_save(model: Any) -> bool:
     """Whether loading split one stored weight into several, such as query, key and value."""
     return any(len(conversion.target_patterns) > 1 for conversion in getattr(model, "_weight_conversions", None) or ())
+
+
+def names_of_argument(name: str) -> list[str]:
+    """All that one of the Trainer's arguments has had."""
+    old_or_new = [alias for alias in CHECKPOINTING if name.startswith(alias)]
+    return [name.replace(old_or_new[0], alias) for alias in CHECKPOINTING] if old_or_new else [name]

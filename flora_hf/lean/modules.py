@@ -6,11 +6,11 @@ from contextlib import ExitStack
 from torch import nn
 
 from flora_hf.compat.modules import forward_slot
+from flora_hf.compat.patches import call_after_kernels_change
 from flora_hf.lean.attention import LeanAttention
 from flora_hf.lean.checking import FOREIGN, LeanModule, StaysStock
 from flora_hf.lean.dropout import LeanDropout, closing_dropouts
 from flora_hf.lean.gelu import LeanGelu
-from flora_hf.lean.hub_kernels import after_kernels_change
 from flora_hf.lean.mlp import LeanMlp
 from flora_hf.lean.norm import LeanNorm
 
@@ -20,12 +20,12 @@ LEAN_LAYERS: tuple[type[LeanModule], ...] = (LeanNorm, LeanMlp, LeanGelu, LeanAt
 def make_lean(model: nn.Module, undo: ExitStack) -> "LeanLayers":
     layers = LeanLayers(model, undo)
     layers.refresh()
-    after_kernels_change(model, layers.refresh, undo)
+    call_after_kernels_change(model, layers.refresh, undo)
     return layers
 
 
 class LeanLayers:
-    """Its text, for the start-up line, says what is lean now, and what is stock and why."""
+    """The lean modules of one model. As a string, it says which modules are lean, which are unchanged, and why."""
 
     def __init__(self, model: nn.Module, undo: ExitStack) -> None:
         self._model, self._undo = model, undo
@@ -34,7 +34,7 @@ class LeanLayers:
         self._warned: set[str] = set()
 
     def refresh(self) -> None:
-        """Take over each module that fits and runs its own forward, for the first time or again."""
+        """Give each suitable module its lean forward, also if transformers has reset the forward since."""
         dropouts = closing_dropouts(self._model)
         for module in self._model.modules():
             if module in self._lean:

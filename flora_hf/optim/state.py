@@ -1,7 +1,7 @@
 """The stored form of the optimizer: torch's usual dictionary, with our record in the first parameter group.
 
-Nothing stands beside `state` and `param_groups`, because distributed checkpoints keep those two alone. They also refuse
-a key that the file lacks, so the record of every format has the same keys, and each weight's entry names its rule.
+Nothing stands beside `state` and `param_groups`, because distributed checkpoints keep only those two. They also refuse
+a key that the file lacks, so the record has the same keys in every format, and each weight's entry names its rule.
 """
 
 from collections.abc import Mapping, Sequence
@@ -9,13 +9,11 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from flora_hf.config import UPDATE_RULES, FloraConfig
+from flora_hf.optim.record import FORMAT_VERSION, read_record
 from flora_hf.optim.rule import rule_of
 from flora_hf.optim.sketch import Sketch, State
 
-FORMAT_VERSION = 2
-RECORD = "flora"
-
-# The stored second moments have the scale that these options give them, and the steps so far had their size.
+# A resumed run cannot change these options: they set the scale of the stored second moments, and the size of a step.
 _FIXED = ("rank", "projection", "embeddings", "target_modules", "factored", "scale_parameter")
 _NOT_STORED = ("update", "lean")
 _SHARED_BY_RULES = ("momentum", "momentum_period")
@@ -23,6 +21,8 @@ _SHARED_BY_RULES = ("momentum", "momentum_period")
 
 @dataclass
 class Progress:
+    """How far training has come. With the options, this determines every projection."""
+
     seed: int
     steps: int = 0  # optimizer steps so far, the skipped ones included
     skipped: int = 0
@@ -34,16 +34,11 @@ def make_record(config: FloraConfig, rule: str, progress: Progress, sketches: Se
     return {"format_version": FORMAT_VERSION, "options": _options(config), **counts, "weights": weights}
 
 
-def is_flora_state(state_dict: Any) -> bool:
-    groups = state_dict.get("param_groups") if isinstance(state_dict, Mapping) else None
-    return bool(groups) and RECORD in groups[0]  # type: ignore[index]
-
-
 def read_state(
     state_dict: Mapping[str, Any], config: FloraConfig, sketches: Sequence[Sketch]
 ) -> tuple[Progress, str, list[State]]:
     """Check that the state suits this optimizer. Return how far it had come, the rule, and each weight's state."""
-    record = _read_record(state_dict)
+    record = read_record(state_dict)
     _check_options(record["options"], _options(config))
     entries = [entry.rpartition(": ") for entry in record["weights"]]
     _check_weights([weight for weight, _, _ in entries], list(map(_describe, sketches)))
@@ -55,7 +50,7 @@ def read_state(
     keys, states = [key for group in state_dict["param_groups"] for key in group["params"]], []
     for key, sketch, saved_rule in zip(keys, sketches, saved_rules, strict=True):
         state = state_dict["state"].get(key, {})
-        if saved_rule != rule_of(sketch.spec, config, rule):  # the running means start anew, and so their count
+        if saved_rule != rule_of(sketch.spec, config, rule):  # another rule cannot use the running means
             state = {name: value for name, value in state.items() if name in _SHARED_BY_RULES}
         elif saved_rule == "adafactor" and "row_means" in state and "column_means" not in state:
             raise ValueError(
@@ -64,24 +59,6 @@ def read_state(
             )
         states.append(state)
     return Progress(record["seed"], record["windows"], record["skipped"]), rule, states
-
-
-def _read_record(state_dict: Mapping[str, Any]) -> dict[str, Any]:
-    """In today's format."""
-    if not is_flora_state(state_dict):
-        raise ValueError(
-            f"This optimizer state was saved by {_guess_optimizer(state_dict)}, not by FLORA. "
-            "Resume with that optimizer, or start a new run from the checkpoint's weights."
-        )
-    record = state_dict["param_groups"][0][RECORD]
-    if record["format_version"] > FORMAT_VERSION:
-        raise ValueError(
-            f"This FLORA state has format version {record['format_version']}, but this release reads up to "
-            f"{FORMAT_VERSION}. Upgrade flora-hf."
-        )
-    if record["format_version"] == 1:  # which knew one rule
-        record = {**record, "weights": [f"{weight}: adafactor" for weight in record["weights"]]}
-    return record
 
 
 def _check_weights(saved: list[str], current: list[str]) -> None:
@@ -116,9 +93,3 @@ def _check_options(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None
                 f"This FLORA state was saved with {name}={saved[name]!r}, but now {name}={current[name]!r}. "
                 f"Resume with {name}={saved[name]}, or start a new run from the checkpoint's weights."
             )
-
-
-def _guess_optimizer(state_dict: Mapping[str, Any]) -> str:
-    group = (state_dict.get("param_groups") or [{}])[0]
-    signs = {"betas": "Adam or one of its kin", "relative_step": "Adafactor", "nesterov": "SGD"}
-    return next((name for key, name in signs.items() if key in group), "another optimizer")

@@ -1,13 +1,14 @@
-"""Ties the optimizer to a Trainer's life."""
+"""The callback that connects the optimizer to a Trainer's loop."""
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 from transformers import TrainerCallback
 
+from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.messages import chunked_loss_is_off
@@ -15,21 +16,28 @@ from flora_hf.optim.figures import logger
 from flora_hf.optimizer import Flora, sketched_model_of
 from flora_hf.placement.ddp import find_wrapper
 from flora_hf.trainer.checks import check_setup
-from flora_hf.trainer.creation import look_up_for, resolve_config, unwrap
+from flora_hf.trainer.creation import look_up_for, resolve_config
 from flora_hf.trainer.full_logits import cause_of_full_logits, only_reads_loss
-from flora_hf.trainer.lookup import requesting
+from flora_hf.trainer.registration import requesting_flora, unwrap
 from flora_hf.trainer.warnings import warn_at_start
-
-_LOOKUP = "get_optimizer_cls_and_kwargs"
 
 
 class FloraCallback(TrainerCallback):
-    """Makes a Trainer train with FLORA: `Trainer(..., callbacks=[FloraCallback(FloraConfig(rank=64))])`.
+    """Makes any Trainer train with FLORA, also a subclass from another library, such as TRL's `SFTTrainer`.
 
-    Without a `config`, the options come from `optim_args`. `optim="flora"` adds this callback by itself.
+    It builds the optimizer, checks the set-up, and adds FLORA's figures to the logs. `optim="flora"` adds this
+    callback by itself, so you need it only to pass the options as an object.
+
+    Args:
+        config: FLORA's options. Without it, they are read from `optim_args` in the `TrainingArguments`.
+
+    Example:
+        trainer = Trainer(model, args, train_dataset=dataset, callbacks=[FloraCallback(FloraConfig(rank=64))])
+        trainer.train()
     """
 
     def __init__(self, config: FloraConfig | None = None) -> None:
+        patches.check_version()
         if config is not None and not isinstance(config, FloraConfig):
             raise ValueError(f"FLORA's options must be a FloraConfig, not {config!r}.")
         self.config = config
@@ -38,25 +46,28 @@ class FloraCallback(TrainerCallback):
 
     @contextmanager
     def bound_to(self, trainer: Any, implies_flag: bool) -> Iterator[None]:
-        """Internal. Spans one `train()`, and leaves a plain model however that ends."""
-        existing = None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new one
+        """Not for users: the patched `train()` runs in this context, which leaves a plain model however it ends.
+
+        `implies_flag` is true if the user added this callback, and so need not have set `optim="flora"`.
+        """
+        existing = None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new optimizer
         if isinstance(existing, Flora):
             self._check_agrees(trainer.args, existing)
         check_setup(
             trainer, existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
         )
         self._trainer, self._has_begun = trainer, False
-        if implies_flag:
-            setattr(trainer, _LOOKUP, partial(look_up_for, trainer, getattr(trainer, _LOOKUP), self.config))
         try:
-            if isinstance(existing, Flora):
-                existing.attach()  # before accelerate wraps the model
-            with requesting(trainer, self.config) if implies_flag else nullcontext():
+            with ExitStack() as stack:
+                if isinstance(existing, Flora):
+                    existing.attach()  # before accelerate wraps the model
+                if implies_flag:
+                    look_up = partial(look_up_for, trainer, self.config)
+                    stack.enter_context(patches.wrap_optimizer_lookup(trainer, look_up))
+                    stack.enter_context(requesting_flora(trainer, self.config))
                 yield
         finally:
-            vars(trainer).pop(_LOOKUP, None)
-            self._trainer = None
-            self._sketched = None
+            self._trainer = self._sketched = None
             if isinstance(optimizer := unwrap(trainer.optimizer), Flora):
                 optimizer.detach()
 
@@ -101,7 +112,7 @@ class FloraCallback(TrainerCallback):
     def on_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if self._sketched.progress.steps == self._steps_before:  # the GradScaler saw an overflow and withheld the step
             self._sketched.end_step(skipped=True)
-        if not self._has_reported and state.is_world_process_zero:  # only now is it known which paths were taken
+        if not self._has_reported and state.is_world_process_zero:  # the summary describes the first step
             self._has_reported = True
             _announce(self._sketched.summary(), args)
             cause = cause_of_full_logits(self._trainer, unwrap(self._trainer.optimizer).config)
@@ -116,7 +127,7 @@ class FloraCallback(TrainerCallback):
 
 
 def _announce(summary: str, args: Any) -> None:
-    """Shown by default, unlike the Trainer's own information, unless `log_level` asks for quiet."""
+    """Show the summary even where the Trainer's own INFO messages are hidden, unless `log_level` asks for quiet."""
     if args.log_level in ("warning", "error", "critical"):
         return
     if logger.level == logging.NOTSET:

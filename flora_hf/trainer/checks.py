@@ -26,12 +26,12 @@ def check_setup(trainer: Any, config: FloraConfig) -> None:
 
 
 def check_arguments(args: Any, config: FloraConfig) -> None:
-    """What can be told without a Trainer."""
+    """The checks that need only the Trainer's arguments, and so can run before a model is loaded."""
     if args.device.type == "xla":
         raise ValueError("FLORA does not support XLA devices. Use a GPU or the CPU, or optim='adafactor'.")
     if args.n_gpu > 1:
         raise ValueError(
-            f"With {args.n_gpu} GPUs in one process the Trainer uses DataParallel, which keeps whole gradients. "
+            f"With {args.n_gpu} GPUs in one process the Trainer uses DataParallel, which keeps full gradients. "
             "Start the script with `accelerate launch` or `torchrun`, or set CUDA_VISIBLE_DEVICES=0."
         )
     if config.layerwise:
@@ -50,7 +50,7 @@ def _check_layerwise(args: Any) -> None:
     for present, what, way_out in conflicts:
         if present:
             raise ValueError(
-                f"FLORA's layerwise=true updates a weight before the whole gradient is known, so it cannot work with "
+                f"FLORA's layerwise=true updates a weight before the other gradients are known, so it cannot work with "
                 f"{what}. Either {way_out}, or set layerwise=false."
             )
 

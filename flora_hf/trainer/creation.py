@@ -9,14 +9,14 @@ from torch import nn
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.optimizer import Flora
-from flora_hf.trainer.lookup import requesting, trainers
+from flora_hf.trainer.registration import requesting_flora, trainers
 
 
 class FloraOfGroups(Flora):
     """`Flora` with the signature that the Trainer calls: parameter groups first."""
 
     def __init__(self, groups: Any, *, owner: nn.Module | list[nn.Module], **kwargs: Any) -> None:
-        """Of several possible owners, the one that holds most of the weights is taken."""
+        """`owner` is the model. If it lists several, the one that holds most of the weights is taken."""
         groups = [
             {**group, "params": _listed(group["params"])} if isinstance(group, dict) else group for group in groups
         ]
@@ -56,18 +56,11 @@ def optimizer_cls_and_kwargs(
 
 
 def look_up_for(
-    trainer: Any, look_up: Callable[..., Any], given: FloraConfig | None, args: Any, model: nn.Module | None = None
+    trainer: Any, given: FloraConfig | None, look_up: Callable[..., Any], args: Any, model: nn.Module | None = None
 ) -> tuple[type[Flora], dict[str, Any]]:
-    """FLORA, whatever `args.optim` says, with the groups and rates that a subclass's own `look_up` adds."""
-    with requesting(trainer, given):
+    """Return FLORA whatever `args.optim` says, with any parameter groups that the Trainer's own `look_up` adds."""
+    with requesting_flora(trainer, given):
         kind, kwargs = look_up(args, model)
     if kind is not FloraOfGroups:
         return optimizer_cls_and_kwargs(args, model, given)
     return kind, kwargs if model is None else {**kwargs, "owner": model}  # the state names weights as the model does
-
-
-def unwrap(optimizer: Any) -> Any:
-    """The optimizer inside accelerate's wrappers, of which each `train()` adds one."""
-    while hasattr(optimizer, "optimizer"):
-        optimizer = optimizer.optimizer
-    return optimizer

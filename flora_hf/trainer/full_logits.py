@@ -1,4 +1,4 @@
-"""When a Trainer's loss may go a few tokens at a time, and why not."""
+"""Whether a Trainer can use the chunked loss, and if it needs the full logits, why."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from flora_hf.config import FloraConfig
 
 
 def only_reads_loss(trainer: Any) -> bool:
-    """Whether the model's loss goes straight to the stock training step."""
+    """Whether the model's loss goes straight to the Trainer's own training step."""
     return _reader(trainer) is None and not getattr(trainer.args, "use_liger_kernel", False)
 
 
@@ -18,7 +18,7 @@ def cause_of_full_logits(trainer: Any, config: FloraConfig) -> str | None:
     if config.chunked_loss is False or getattr(args, "use_liger_kernel", False):
         return None
     if args.torch_compile:
-        return "torch_compile traces the stock loss"
+        return "torch_compile traces the model's own loss"
     if config.chunked_loss is None and (reader := _reader(trainer)):
         return f"{reader} may read the logits. If it only takes the model's loss, set chunked_loss=true"
     return None

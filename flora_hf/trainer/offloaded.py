@@ -39,7 +39,7 @@ def training_offloaded(trainer: Any) -> Iterator[None]:
         yield
         return
     with offload.streaming_weights(trainer.model, args.output_dir):
-        _check_room_for_a_checkpoint(trainer.model, args)
+        _check_disk_space(trainer.model, args)
         yield
 
 
@@ -47,33 +47,34 @@ def _check_computes_on(device: torch.device, model: nn.Module) -> None:
     if device.type != "cpu" and any(entry.device.type == "cpu" for entry in find_offloaded(model)):
         raise ValueError(
             f"The device map puts nothing on {device}, so the model would train on the CPU. Raise max_memory for the "
-            "card above the embedding plus the largest layer, or write a map that keeps one module there, such as "
+            "GPU above the embedding plus the largest layer, or write a map that keeps one module there, such as "
             "the last norm. To train on the CPU, set use_cpu=True."
         )
 
 
-def _check_room_for_a_checkpoint(model: nn.Module, args: Any) -> None:
+def _check_disk_space(model: nn.Module, args: Any) -> None:
     folder = Path(args.output_dir).absolute()
     free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
     needed = sum(weight.nbytes for weight in model.parameters())
     if args.save_strategy != "no" and free < needed:
         raise ValueError(
             f"A checkpoint of this model takes {format_bytes(needed)}, but {folder} has {format_bytes(free)} free. "
-            "Make room, or choose another output_dir."
+            "Free some space, or choose another output_dir."
         )
 
 
 def restore(trainer: Any, folder: Path) -> bool:
+    """Load a checkpoint one weight at a time. Return False if it has no safetensors files."""
     if not (files := weight_files(folder)):
         return False
     readers: Readers = {name: partial(read_weight, file, name) for name, file in files.items()}
     with (
         offload.streaming_weights(trainer.model, trainer.args.output_dir),
-        tempfile.TemporaryDirectory(dir=folder.parent) as room,
+        tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
     ):
         targets = trainer.model.state_dict(keep_vars=True)
         if not files.keys() <= targets.keys():
-            readers |= _converted(trainer.model, folder, room)
+            readers |= _converted(trainer.model, folder, scratch)
         sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
         refuse_missing(folder, [name for name, weight in trainer.model.named_parameters() if weight not in sources])
         for tensor, read in sources.items():
@@ -81,13 +82,13 @@ def restore(trainer: Any, folder: Path) -> bool:
     return True
 
 
-def _converted(model: Any, folder: Path, room: str) -> Readers:
+def _converted(model: Any, folder: Path, scratch: str) -> Readers:
     """Only `from_pretrained` undoes the renaming of weights, so they pass through a second model on the disk."""
-    twin = type(model).from_pretrained(
-        folder, config=copy.deepcopy(model.config), dtype=model.dtype, device_map={"": "disk"}, offload_folder=room
+    converted = type(model).from_pretrained(
+        folder, config=copy.deepcopy(model.config), dtype=model.dtype, device_map={"": "disk"}, offload_folder=scratch
     )
-    readers: Readers = {name: value.detach for name, value in twin.state_dict().items() if not value.is_meta}
-    return readers | {slot.path: entry.read for entry in find_offloaded(twin) for slot in entry.slots}
+    readers: Readers = {name: value.detach for name, value in converted.state_dict().items() if not value.is_meta}
+    return readers | {slot.path: entry.read for entry in find_offloaded(converted) for slot in entry.slots}
 
 
 @torch.no_grad()

@@ -1,50 +1,72 @@
-"""Patches transformers as its modules are imported, so that `import flora_hf` itself loads nothing heavy."""
+"""What the patched Trainer calls. Nothing here imports the optimizer until a run asks for FLORA."""
 
-import functools
-from types import ModuleType
+import sys
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
-from wrapt import register_post_import_hook
-
+from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
-from flora_hf.trainer import lookup
+from flora_hf.config import FloraConfig
+
+# `Trainer.get_optimizer_cls_and_kwargs` is static and may get no model, so we find the Trainer by its arguments.
+trainers: "weakref.WeakSet[Any]" = weakref.WeakSet()
+_request: ContextVar[tuple[Any, FloraConfig | None]] = ContextVar("request", default=(None, None))
 
 
 def register() -> None:
-    register_post_import_hook(compat.add_optimizer_name, "transformers.training_args")
-    register_post_import_hook(_patch_trainer, "transformers.trainer")
+    patches.patch_on_import(trainers.add, _find_optimizer, _around_train)
 
 
-def _patch_trainer(module: ModuleType) -> None:
-    """Teach the Trainer to build our optimizer, and to run `train` inside `session`. These methods are public."""
-    trainer_class = module.Trainer
-    stock_lookup, stock_train = trainer_class.get_optimizer_cls_and_kwargs, trainer_class.train
-    stock_init = trainer_class.__init__
+@contextmanager
+def requesting_flora(trainer: Any, config: FloraConfig | None) -> Iterator[None]:
+    """Inside, this Trainer's lookup finds FLORA whatever `args.optim` says. The callback and the subclasses use it."""
+    token = _request.set((trainer, config))
+    try:
+        yield
+    finally:
+        _request.reset(token)
 
-    @functools.wraps(stock_lookup)
-    def get_optimizer_cls_and_kwargs(args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
-        request = lookup.request_with(args)
-        if args.optim != compat.NAME and request is None:
-            return stock_lookup(args, model)
-        from flora_hf.trainer.creation import optimizer_cls_and_kwargs
 
-        return optimizer_cls_and_kwargs(args, model, request and request.config)
+def unwrap(optimizer: Any) -> Any:
+    """The optimizer inside accelerate's wrappers, of which each `train()` adds one."""
+    while hasattr(optimizer, "optimizer"):
+        optimizer = optimizer.optimizer
+    return optimizer
 
-    @functools.wraps(stock_init)
-    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
-        stock_init(self, *args, **kwargs)
-        lookup.trainers.add(self)
 
-    @functools.wraps(stock_train)
-    def train(self: Any, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
-        from flora_hf.trainer.session import session
+def _find_optimizer(args: Any, model: Any) -> tuple[Any, dict[str, Any]] | None:
+    trainer, config = _request.get()
+    is_requested = trainer is not None and trainer.args is args
+    if args.optim != compat.NAME and not is_requested:
+        return None
+    from flora_hf.trainer.creation import optimizer_cls_and_kwargs
 
-        if (args[0] if args else kwargs.get("trial")) is None:
-            with session(self, resume_from_checkpoint) as checkpoint:
-                return stock_train(self, checkpoint, *args, **kwargs)
-        # A trial may choose the optimizer or its options.
-        with compat.once_the_trial_is_set(self, session(self, resume_from_checkpoint)):
-            return stock_train(self, resume_from_checkpoint, *args, **kwargs)
+    return optimizer_cls_and_kwargs(args, model, config if is_requested else None)
 
-    trainer_class.get_optimizer_cls_and_kwargs = staticmethod(get_optimizer_cls_and_kwargs)
-    trainer_class.__init__, trainer_class.train = __init__, train
+
+@contextmanager
+def _around_train(trainer: Any, resume_from_checkpoint: str | bool | None) -> Iterator[str | bool | None]:
+    from flora_hf.trainer.checkpoints import checkpoint_to_resume, refuse_flora_checkpoint
+
+    if not _uses_flora(trainer):
+        refuse_flora_checkpoint(trainer.args.output_dir, resume_from_checkpoint)
+        yield resume_from_checkpoint
+        return
+    from flora_hf.trainer.training import training_with_flora
+
+    with training_with_flora(trainer):
+        yield checkpoint_to_resume(trainer.args.output_dir, resume_from_checkpoint)
+
+
+def _uses_flora(trainer: Any) -> bool:
+    """Nobody can have an instance of one of our classes before its module is imported, so this imports nothing."""
+    flora = getattr(sys.modules.get("flora_hf.optimizer"), "Flora", ())
+    callback = getattr(sys.modules.get("flora_hf.trainer.callback"), "FloraCallback", ())
+    custom_class = (trainer.optimizer_cls_and_kwargs or (None,))[0]
+    if isinstance(custom_class, type) and issubclass(custom_class, flora):
+        raise ValueError("`optimizer_cls_and_kwargs` cannot build Flora, which needs the model. Use optim='flora'.")
+    has_callback = any(isinstance(entry, callback) for entry in compat.callbacks(trainer, required=False))
+    return trainer.args.optim == compat.NAME or has_callback or isinstance(unwrap(trainer.optimizer), flora)

@@ -15,7 +15,7 @@ from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_fil
 
 
 def restore(trainer: Any, folder: Path) -> bool:
-    """Whether the checkpoint has been loaded here, because the Trainer would get it wrong."""
+    """Load the checkpoint if the Trainer would get it wrong. Return whether it was loaded."""
     model = trainer.accelerator.unwrap_model(trainer.model, keep_torch_compile=False)
     if trainer.is_fsdp_enabled or trainer.is_deepspeed_enabled or not isinstance(model, PreTrainedModel):
         return False  # these are stored under the model's own names
@@ -32,7 +32,7 @@ def restore(trainer: Any, folder: Path) -> bool:
 
 
 def _restore_tied(model: Any, files: dict[str, Path]) -> bool:
-    """Only if the files lack names, and each of these is another name of a weight that they hold."""
+    """Load the files if all that they lack is the second names of tied weights. Return whether they were loaded."""
     own = model.state_dict(keep_vars=True)
     stored = {id(own[name]) for name in files}
     if len(files) == len(own) or any(id(weight) not in stored or weight.is_meta for weight in own.values()):
@@ -47,7 +47,7 @@ def _converted(model: Any, folder: Path) -> dict[str, Any]:
     dtypes = (weight.dtype for weight in model.parameters() if weight.is_floating_point())
     widest = max(dtypes, key=lambda dtype: dtype.itemsize)
     try:
-        twin, report = type(model).from_pretrained(
+        converted, report = type(model).from_pretrained(
             folder, config=copy.deepcopy(model.config), dtype=widest, output_loading_info=True
         )
     except TypeError as error:
@@ -55,4 +55,4 @@ def _converted(model: Any, folder: Path) -> dict[str, Any]:
             f"transformers renamed the weights in {folder}, and reading them takes a {type(model).__name__} that "
             f"builds from its config alone ({error}). Give the class's other arguments defaults."
         ) from error
-    return {name: weight for name, weight in twin.state_dict().items() if name not in report["missing_keys"]}
+    return {name: weight for name, weight in converted.state_dict().items() if name not in report["missing_keys"]}

@@ -1,9 +1,9 @@
 """The LoRA baseline: adapters on every linear layer but the head, with α equal to the rank."""
 
 import warnings
-from functools import partial
 from typing import Any
 
+from flora_hf.compat import patches
 from flora_hf.messages import missing_extra
 
 
@@ -17,17 +17,17 @@ def add_lora_from_scratch(model: Any, rank: int) -> Any:
     adapted = {layer.get_base_layer().weight for layer in _adapted_layers(model).values()}
     for weight in model.parameters():
         weight.requires_grad_(weight not in adapted)
-    # Converting names back takes a stock model, which would drop the adapters.
-    model.save_pretrained = partial(model.save_pretrained, save_original_format=False)
+    # Converting the weights' names back would drop the adapters.
+    patches.set_save_defaults(model, save_original_format=False)
     return model
 
 
 def merge_lora(model: Any) -> None:
-    """Leave a stock model. Adapters alone would be of no use without the random weights beneath them."""
+    """Merge the adapters into the weights. Alone they would be useless, without the random weights beneath them."""
     for name, layer in _adapted_layers(model).items():
         layer.merge()
         model.set_submodule(name, layer.get_base_layer())
-    del model.save_pretrained
+    patches.reset_save_defaults(model)
 
 
 def _adapt(function: str, model: Any, rank: int, modules_to_save: list[str] | None = None) -> Any:

@@ -9,7 +9,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import Offloading
 from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.workload import Workload
-from flora_hf.compat.planning import checkpointing_option
+from flora_hf.compat.transformers import checkpointing_option
 
 
 @dataclass(frozen=True)

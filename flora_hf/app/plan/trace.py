@@ -19,7 +19,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.skeleton import move_to_fake_cpu
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import transformers as compat
-from flora_hf.compat.planning import enable_host_checkpointing, no_row_is_packed
+from flora_hf.compat.patches import assume_no_row_is_packed
 from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.config import FloraConfig
 from flora_hf.optim.rows import RowGradient
@@ -45,10 +45,10 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         with torch.device("meta"):
             model = add_lora(model, method.lora_rank)
     if workload.checkpointing:
-        (enable_host_checkpointing if workload.host_checkpoints else compat.enable_checkpointing)(model)
+        compat.enable_checkpointing(model, **({"offload": True} if workload.host_checkpoints else {}))
     with ExitStack() as stack:
         kernels = stack.enter_context(kernels_of(workload))
-        stack.enter_context(no_row_is_packed())
+        stack.enter_context(assume_no_row_is_packed())
         stack.enter_context(MemoryOnlyMode(allow_non_fake_inputs=True))
         move_to_fake_cpu(model.train())
         tensors, batch = [*model.parameters(), *model.buffers()], _batch(model.config, workload, padded, is_classifier)

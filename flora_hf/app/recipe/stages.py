@@ -34,7 +34,8 @@ from flora_hf.compat import transformers as compat
 from flora_hf.layers.selection import select
 from flora_hf.optimizer import Flora
 from flora_hf.trainer.checks import check_arguments
-from flora_hf.trainer.creation import resolve_config, unwrap
+from flora_hf.trainer.creation import resolve_config
+from flora_hf.trainer.registration import unwrap
 
 logger = logging.getLogger("flora_hf")
 

@@ -15,7 +15,7 @@ from flora_hf.app.recipe.stopping import Stopper
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes
-from flora_hf.trainer.restoring import restoring_weights
+from flora_hf.trainer.training import restoring_weights
 
 
 class RecipeTrainer(Trainer):

@@ -1,10 +1,9 @@
 """Takes a model's offloaded weights over from accelerate while it trains, and hands them back trained."""
 
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from functools import partial, update_wrapper
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from flora_hf.compat import accelerate as compat
+from flora_hf.compat import patches
 from flora_hf.compat.transformers import joins_weights_to_save
 from flora_hf.placement.offload import heap, link
 from flora_hf.placement.offload.discovery import Found, Slot, find_offloaded
@@ -44,7 +44,7 @@ class Offload:
             module.register_state_dict_post_hook(partial(_put_values_in_state_dict, _Values(tensors)))
         for module in model.modules():
             if hasattr(module, "hf_device_map") and hasattr(module, "save_pretrained"):
-                vars(module)["save_pretrained"] = _in_small_shards(module)
+                _save_in_small_shards(module)
 
     def _move_in(self, found: list[Found], folder: Path) -> Fetcher:
         devices = {entry.device for entry in found}
@@ -192,15 +192,7 @@ def _put_values_in_state_dict(values: _Values, _: nn.Module, state_dict: dict[st
             state_dict[prefix + name] = values[name]
 
 
-def _in_small_shards(model: Any) -> Callable[..., Any]:
+def _save_in_small_shards(model: Any) -> None:
     # transformers joins a weight's parts within each shard, and would write halves where they fall into two.
-    save, defaults = model.save_pretrained, {"max_shard_size": SHARD_BYTES}
-    if joins_weights_to_save(model):
-        defaults["save_original_format"] = False
-
-    def save_pretrained(*args: Any, **kwargs: Any) -> Any:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Attempting to save a model with offloaded modules")  # in shards of 50 GB
-            return save(*args, **defaults | kwargs)
-
-    return update_wrapper(save_pretrained, save)
+    joins = {"save_original_format": False} if joins_weights_to_save(model) else {}
+    patches.set_save_defaults(model, max_shard_size=SHARD_BYTES, **joins)

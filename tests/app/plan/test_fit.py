@@ -11,7 +11,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
 from flora_hf.app.plan.predict import Prediction, build_without_weights, predict
 from flora_hf.app.plan.workload import Workload
-from flora_hf.compat.planning import checkpointing_option
+from flora_hf.compat.transformers import checkpointing_option
 from flora_hf.config import FloraConfig
 from flora_hf.messages import format_bytes
 from tests import tiny

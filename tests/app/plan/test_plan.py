@@ -14,7 +14,7 @@ from flora_hf.app.plan.methods import METHODS
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload
 from flora_hf.app.recipe.memory import PeakMemory
-from flora_hf.compat.planning import checkpointing_option
+from flora_hf.compat.transformers import checkpointing_option
 from flora_hf.messages import parse_size
 from tests import tiny
 

@@ -41,7 +41,7 @@ def test_twenty_kills(tmp_path):
     original, folder, draw = saved(tmp_path, num_hidden_layers=1), tmp_path / "run", random.Random(0)
     before = checksums(original)
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "flora_hf.trainer.session", "transformers.models.llama.modeling_llama"])
+    context.set_forkserver_preload([__name__, "flora_hf.trainer.training", "transformers.models.llama.modeling_llama"])
     cut_short = 0
     for event in [*SPANS, "on_step_end"] * 5:
         process = context.Process(target=run_until_killed, args=(original, folder, event, draw.randrange(SPANS[event])))
@@ -58,5 +58,5 @@ def test_twenty_kills(tmp_path):
 
 def test_a_folder_with_no_whole_checkpoint_is_refused(tmp_path):
     (tmp_path / "checkpoint-3").mkdir()
-    with pytest.raises(ValueError, match="no whole checkpoint"):
+    with pytest.raises(ValueError, match="no complete checkpoint"):
         tiny.trainer(tmp_path).train(resume_from_checkpoint=True)

@@ -1,0 +1,192 @@
+"""Every change that this package makes to transformers. `docs/extending.md` lists them, each with its reason.
+
+None is made before `check_version` has passed. A function that returns an `ExitStack` has already made its change, and
+closing the stack undoes it. This module imports nothing heavy, so that `import flora_hf` stays fast.
+"""
+
+import functools
+import logging
+import re
+import warnings
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from wrapt import register_post_import_hook
+
+from flora_hf.compat.transformers import NAME, unsupported_release
+
+OLDEST_VERSION = (4, 57)
+
+Function = Callable[..., Any]
+
+
+def check_version() -> None:
+    """Raise if transformers is too old for these changes. In a newer one, each checks that its target still exists."""
+    from transformers import __version__
+
+    if tuple(map(int, re.findall(r"\d+", __version__)[:2])) < OLDEST_VERSION:
+        oldest = ".".join(map(str, OLDEST_VERSION))
+        raise RuntimeError(f"flora-hf needs transformers {oldest} or later, not {__version__}. Upgrade transformers.")
+
+
+def patch_on_import(on_init: Function, find_optimizer: Function, around_train: Function) -> None:
+    """Make `optim="flora"` work, as soon as transformers loads the modules concerned.
+
+    Args:
+        on_init: Is given each new Trainer.
+        find_optimizer: Is asked `(args, model)` before the Trainer's own lookup, and returns `None` to decline.
+        around_train: Given `(trainer, resume_from_checkpoint)`, it returns the context in which `train` runs. The
+            context yields the checkpoint to resume from.
+    """
+
+    def patch_if_supported(patch: Callable[[ModuleType], None], module: ModuleType) -> None:
+        try:
+            check_version()
+        except RuntimeError as error:  # raising would break the import for a program that never asks for FLORA
+            logging.getLogger("flora_hf").warning(f"optim='flora' is not available. {error}")
+        else:
+            patch(module)
+
+    patch_trainer = functools.partial(_patch_trainer_class, on_init, find_optimizer, around_train)
+    for name, patch in (("training_args", _add_optimizer_name), ("trainer", patch_trainer)):
+        register_post_import_hook(functools.partial(patch_if_supported, patch), f"transformers.{name}")
+
+
+def _add_optimizer_name(training_args: ModuleType) -> None:
+    """Add a member to the closed enum that `TrainingArguments` and `HfArgumentParser` take their choices from."""
+    names = getattr(training_args, "OptimizerNames", None)
+    if names is None or NAME in names._value2member_map_:
+        return  # without the enum, any name is accepted
+    member: Any = str.__new__(names, NAME)
+    member._name_, member._value_, member.__objclass__ = NAME.upper(), NAME, names
+    # Pickled as a plain string, so that training_args.bin opens without this package.
+    member.__reduce_ex__ = lambda protocol: (str, (NAME,))
+    type.__setattr__(names, member._name_, member)
+    names._member_names_.append(member._name_)
+    names._member_map_[member._name_] = names._value2member_map_[NAME] = member
+
+
+def _patch_trainer_class(on_init: Function, find_optimizer: Function, around_train: Function, module: Any) -> None:
+    kind = module.Trainer
+    original_init, original_lookup, original_train = kind.__init__, kind.get_optimizer_cls_and_kwargs, kind.train
+
+    @functools.wraps(original_init)
+    def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
+        original_init(self, *args, **kwargs)
+        on_init(self)
+
+    @functools.wraps(original_lookup)
+    def look_up(args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
+        return find_optimizer(args, model) or original_lookup(args, model)
+
+    @functools.wraps(original_train)
+    def train(self: Any, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> Any:
+        context = around_train(self, resume_from_checkpoint)
+        if (args[0] if args else kwargs.get("trial")) is None:
+            with context as checkpoint:
+                return original_train(self, checkpoint, *args, **kwargs)
+        with _enter_once_the_trial_is_set(self, context):
+            return original_train(self, resume_from_checkpoint, *args, **kwargs)
+
+    kind.__init__, kind.get_optimizer_cls_and_kwargs, kind.train = __init__, staticmethod(look_up), train
+
+
+def _enter_once_the_trial_is_set(trainer: Any, context: AbstractContextManager[Any]) -> ExitStack:
+    """A trial of a hyperparameter search may choose the optimizer, which `train` then copies to the arguments."""
+
+    def set_up(original: Function, trial: Any) -> None:
+        original(trial)
+        stack.enter_context(context)
+
+    stack = _wrap(trainer, "_hp_search_setup", set_up)
+    return stack
+
+
+def wrap_optimizer_lookup(trainer: Any, look_up: Function) -> ExitStack:
+    """Have one Trainer call `look_up(original, args, model)` to find its optimizer."""
+    return _wrap(trainer, "get_optimizer_cls_and_kwargs", look_up)
+
+
+def load_weights_with(trainer: Any, load: Callable[[Path], bool]) -> ExitStack:
+    """Offer `load` each checkpoint whose weights this Trainer reads. If it returns False, the Trainer reads them."""
+
+    def resume(original: Function, resume_from_checkpoint: str, *args: Any, **kwargs: Any) -> None:
+        if not load(Path(resume_from_checkpoint)):
+            original(resume_from_checkpoint, *args, **kwargs)
+
+    def load_best(original: Function) -> None:
+        if not load(Path(trainer.state.best_model_checkpoint)):
+            original()
+
+    with _wrap(trainer, "_load_from_checkpoint", resume) as stack:
+        stack.enter_context(_wrap(trainer, "_load_best_model", load_best))
+        return stack.pop_all()
+
+
+def set_train_sampler(trainer: Any, sampler: Any) -> ExitStack:
+    return _wrap(trainer, "_get_train_sampler", lambda *_: sampler)
+
+
+def set_save_defaults(model: Any, **defaults: Any) -> None:
+    """Give one model's `save_pretrained` other default arguments, until `reset_save_defaults`."""
+
+    def save(original: Function, *args: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():  # the warning is about shards of 50 GB, which these defaults replace
+            warnings.filterwarnings("ignore", "Attempting to save a model with offloaded modules")
+            return original(*args, **defaults | kwargs)
+
+    _wrap(model, "save_pretrained", save)
+
+
+def reset_save_defaults(model: Any) -> None:
+    del model.save_pretrained
+
+
+def call_after_kernels_change(model: Any, action: Callable[[], None], undo: ExitStack) -> None:
+    """transformers resets the `forward` of norms and activations at each switch between `train()` and `eval()`."""
+
+    def change(original: Function, *args: Any, **kwargs: Any) -> Any:
+        result = original(*args, **kwargs)
+        action()
+        return result
+
+    for module in model.modules():
+        for name in ("set_use_kernels", "reset_kernels"):
+            if hasattr(type(module), name) and name not in vars(module):
+                undo.enter_context(_wrap(module, name, change))
+
+
+def assume_no_row_is_packed() -> ExitStack:
+    """Fake tensors have no positions to read, so transformers would build a mask of tokens × tokens to be safe."""
+    from transformers import masking_utils
+
+    return _wrap(masking_utils, "find_packed_sequence_indices", lambda *_, **__: None)
+
+
+def _wrap(owner: Any, name: str, wrapper: Function) -> ExitStack:
+    """Make `owner.name(...)` call `wrapper(original, ...)`. `owner` is one object or module, never a class."""
+    check_version()
+    if not hasattr(owner, name):
+        raise unsupported_release(f"`{getattr(owner, '__name__', type(owner).__name__)}.{name}`")
+    undo, attributes = ExitStack(), vars(owner)
+    if name in attributes:
+        undo.callback(attributes.__setitem__, name, attributes[name])
+    else:
+        undo.callback(attributes.pop, name, None)
+    attributes[name] = _Wrapped(owner, name, wrapper)
+    return undo
+
+
+class _Wrapped:
+    def __init__(self, owner: Any, name: str, wrapper: Function) -> None:
+        functools.update_wrapper(self, original := getattr(owner, name), updated=())
+        self._place, self._call = (owner, name), functools.partial(wrapper, original)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        return self._call(*args, **kwargs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return getattr, self._place  # a copy of the owner gets its class's own method

@@ -1,0 +1,43 @@
+"""What surrounds a `Trainer.train()` with FLORA, whether the flag, the callback or a subclass asked for it."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from flora_hf.compat import patches
+from flora_hf.compat import transformers as compat
+from flora_hf.placement.offload.model import is_offloaded
+from flora_hf.trainer import offloaded, renamed
+from flora_hf.trainer.callback import FloraCallback
+
+
+@contextmanager
+def training_with_flora(trainer: Any) -> Iterator[None]:
+    callbacks = compat.callbacks(trainer, required=True)
+    given = [callback for callback in callbacks if isinstance(callback, FloraCallback)]
+    if len(given) > 1:
+        raise ValueError(f"The Trainer has {len(given)} FloraCallbacks. Keep one; FloraTrainer adds its own.")
+    callback = given[0] if given else FloraCallback()
+    if given:
+        callbacks.remove(callback)
+    callbacks.insert(0, callback)  # ahead of the reporters, so that they see our figures
+    try:
+        with (
+            offloaded.training_offloaded(trainer),
+            callback.bound_to(trainer, implies_flag=bool(given)),
+            restoring_weights(trainer),
+        ):
+            yield
+    finally:
+        if not given and callback in callbacks:
+            callbacks.remove(callback)
+
+
+def restoring_weights(trainer: Any) -> ExitStack:
+    """A context in which we read the checkpoints that the Trainer gets wrong: those of offloaded or renamed weights."""
+
+    def restore(folder: Path) -> bool:
+        return (offloaded if is_offloaded(trainer.model) else renamed).restore(trainer, folder)
+
+    return patches.load_weights_with(trainer, restore)
