@@ -1,4 +1,4 @@
-"""The fused path of an output head, which can put off its logits."""
+"""The fused path of an output head, which can return lazy logits for the chunked loss."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,18 +37,21 @@ class FusedHead(FusedLinear):
         source = _Source(self, inputs, dtype, is_watched)
         return LazyLogits.create(source, compute, (*inputs.shape[:-1], len(weight)), dtype)
 
-    def project(self, hidden: Tensor, dtype: torch.dtype) -> Tensor:
-        return self.projector(hidden, self.sketch, dtype)
-
-    def total(self, ctx: Any) -> Tensor | None:
-        return self.sketch.open() if weight_gradient_is_wanted(ctx, 1, self.sketch) else None
+    def sketched_gradient(self) -> HeadGradient:
+        """Tells the chunked loss to add the head's gradient to its sketch."""
+        return HeadGradient(
+            project=lambda hidden, dtype: self.projector(hidden, self.sketch, dtype),
+            total=lambda ctx: self.sketch.open() if weight_gradient_is_wanted(ctx, 1, self.sketch) else None,
+        )
 
 
 class _Source:
+    """What one call's lazy logits come from. `is_watched` says that a hook on the weight needs its dense gradient."""
+
     def __init__(self, head: FusedHead, hidden: Tensor, dtype: torch.dtype, is_watched: bool = False) -> None:
         self.head, self.hidden, self.dtype = head, hidden, dtype
         self.weight, self.bias = head.sketch.weight, head.module.bias
-        self.gradient = dense_gradient(self.weight) if is_watched else HeadGradient(head.project, head.total)
+        self.gradient = dense_gradient(self.weight) if is_watched else head.sketched_gradient()
         self.version = version(self.weight)
         self.was_read = False
 

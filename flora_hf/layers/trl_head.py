@@ -1,98 +1,84 @@
 """The fused path of a head under TRL's SFT, DPO and GRPO, which read its weight and never call it.
 
-TRL's own forward pass gives the values. Only the backward pass is ours, as TRL's forms the head's whole gradient.
+TRL's own forward pass gives the values. Only the backward pass is ours, because TRL's forms the head's dense gradient.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.autograd.function import once_differentiable
+from torch import Tensor
 
 from flora_hf.compat.autograd import has_gradient_hooks
-from flora_hf.layers.fused import weight_gradient_is_wanted
+from flora_hf.compat.probing import unobserved
 from flora_hf.layers.head import FusedHead
-from flora_hf.lean.loss import CHUNK_TOKENS
-from flora_hf.optim.layout import sum_dtype
+from flora_hf.lean.loss import Head, HeadGradient, LogProbs, dense_gradient, label_log_probs
+from flora_hf.lean.precision import product_dtype
+from flora_hf.optim.figures import logger
+from flora_hf.optim.roots import exact_products
 
-_UNDERSTOOD = {
-    "hidden", "weight", "bias", "targets", "temperature", "chunk_size", "final_logit_softcapping", "logit_scale",
-    "outputs",
-}  # fmt: skip
+_TENSORS = ("hidden", "weight", "bias", "targets")
+_checked: dict[tuple[Any, ...], bool] = {}  # the result of `_agrees_with_trl`, for each set of options
 
 
-def log_probs(head: FusedHead, stock: Callable[..., Any], given: dict[str, Any]) -> Any:
-    """TRL's outputs, or None if this call is for another head or uses something that we do not differentiate."""
+def log_probs(head: FusedHead, trl_function: Callable[..., Any], given: dict[str, Any]) -> Any:
+    """Return TRL's outputs for the arguments `given`, with our backward pass. `None` leaves the call to TRL."""
     weight = head.sketch.weight
-    if {name for name, value in given.items() if value is not None} - _UNDERSTOOD or not given.keys() >= _UNDERSTOOD:
-        return None
-    if given["weight"] is not weight or not weight.requires_grad or has_gradient_hooks(weight):
+    if given.get("weight") is not weight or not weight.requires_grad or has_gradient_hooks(weight):
         return None
     if not head.active or not torch.is_grad_enabled() or torch.compiler.is_compiling():
         return None
+    if any(isinstance(value, Tensor) for name, value in given.items() if name not in _TENSORS):
+        return None  # such as the tokens that top-k sampling allowed, which we do not differentiate
+    options = given | dict.fromkeys(_TENSORS)
+    if (key := (trl_function, repr(options), weight.device)) not in _checked:
+        _checked[key] = _agrees_with_trl(trl_function, options, weight.device)
+    return _with_our_backward(trl_function, given, head.sketched_gradient()) if _checked[key] else None
+
+
+def _with_our_backward(trl_function: Callable[..., Any], given: dict[str, Any], gradient: HeadGradient) -> Any:
     with torch.no_grad():
-        values = stock(*given.values())
-    return *_Backward.apply(given["hidden"], weight, given["bias"], head, given, values[:2]), *values[2:]
+        values = trl_function(*given.values())
+    hidden, scale, cap = given["hidden"], given["logit_scale"], given["final_logit_softcapping"]
+    temperature = given["temperature"]
+
+    def transform(logits: Tensor) -> Tensor:
+        return logits * (scale / temperature) if cap is None else (logits * (scale / cap)).tanh() * (cap / temperature)
+
+    is_plain = cap is None and scale == temperature
+    dtype = product_dtype(hidden, hidden.device.type)
+    head = Head(given["weight"], given["bias"], dtype, gradient, None if is_plain else transform)
+    return *label_log_probs(hidden, given["targets"], head, known=LogProbs(*values[:2])), *values[2:]
 
 
-class _Backward(torch.autograd.Function):
-    """Passes on each token's log-probability and entropy, and differentiates them a few tokens at a time."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, bias: Any, head: FusedHead, given: dict[str, Any], values: Any
-    ) -> tuple[Tensor, Tensor | None]:
-        device = hidden.device.type
-        ctx.dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else hidden.dtype
-        ctx.sketch, ctx.scale = head.sketch, given["logit_scale"]
-        ctx.cap, ctx.temperature = given["final_logit_softcapping"], given["temperature"]
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(hidden, weight, bias, given["targets"])
-        return values
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, *output_gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        hidden, weight, bias, targets = ctx.saved_tensors
-        matrix, offset = weight.to(ctx.dtype), None if bias is None else bias.to(ctx.dtype)
-        is_wanted = weight_gradient_is_wanted(ctx, 1, ctx.sketch)
-        hidden_gradient = torch.empty_like(hidden)
-        bias_gradient = None if bias is None else bias.new_zeros(bias.shape, dtype=sum_dtype(bias))
-        for start in range(0, len(hidden), CHUNK_TOKENS):
-            rows = slice(start, start + CHUNK_TOKENS)
-            tokens = hidden[rows].to(ctx.dtype)
-            logits = nn.functional.linear(tokens, matrix, offset).to(sum_dtype(matrix))
-            scales = [
-                None if gradient is None else gradient[rows, None].to(logits.dtype) for gradient in output_gradients
-            ]
-            deltas = _logit_gradients_(ctx, logits, targets[rows, None], *scales)
-            if bias_gradient is not None:
-                bias_gradient += deltas.sum(0)
-            deltas = deltas.to(ctx.dtype)
-            hidden_gradient[rows] = deltas @ matrix
-            if is_wanted:
-                ctx.sketch.add_product(deltas, ctx.sketch.projection.compress(tokens))
-            del logits, deltas
-        return hidden_gradient, None, bias_gradient, None, None, None
+def _agrees_with_trl(trl_function: Callable[..., Any], options: dict[str, Any], device: torch.device) -> bool:
+    """Compare our gradients with those of the installed TRL, on a tiny random head."""
+    try:
+        with unobserved(), exact_products(device):
+            torch.default_generator.manual_seed(0)
+            sizes = torch.tensor([0.1, 0.3, 1.0, 2.0, 4.0, 8.0]).unsqueeze(1)  # large logits show a cap
+            drawn = torch.randn(6, 16) * sizes, torch.randn(24, 16), torch.randn(24)
+            leaves = [values.to(device, torch.float32).requires_grad_() for values in drawn]
+            given = options | dict(zip(_TENSORS, [*leaves, torch.arange(6, device=device)], strict=True))
+            ours = _gradients(_with_our_backward(trl_function, given, dense_gradient(leaves[1])), leaves)
+            theirs = _gradients(trl_function(*given.values()), leaves)
+            if len(ours) == len(theirs) and all(map(_is_close, ours, theirs)):
+                return True
+        cause = "its gradients differ from ours"
+    except Exception as error:  # a later TRL may take other arguments
+        cause = f"{type(error).__name__}: {error}"
+    logger.warning(
+        f"FLORA does not know this version of TRL's loss ({cause}), so it leaves the backward pass to TRL. The result "
+        "is the same, but the head's dense gradient takes as much memory as the head would in fp32. Upgrade flora-hf."
+    )
+    return False
 
 
-def _logit_gradients_(ctx: Any, logits: Tensor, targets: Tensor, of_chosen: Any, of_entropy: Any) -> Tensor:
-    """From the gradients of log p[target] and of the entropy H: (onehot − p) and −p (log p + H). Spoils `logits`."""
-    slope: Tensor | float = ctx.scale / ctx.temperature
-    if ctx.cap is None:
-        logits.mul_(slope)
-    else:
-        slope = (1 - logits.mul_(ctx.scale / ctx.cap).tanh_().square()).mul_(slope)
-        logits.mul_(ctx.cap / ctx.temperature)
-    logs = logits.log_softmax(1)
-    deltas = torch.exp(logs, out=logits)
-    of_chosen = torch.zeros_like(logs[:, :1]) if of_chosen is None else of_chosen
-    if of_entropy is None:
-        deltas.mul_(-of_chosen)
-    else:
-        entropy = -torch.linalg.vecdot(deltas, logs).unsqueeze(1)
-        deltas.mul_(logs.add_(entropy).mul_(-of_entropy).sub_(of_chosen))
-    # The target's entry is minus the sum of the others. Written so, it keeps its digits where p is nearly 1.
-    deltas.scatter_(1, targets, 0.0)
-    return deltas.scatter_(1, targets, -deltas.sum(1, keepdim=True)).mul_(slope)
+def _gradients(outputs: Any, leaves: list[Tensor]) -> list[Tensor]:
+    """The gradients of each differentiable output, with another weight for each token."""
+    losses = [(out * torch.arange(1, len(out) + 1).to(out)).sum() for out in outputs if getattr(out, "grad_fn", None)]
+    return [gradient for loss in losses for gradient in torch.autograd.grad(loss, leaves, retain_graph=True)]
+
+
+def _is_close(ours: Tensor, theirs: Tensor) -> bool:
+    return bool((ours - theirs).norm() <= 1e-3 * theirs.norm())

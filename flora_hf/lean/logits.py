@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from flora_hf.compat.tensors import below_torch_function, conversion_target, tree_leaves, tree_map_only, version
-from flora_hf.lean.loss import ChunkedCrossEntropy, HeadGradient
+from flora_hf.lean.loss import Head, HeadGradient, label_log_probs
 from flora_hf.messages import chunked_loss_is_off
 
 _METADATA = {
@@ -126,9 +126,8 @@ class LazyLogits(Tensor):
         if target.shape != self.shape[:1] or target.dtype != torch.long:
             return None
         source, target = self.source, target.to(self.source.hidden.device)
-        loss = ChunkedCrossEntropy.apply(
-            source.hidden, source.weight, source.bias, target, ignore_index, source.gradient, source.dtype
-        )
+        head = Head(source.weight, source.bias, source.dtype, source.gradient)
+        loss = -label_log_probs(source.hidden, target, head, ignore_index, summed=True).of_labels
         if reduction == "mean":
             loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
         return loss.to(self.device, loss.dtype if torch.is_autocast_enabled(loss.device.type) else self.dtype)

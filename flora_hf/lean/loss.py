@@ -1,6 +1,7 @@
-"""An output head and its cross-entropy in one step, a few tokens at a time, and only for tokens with a label."""
+"""The chunked loss: from hidden states to each label's log-probability, without ever holding all the logits."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,12 +12,12 @@ from torch.autograd.function import once_differentiable
 from flora_hf.compat.tensors import FakeTensor, only_memory_counts
 from flora_hf.optim.layout import add_product_, sum_dtype
 
-# Each chunk reads the whole head twice, so small ones are bound by memory traffic.
+# Each chunk reads all of the head, so small chunks are bound by memory traffic.
 # Within these bounds, a chunk's logits have a quarter of the head's entries.
 FEWEST_CHUNK_TOKENS, CHUNK_TOKENS = 128, 256
-# Rather than keep more than this for the head's gradient, the backward pass computes the logits again,
+# Rather than keep more than this for the head's gradient, the backward pass of a sum computes the logits again,
 MOST_KEPT_BYTES = 2**29
-# in blocks of this many tokens and words.
+# in blocks of this many tokens and vocabulary entries.
 BLOCK = (2048, 4096)
 
 
@@ -29,7 +30,7 @@ class HeadGradient(NamedTuple):
 
 
 def dense_gradient(weight: Tensor) -> HeadGradient:
-    """The gradient takes autograd's usual way, where hooks see it."""
+    """Give the gradient to autograd as usual, so that hooks on the weight see it."""
 
     def total(ctx: Any) -> Tensor | None:
         return weight.new_zeros(weight.shape, dtype=sum_dtype(weight)) if ctx.needs_input_grad[1] else None
@@ -37,97 +38,187 @@ def dense_gradient(weight: Tensor) -> HeadGradient:
     return HeadGradient(Tensor.to, total, is_returned=True)
 
 
-class ChunkedCrossEntropy(torch.autograd.Function):
-    """The summed cross-entropy of `linear(hidden, weight, bias)`, with the head multiplying in `dtype`.
+class Head(NamedTuple):
+    """An output head that multiplies in `dtype`. `transform` changes each logit, as a temperature or a cap does."""
 
-    As a rule the forward pass already takes the gradients, so no logit is computed twice. For the head it keeps the
-    smaller of δ (tokens × vocabulary) and δᵀ (x Aᵀ) (vocabulary × rank), until the backward pass brings the loss's
-    scale. If both are large, or in fp16, where δ would vanish without that scale, the backward pass takes them.
+    weight: Tensor
+    bias: Tensor | None
+    dtype: torch.dtype
+    gradient: HeadGradient
+    transform: Callable[[Tensor], Tensor] | None = None
+
+    def cast(self) -> "Head":
+        """The same head with its weights in `dtype`."""
+        bias = None if self.bias is None else self.bias.to(self.dtype)
+        return self._replace(weight=self.weight.to(self.dtype), bias=bias)
+
+    def linear(self, tokens: Tensor) -> Tensor:
+        """The logits before `transform`, in at least fp32. The head must have been cast."""
+        return nn.functional.linear(tokens.to(self.dtype), self.weight, self.bias).to(sum_dtype(self.weight))
+
+    def logits(self, tokens: Tensor) -> Tensor:
+        return self.linear(tokens) if self.transform is None else self.transform(self.linear(tokens))
+
+
+class LogProbs(NamedTuple):
+    of_labels: Tensor
+    entropy: Tensor | None = None
+
+
+def label_log_probs(
+    hidden: Tensor,
+    labels: Tensor,
+    head: Head | Callable[[Tensor], Tensor],
+    ignore_index: int = -100,
+    summed: bool = False,
+    known: LogProbs | None = None,
+) -> LogProbs:
+    """Return each label's log-probability, computed a few tokens at a time, and only for tokens that have a label.
+
+    Args:
+        hidden: The head's inputs, (..., width).
+        labels: One for each token of `hidden`, as a vector. The result has this shape, and is 0 at `ignore_index`.
+        head: A `Head`; or, where no gradient is needed, any function from (tokens, width) to their logits.
+        ignore_index: The label of a token that does not count.
+        summed: Return the sum over all tokens. That spares the backward pass from computing the logits again.
+        known: The result, if other code has computed it for every token. It is returned with our backward pass,
+            which then differentiates its entropy too.
+    """
+    if not isinstance(head, Head):
+        result = LogProbs(_log_probs(head, hidden.flatten(0, -2), labels, _counted_rows(labels, ignore_index)))
+    elif summed and head.transform is None and known is None:
+        return LogProbs(_Summed.apply(hidden, head.weight, head.bias, labels, ignore_index, head))
+    else:
+        result = LogProbs(*_PerToken.apply(hidden, head.weight, head.bias, labels, ignore_index, head, known))
+    return result._replace(of_labels=result.of_labels.sum()) if summed else result
+
+
+class _Summed(torch.autograd.Function):
+    """The sum of the log-probabilities.
+
+    Every token's gradient has the same scale, so the forward pass can already take the gradients. For the head it keeps
+    the smaller of δ (tokens × vocabulary) and δᵀ (x Aᵀ) (vocabulary × rank), until the backward pass brings the scale.
+    If both are large, or in fp16, where δ would underflow without that scale, the backward pass takes them.
     """
 
     @staticmethod
     def forward(
-        ctx: Any,
-        hidden: Tensor,
-        weight: Tensor,
-        bias: Tensor | None,
-        labels: Tensor,
-        ignore_index: int,
-        head: HeadGradient,
-        dtype: torch.dtype,
+        ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, ignore_index: int, head: Head
     ) -> Tensor:
         with torch.autocast(hidden.device.type, enabled=False):
-            projected = head.project(hidden, dtype).to(dtype).reshape(len(labels), -1)
+            dtype, cast = head.dtype, head.cast()
+            projected = head.gradient.project(hidden, dtype).to(dtype).reshape(len(labels), -1)
             tokens, rows = hidden.reshape(len(labels), -1), _counted_rows(labels, ignore_index)
-            layer = _Head(weight.to(dtype), None if bias is None else bias.to(dtype))
             delta_bytes, product_bytes = len(rows) * dtype.itemsize, projected.shape[1] * sum_dtype(weight).itemsize
             ctx.is_late = dtype == torch.float16 or len(weight) * min(delta_bytes, product_bytes) > MOST_KEPT_BYTES
             if ctx.is_late:
-                loss, normalisers, chosen = _loss_alone(layer, tokens, labels, rows)
+                normalisers, chosen = _log_softmax_parts(cast.logits, tokens, labels, rows, sum_dtype(cast.weight))
+                result = chosen.sum()
                 ctx.save_for_backward(weight, bias, tokens, projected, labels, rows, normalisers, chosen)
             else:
-                loss, *kept = _loss_and_gradients(layer, tokens, projected, labels, rows, product_bytes < delta_bytes)
+                result, *kept = _sum_and_gradients(cast, tokens, projected, labels, rows, product_bytes < delta_bytes)
                 ctx.save_for_backward(*kept)
-        ctx.head, ctx.shape = head, hidden.shape
-        return loss
+        ctx.gradient, ctx.shape = head.gradient, hidden.shape
+        return result
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        finish: Any = _late_gradients if ctx.is_late else _scaled_gradients
-        total = ctx.head.total(ctx)
+        finish: Any = partial(_late_gradients, ctx.gradient) if ctx.is_late else _scaled_gradients
+        total = ctx.gradient.total(ctx)
         with torch.autocast(scale.device.type, enabled=False):
-            token_gradients, bias_gradient = finish(total, scale, *ctx.saved_tensors)
-        return (
-            token_gradients.view(ctx.shape),
-            total if ctx.head.is_returned else None,
-            bias_gradient,
-            None,
-            None,
-            None,
-            None,
-        )
+            # δ is the cross-entropy's gradient, p − onehot, hence the minus.
+            token_gradients, bias_gradient = finish(total, -scale, *ctx.saved_tensors)
+        weight_gradient = total if ctx.gradient.is_returned else None
+        return token_gradients.view(ctx.shape), weight_gradient, bias_gradient, None, None, None
 
 
-class _Head(NamedTuple):
-    matrix: Tensor
-    offset: Tensor | None
+class _PerToken(torch.autograd.Function):
+    """Each token's log-probability. Each may get another gradient, so the backward pass computes the logits again."""
 
-    def logits(self, tokens: Tensor) -> Tensor:
-        """In at least fp32."""
-        return nn.functional.linear(tokens.to(self.matrix.dtype), *self).to(sum_dtype(self.matrix))
+    @staticmethod
+    def forward(ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, *options: Any) -> Any:
+        ignore_index, ctx.head, known = options
+        rows = torch.arange(len(labels), device=labels.device) if known else _counted_rows(labels, ignore_index)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(hidden, weight, labels, rows)  # the weight too, so that autograd notices a change to it
+        with torch.autocast(hidden.device.type, enabled=False):
+            return (
+                (*known,) if known else (_log_probs(ctx.head.cast().logits, hidden.flatten(0, -2), labels, rows), None)
+            )
 
-    def chunks(self, rows: Tensor) -> tuple[Tensor, ...]:
-        size = min(CHUNK_TOKENS, max(FEWEST_CHUNK_TOKENS, self.matrix.shape[1] // 4))
-        return rows.tensor_split(max(1, -(-len(rows) // size)))
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *output_gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        hidden, _, labels, rows = ctx.saved_tensors
+        head, tokens, total = ctx.head.cast(), hidden.flatten(0, -2), ctx.head.gradient.total(ctx)
+        token_gradients = tokens.new_zeros(tokens.shape)
+        bias_gradient = None if head.bias is None else tokens.new_zeros(len(head.bias), dtype=sum_dtype(head.bias))
+        with torch.autocast(hidden.device.type, enabled=False):
+            for chunk in _rounds(rows.split(CHUNK_TOKENS), tokens):
+                inputs = tokens[chunk].to(head.dtype)
+                scales = [None if gradient is None else gradient[chunk, None] for gradient in output_gradients]
+                deltas = _logit_gradients(head, inputs, labels[chunk, None], *scales)
+                if bias_gradient is not None:
+                    bias_gradient += deltas.sum(0)
+                deltas = deltas.to(head.dtype)
+                token_gradients.index_copy_(0, chunk, (deltas @ head.weight).to(tokens.dtype))
+                if total is not None:
+                    add_product_(total, deltas, head.gradient.project(inputs, head.dtype))
+                del deltas
+        weight_gradient = total if head.gradient.is_returned else None
+        return token_gradients.view(hidden.shape), weight_gradient, bias_gradient, None, None, None, None
+
+
+def _logit_gradients(head: Head, tokens: Tensor, labels: Tensor, of_label: Any, of_entropy: Any) -> Tensor:
+    """Given the gradients of log p[label] and of the entropy H, whose derivatives are onehot − p and −p (log p + H)."""
+    with torch.enable_grad():
+        raw = head.linear(tokens).detach().requires_grad_()
+        logits = raw if head.transform is None else head.transform(raw)
+    logs = logits.log_softmax(1)
+    of_label = torch.zeros_like(logs[:, :1]) if of_label is None else of_label.to(logs.dtype)
+    if of_entropy is None:
+        deltas = logs.exp_().mul_(-of_label)
+    else:
+        deltas = logs.exp()
+        entropy = -torch.linalg.vecdot(deltas, logs).unsqueeze(1)
+        deltas.mul_(logs.add_(entropy).mul_(-of_entropy).sub_(of_label))
+    # The label's entry is minus the sum of the others. Written so, it keeps its digits where p is nearly 1.
+    deltas.scatter_(1, labels, 0.0).scatter_(1, labels, -deltas.sum(1, keepdim=True))
+    return deltas if logits is raw else torch.autograd.grad(logits, raw, deltas)[0]
+
+
+def _chunks(values: Tensor, width: int) -> tuple[Tensor, ...]:
+    size = min(CHUNK_TOKENS, max(FEWEST_CHUNK_TOKENS, width // 4))
+    return values.tensor_split(max(1, -(-len(values) // size)))
 
 
 def _rounds(rounds: Iterable[Any], tokens: Tensor) -> Iterable[Any]:
-    """Of a loop that leaves nothing large behind. For the planner, two take as much memory as all."""
+    """The planner runs only two rounds of a loop that keeps nothing large, since they peak as high as all."""
     return islice(rounds, 2 if only_memory_counts(tokens) else None)
 
 
 def _counted_rows(labels: Tensor, ignore_index: int) -> Tensor:
-    """The one wait on the device in a forward pass. Labels without values all count."""
+    """The tokens that have a label. This is the only wait for the device in a forward pass."""
     if labels.is_meta or isinstance(labels, FakeTensor):
         return torch.arange(len(labels), device=labels.device)
     return (labels != ignore_index).nonzero().squeeze(1)
 
 
-def _loss_and_gradients(
-    head: _Head, tokens: Tensor, projected: Tensor, labels: Tensor, rows: Tensor, multiplies_out: bool
+def _sum_and_gradients(
+    head: Head, tokens: Tensor, projected: Tensor, labels: Tensor, rows: Tensor, multiplies_out: bool
 ) -> tuple[Any, ...]:
-    """The loss, and then the arguments of `_scaled_gradients`."""
-    matrix = head.matrix
-    loss = tokens.new_zeros((), dtype=sum_dtype(matrix))
+    """Return the sum of the log-probabilities, and then the last arguments of `_scaled_gradients`."""
+    matrix, chunks = head.weight, _chunks(rows, tokens.shape[1])
+    result = tokens.new_zeros((), dtype=sum_dtype(matrix))
     token_gradients = tokens.new_zeros(tokens.shape, dtype=matrix.dtype)
-    bias_gradient = None if head.offset is None else loss.new_zeros(len(matrix))
-    product = loss.new_zeros(len(matrix), projected.shape[1]) if multiplies_out else None
+    bias_gradient = None if head.bias is None else result.new_zeros(len(matrix))
+    product = result.new_zeros(len(matrix), projected.shape[1]) if multiplies_out else None
     factors: list[Tensor] = []
-    for chunk in _rounds(head.chunks(rows), tokens) if multiplies_out else head.chunks(rows):
+    for chunk in _rounds(chunks, tokens) if multiplies_out else chunks:
         deltas, targets = head.logits(tokens[chunk]), labels[chunk].unsqueeze(1)
         chosen = torch.log_softmax(deltas, 1, out=deltas).gather(1, targets)
-        loss -= chosen.sum()
+        result += chosen.sum()
         deltas.exp_().scatter_(1, targets, chosen.expm1_())
         if bias_gradient is not None:
             bias_gradient += deltas.sum(0)
@@ -138,7 +229,7 @@ def _loss_and_gradients(
         else:
             add_product_(product, deltas, projected[chunk])
         del deltas
-    return loss, token_gradients, bias_gradient, product, *factors
+    return result, token_gradients, bias_gradient, product, *factors
 
 
 def _scaled_gradients(
@@ -158,22 +249,31 @@ def _scaled_gradients(
 
 
 def _times(values: Tensor, scale: Tensor) -> Tensor:
-    """Rounded once. With no axis, the scale itself would be rounded to the dtype of `values`."""
+    """Multiply with a single rounding. A scale without an axis would first be rounded to the dtype of `values`."""
     return torch.mul(values, scale.view(1), out=torch.empty_like(values))
 
 
-def _loss_alone(head: _Head, tokens: Tensor, labels: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The loss, and for each of `rows` the log of the softmax's denominator and of the label's probability."""
-    normalisers, chosen = (tokens.new_zeros(len(rows), 1, dtype=sum_dtype(head.matrix)) for _ in range(2))
-    for chunk, normaliser, own in _rounds(zip(*map(head.chunks, (rows, normalisers, chosen)), strict=True), tokens):
-        logits, targets = head.logits(tokens[chunk]), labels[chunk].unsqueeze(1)
+def _log_probs(logits_of: Callable[[Tensor], Tensor], tokens: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
+    _, chosen = _log_softmax_parts(logits_of, tokens, labels, rows, sum_dtype(tokens))
+    return chosen.new_zeros(len(labels)).index_copy_(0, rows, chosen.squeeze(1))
+
+
+def _log_softmax_parts(
+    logits_of: Callable[[Tensor], Tensor], tokens: Tensor, labels: Tensor, rows: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor]:
+    """For each of `rows`, the logarithms of the softmax's denominator and of the label's probability."""
+    normalisers, chosen = (tokens.new_zeros(len(rows), 1, dtype=dtype) for _ in range(2))
+    parts = (_chunks(values, tokens.shape[1]) for values in (rows, normalisers, chosen))
+    for chunk, normaliser, own in _rounds(zip(*parts, strict=True), tokens):
+        logits, targets = logits_of(tokens[chunk]).to(dtype), labels[chunk].unsqueeze(1)
         torch.gather(logits, 1, targets, out=normaliser)
         normaliser -= torch.gather(torch.log_softmax(logits, 1, out=logits), 1, targets, out=own)
         del logits
-    return chosen.neg().sum(), normalisers, chosen
+    return normalisers, chosen
 
 
 def _late_gradients(
+    gradient: HeadGradient,
     total: Tensor | None,
     scale: Tensor,
     weight: Tensor,
@@ -195,16 +295,16 @@ def _late_gradients(
         gradients = scale.new_zeros(inputs.shape)
         for start in _rounds(range(0, len(weight), width), tokens):
             words = slice(start, start + width)
-            block = _Head(weight[words].to(dtype), None if bias is None else bias[words].to(dtype))
+            block = Head(weight[words], None if bias is None else bias[words], dtype, gradient).cast()
             deltas = block.logits(inputs).sub_(normaliser).exp_()
-            # The label's own entry comes from the forward pass: near 1, a logit that rounds otherwise would spoil it.
+            # The label's own entry comes from the forward pass: near 1, a logit rounded otherwise would ruin it.
             local = targets - start
             places = local.clamp(0, deltas.shape[1] - 1)
             deltas.scatter_(1, places, torch.where(places == local, own, deltas.gather(1, places))).mul_(scale)
             if bias_gradient is not None:
                 bias_gradient[words] += deltas.sum(0)
             deltas = deltas.to(dtype)
-            gradients += deltas @ block.matrix
+            gradients += deltas @ block.weight
             if total is not None:
                 add_product_(total[words], deltas, sketched)
             del deltas

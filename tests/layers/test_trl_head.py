@@ -5,7 +5,6 @@ import torch
 from trl.trainer import utils
 
 from flora_hf import Flora
-from flora_hf.layers import trl_head
 from tests import tiny
 
 
@@ -29,8 +28,8 @@ def backward(model, use, autocast):
     ],
 )
 @pytest.mark.parametrize("embeddings", [True, False])
-def test_values_and_sketches_are_trls_and_no_whole_gradient_arrives(name, use, autocast, embeddings, monkeypatch):
-    monkeypatch.setattr(trl_head, "CHUNK_TOKENS", 5)
+def test_values_and_sketches_are_trls_and_no_dense_gradient_arrives(name, use, autocast, embeddings, monkeypatch):
+    monkeypatch.setattr("flora_hf.lean.loss.CHUNK_TOKENS", 5)
     stock = utils._ChunkedLogProbFunction
     options = {"final_logit_softcapping": 0.3, "tie_word_embeddings": False} if name == "gemma2" else {}
     plain, model = tiny.build(name, **options), tiny.build(name, **options)
@@ -49,3 +48,31 @@ def test_values_and_sketches_are_trls_and_no_whole_gradient_arrives(name, use, a
         )
     optimizer.detach()
     assert utils._ChunkedLogProbFunction is stock
+
+
+def with_a_doubled_gradient(original):
+    def backward(ctx, of_log_probs, *others):
+        return original.backward(ctx, 2 * of_log_probs, *others)
+
+    return {"backward": staticmethod(backward)}
+
+
+def with_a_renamed_argument(original):
+    def forward(ctx, hidden, weight, bias, targets, heat, size, cap, logit_scale, outputs, support_ids, score_ids):
+        return original.forward(ctx, hidden, weight, bias, targets, heat, size, cap, logit_scale, outputs)
+
+    return {"forward": staticmethod(forward)}
+
+
+@pytest.mark.parametrize("change", [with_a_doubled_gradient, with_a_renamed_argument])
+def test_a_trl_that_differs_from_ours_keeps_its_own_backward_pass_with_one_warning(change, monkeypatch, caplog):
+    original = utils._ChunkedLogProbFunction
+    monkeypatch.setattr(utils, "_ChunkedLogProbFunction", type("Later", (original,), change(original)))
+    plain, model = tiny.build(), tiny.build()
+    optimizer = Flora(model, rank=5, embeddings=True)
+    for twin in (plain, plain, model, model):
+        backward(twin, ["log_probs"], autocast=False)
+    sketch = tiny.sketch_of(optimizer, model.lm_head.weight)
+    torch.testing.assert_close(sketch.stored, sketch.compress(plain.lm_head.weight.grad), rtol=1e-4, atol=1e-4)
+    assert caplog.text.count("leaves the backward pass to TRL") == 1
+    optimizer.detach()

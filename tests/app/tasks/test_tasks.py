@@ -82,8 +82,7 @@ def test_language_modeling_predicts_every_token_but_the_first_once_and_one_end(n
     ("name", "overrides"), [("llama", {}), ("gemma2", {"final_logit_softcapping": 0.1}), ("opt", {})]
 )
 def test_the_loss_of_each_row_comes_from_a_few_logits_at_a_time(name, overrides, monkeypatch):
-    monkeypatch.setattr(token_loss, "CHUNK_VALUES", 1)
-    monkeypatch.setattr(token_loss, "FEWEST_POSITIONS", 2)
+    monkeypatch.setattr("flora_hf.lean.loss.CHUNK_TOKENS", 4)
     model, batch = tiny.build(name, **overrides).eval(), tiny.batch(name, count=3)
     batch["labels"][:, :3] = batch["labels"][0, -2:] = -100
     alone = [model(**{key: value[[row]] for key, value in batch.items()}).loss for row in range(3)]
@@ -92,7 +91,8 @@ def test_the_loss_of_each_row_comes_from_a_few_logits_at_a_time(name, overrides,
     model.get_input_embeddings().register_forward_hook(lambda *_: passes.append(1))
     sums, counts = token_loss.row_losses(model, batch)
     torch.testing.assert_close(sums / counts, torch.stack(alone))
-    assert (positions, passes) == ([2, 2, 2], [1])
+    assert (positions, passes) == ([1, 4, 4, 4, 4], [1])  # the 16 learned tokens, after the pass through the decoder
+    torch.testing.assert_close(token_loss.row_losses(model, batch, chunks=False), (sums, counts))
     assert "forward" not in vars(model.get_decoder())
 
 
