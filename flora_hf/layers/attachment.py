@@ -28,8 +28,33 @@ FUSED_LAYERS: tuple[type[FusedLayer], ...] = (FusedLinear, FusedConv1D, FusedEmb
 _live: "weakref.WeakSet[Attachment]" = weakref.WeakSet()
 
 
+def register_fused_layer(layer: type[FusedLayer]) -> None:
+    """Give one more kind of module the fused path, in each optimizer that attaches from now on.
+
+    Args:
+        layer: A subclass of `FusedLayer`, whose `kind` is the class of the modules that it computes.
+
+    Example:
+        register_fused_layer(FusedMatmulLinear)  # docs/extending.md defines this class
+    """
+    global FUSED_LAYERS
+    if not (isinstance(layer, type) and issubclass(layer, FusedLayer)):
+        raise TypeError(f"register_fused_layer takes a subclass of FusedLayer, not {layer!r}.")
+    if not (isinstance(kind := getattr(layer, "kind", None), type) and issubclass(kind, nn.Module)):
+        raise TypeError(f"{layer.__name__}.kind must be the class of the modules that it computes, not {kind!r}.")
+    if layer.eager is FusedLayer.eager or layer.traced is FusedLayer.traced:
+        raise TypeError(f"{layer.__name__} must define `eager` and `traced`, or inherit them from FusedLinear.")
+    if other := next((other for other in FUSED_LAYERS if other.kind.forward is kind.forward), None):
+        raise ValueError(f"{other.__name__} already computes the forward of {kind.__name__}, so it needs no other.")
+    FUSED_LAYERS += (layer,)
+
+
 class Attachment:
-    """Gives known layers the fused path, and every weight the fallback, which compresses what autograd delivers."""
+    """The hooks and forward overrides through which one optimizer's sketches get their gradients.
+
+    A layer of a known kind adds to its sketch directly, which is the fused path. Any other gradient takes the fallback:
+    a hook compresses it as soon as autograd delivers it.
+    """
 
     def __init__(
         self, model: nn.Module, sketches: Mapping[Tensor, Sketch], on_complete: Callable[[Sketch], None], fuse: bool
@@ -67,7 +92,7 @@ class Attachment:
         self.undo.close()
 
     def discard(self) -> None:
-        """Remove, and drop the window's sketches, which nobody else can read."""
+        """Remove, and drop the sketches of an unfinished step, which no other optimizer can read."""
         if self.is_live:
             self.remove()
             for weight in self.sketches:
