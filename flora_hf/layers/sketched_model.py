@@ -4,10 +4,12 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
+from flora_hf.compat.recomputation import checkpoint_hooks
 from flora_hf.config import FloraConfig
 from flora_hf.layers.attachment import Attachment
 from flora_hf.layers.selection import select
@@ -24,14 +26,17 @@ from flora_hf.placement.sharded import sharded_sketch
 
 
 class SketchedModel:
-    """Owns the sketches and the current window's projections. It never refers to the optimizer, so that can die."""
+    """A model with a sketch for each trained weight, and the projections of the current optimizer step.
+
+    It holds no reference to the optimizer, so an optimizer that the user drops is collected, and detaches.
+    """
 
     def __init__(self, model: nn.Module, config: FloraConfig, on_complete: Callable[[Sketch], None]) -> None:
         wrapper = ddp.find_wrapper(model)
         self.model = model if wrapper is None else wrapper.module
         self.config, self._on_complete = config, on_complete
         self.progress = Progress(seed=config.seed or 0)
-        self.rule = config.rule  # unless the user named one, loaded state brings its own
+        self.rule = config.rule  # loading a state replaces it, unless the user named a rule
         self.draws = Draws(config, self.rule, self.progress.seed, 0)
         self.sketches: dict[Tensor, Sketch] = {}
         self._signature: dict[Tensor, tuple[Any, ...]] = {}
@@ -66,6 +71,11 @@ class SketchedModel:
     def attach(self) -> None:
         if self.is_attached:
             return
+        if not checkpoint_hooks():
+            figures.logger.warning(
+                f"FLORA cannot tell the two passes of an activation checkpoint apart in torch {torch.__version__}. "
+                "The result is the same, but checkpointing takes more memory and time. Upgrade flora-hf."
+            )
         is_sharded = fsdp.is_sharded(self.model)
         with offload.streaming_weights(self.model):
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
@@ -82,7 +92,7 @@ class SketchedModel:
             self._attachment.discard()
 
     def join(self, wrapper: DistributedDataParallel | None) -> None:
-        """Become one replica among those of `wrapper`."""
+        """Agree on the seed and the weights with the other processes of `wrapper`."""
         if wrapper is None or wrapper in self._wrappers:
             return
         self._wrappers.add(wrapper)
@@ -91,11 +101,13 @@ class SketchedModel:
         self.start_step()
 
     def defer_logits(self, by_default: bool) -> None:
+        """Turn the chunked loss on or off, unless the option `chunked_loss` decides."""
         self._defers_logits = by_default if self.config.chunked_loss is None else self.config.chunked_loss
         for head in self._attachment.heads if self._attachment else ():
             head.defers_logits = self._defers_logits
 
     def start_step(self) -> None:
+        """Give each sketch its projection for the next optimizer step."""
         self.draws = Draws(self.config, self.rule, self.progress.seed, self.progress.steps, previous=self.draws)
         for sketch in self.sketches.values():
             sketch.projection = self.draws.for_sketch(sketch.spec, sketch.weight.device)
@@ -120,7 +132,7 @@ class SketchedModel:
         return f"{self._attachment.paths.summary(self.config.rank)} {self._lean_summary}".rstrip()
 
     def vocabulary(self) -> int:
-        """The size of the largest head that could put off its logits, or 0."""
+        """The vocabulary size of the largest head that could use the chunked loss, or 0."""
         assert self._attachment is not None
         heads = [] if self._attachment.serves_trl else self._attachment.heads
         return max((len(head.sketch.weight) for head in heads), default=0)

@@ -1,6 +1,5 @@
 """Data parallelism. Every process derives the same projections, so sketches are averaged in place of gradients."""
 
-import gc
 import os
 import weakref
 from collections.abc import Callable, Iterable, Mapping
@@ -13,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from flora_hf.compat.autograd import after_backward
-from flora_hf.compat.ddp import set_ignored
+from flora_hf.compat.ddp import existing_wrappers, set_ignored
 from flora_hf.optim.sketch import Sketch
 from flora_hf.placement.backward import around_backward
 from flora_hf.placement.buckets import in_buckets
@@ -33,7 +32,7 @@ def is_distributed() -> bool:
 
 
 class Replicas:
-    """One optimizer's part in the DDP wrappers around its weights, whoever made them, earlier or later."""
+    """Connects one optimizer to the DDP wrappers around its weights, whether they were made before it or after."""
 
     def __init__(
         self, sketches: Mapping[Tensor, Sketch], on_wrap: Callable[[DistributedDataParallel], None], undo: ExitStack
@@ -42,18 +41,15 @@ class Replicas:
         self._wrapped: set[Tensor] = set()
         undo.callback(nn.modules.module.register_module_module_registration_hook(self._notice).remove)
         if dist.is_initialized():
-            # A module does not know its wrapper, and frameworks such as Lightning do not hand it to the optimizer.
-            gc.collect()
-            found = [item for item in gc.get_objects() if issubclass(type(item), DistributedDataParallel)]
-            for wrapper in sorted((item for item in found if hasattr(item, "reducer")), key=self._first_weight):
+            for wrapper in sorted(existing_wrappers(), key=self._first_weight):
                 self._notice(wrapper, "module", wrapper.module)
 
     def unwrapped_weights(self) -> list[Tensor]:
-        """Such as a loss's own. They are averaged too, so that the result is that of one process."""
+        """Weights outside any wrapper, such as a loss's own. They are averaged too, so that replicas stay equal."""
         return [weight for weight in self.sketches if weight not in self._wrapped]
 
     def _first_weight(self, wrapper: DistributedDataParallel) -> int:
-        """An order that all processes share."""
+        """A key that sorts the wrappers in the same order in every process."""
         held = set(wrapper.parameters())
         return next((index for index, weight in enumerate(self.sketches) if weight in held), -1)
 
@@ -71,7 +67,7 @@ class Replicas:
 class _Averager:
     """Averages gradients in place of one wrapper, for as long as one of our optimizers has weights in it.
 
-    DDP keeps the rest of its job: moving inputs, syncing buffers, and `no_sync`, which tells where a window ends.
+    DDP keeps the rest of its job: moving inputs, syncing buffers, and `no_sync`, which marks a step's last micro-batch.
     """
 
     def __init__(self, wrapper: DistributedDataParallel, module: nn.Module) -> None:
@@ -113,15 +109,15 @@ class _Averager:
             del _averagers[wrapper]
             set_ignored(wrapper, self._ignored)
             return
-        self._is_in_forward, self._ends_window = True, wrapper.require_backward_grad_sync
+        self._is_in_forward, self._ends_step = True, wrapper.require_backward_grad_sync
         self._settings = wrapper.find_unused_parameters, wrapper.static_graph
         wrapper.require_backward_grad_sync = wrapper.find_unused_parameters = wrapper.static_graph = False
 
     @torch.compiler.disable
     def _after_forward(self, wrapper: DistributedDataParallel, _: Any, output: Any) -> None:
-        self._is_in_forward, wrapper.require_backward_grad_sync = False, self._ends_window
+        self._is_in_forward, wrapper.require_backward_grad_sync = False, self._ends_step
         wrapper.find_unused_parameters, wrapper.static_graph = self._settings
-        if self._ends_window and torch.is_grad_enabled() and output is not None:
+        if self._ends_step and torch.is_grad_enabled() and output is not None:
             wrapper.require_forward_param_sync = True
             around_backward(output, start=lambda: None, end=self._average)
 
@@ -152,12 +148,12 @@ def _sum(weight: Tensor, sketch: Sketch | None) -> Any:
 
 
 def copy_first_weights(wrapper: DistributedDataParallel) -> None:
-    """DDP does this only for the weights that it manages."""
+    """Give every process the first one's weights. DDP does this only for the weights that it manages."""
     _averagers[wrapper].copy_first_weights()
 
 
 def shared_seed(seed: int, groups: Iterable[Any], device: torch.device) -> int:
-    """The first process's seed."""
+    """Return the first process's seed in every process."""
     shared = torch.tensor([seed % 2**63], device=device)
     for group in groups:
         dist.broadcast(shared, dist.get_global_rank(group, 0), group)

@@ -1,5 +1,7 @@
 """Ways in which someone else wraps the model. On two processes, and on one that sees both halves of the data."""
 
+import gc
+
 import torch
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
@@ -19,6 +21,27 @@ def flora(model, **options):
 def wrapped_first(first, second, wrap):
     wrapper = wrap(nn.Sequential(first, second))
     return wrapper, [flora(nn.ModuleList([first, second]))]
+
+
+def flora_while_frozen(model):
+    """`gc.freeze()` hides the wrappers from `gc.get_objects()`. One process alone has none to hide."""
+    if not torch.distributed.is_initialized():
+        return flora(model)
+    gc.freeze()
+    try:
+        return flora(model)
+    finally:
+        gc.unfreeze()
+
+
+def frozen_and_given(first, second, wrap):
+    wrapper = wrap(nn.Sequential(first, second))
+    return wrapper, [flora_while_frozen(wrapper)]
+
+
+def frozen_and_not_given(first, second, wrap):
+    wrapper = wrap(nn.Sequential(first, second))
+    return wrapper, [flora_while_frozen(nn.ModuleList([first, second]))]
 
 
 def wrapped_later(first, second, wrap):
@@ -53,6 +76,7 @@ def sgd_afterwards(first, second, wrap):
 
 
 SET_UPS = [wrapped_first, wrapped_later, two_wrappers, partly_wrapped, two_floras, beside_sgd, sgd_afterwards]
+SET_UPS += [frozen_and_given, frozen_and_not_given]
 
 
 def train(set_up, rank=0, processes=1):
