@@ -105,7 +105,7 @@ def planned_gib(options: argparse.Namespace, tokens: int) -> float:
     config = hf.LlamaConfig(**SHAPES[options.shape])
     model = build_without_weights(config, config.dtype)
     workload = Workload(1, tokens, tokens, True, "cpu", accumulation=options.accumulation)
-    prediction = predict(model, Method("flora", "flora", options.optim_args), workload)
+    prediction = predict(model, Method.flora(options.optim_args), workload)
     return round(offload(model, prediction, workload, budget=0, host_memory=0).host_peak / 2**30, 3)
 
 

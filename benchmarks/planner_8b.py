@@ -57,7 +57,7 @@ def main() -> None:
     model, skeleton = random_model(dtype), build_without_weights(CONFIG, dtype)
     for tokens in args.tokens:
         workload = Workload(1, tokens, tokens, True, this_device(), accumulation=args.accumulation)
-        predicted = predict(skeleton, Method("flora", "flora", args.optim_args), workload)
+        predicted = predict(skeleton, Method.flora(args.optim_args), workload)
         peaks = predicted.peak, measure(model, args.optim_args, tokens, args.accumulation)
         whole, rest = (" / ".join(f"{(peak - base) / 2**20:,.0f}" for peak in peaks) for base in (0, predicted.weights))
         print(f"{tokens} tokens, predicted / measured: {whole} MiB, or {rest} without the weights", flush=True)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Literal, Self
 
@@ -11,8 +12,8 @@ from flora_hf.messages import suggest
 Rank = int | Literal["full"]
 
 DEFAULT_KAPPA = 1000
-# The module of each rule. `optim/rule.py` says what it must hold.
-UPDATE_RULES = {
+# Each rule, or the name of its module, which is imported on first use. `register_update_rule` adds one.
+UPDATE_RULES: dict[str, Any] = {
     "orthogonal": "flora_hf.optim.orthogonal",
     "adafactor": "flora_hf.optim.adafactor",
 }
@@ -27,25 +28,33 @@ _TRAINER_OWNED = {
 
 @dataclass(frozen=True, kw_only=True)
 class FloraConfig:
-    """FLORA's options. A bad value or combination raises a `ValueError` that names the option.
+    """FLORA's options. They are also what `optim_args` takes, as in `optim_args="rank=64,embeddings=true"`.
+
+    FLORA keeps each matrix's gradient as a *sketch*: its product with a random *projection* of low *rank*. A bad value
+    or combination raises a `ValueError` that names the option.
 
     Args:
-        rank: Rank of the accumulated gradient. `"full"` keeps it whole, which is Adafactor.
-        projection: `"fold"`, or the paper's `"gaussian"`.
-        update: How a compressed matrix steps: `"orthogonal"`, or the paper's `"adafactor"`. By default the first;
-            but Adafactor with `factored=False`, and in a resumed run the rule that wrote the checkpoint.
+        rank: The rank of the sketches. `"full"` keeps dense gradients, which makes the optimizer Adafactor.
+        projection: `"fold"`, which is fast, or the paper's `"gaussian"`.
+        update: The update rule of compressed matrices: `"orthogonal"`, or the paper's `"adafactor"`. The default is
+            the first, but it is Adafactor with `factored=False`, and a resumed run keeps the rule of its checkpoint.
         embeddings: Compress the embeddings and the output head too.
-        target_modules: Names or patterns of the modules to compress. By default, all other matrices.
-        beta1: Decay of the momentum. `None` keeps no momentum.
-        momentum_rank: Rank of the momentum, or `"full"`. By default, `rank`.
-        kappa: Updates between redraws of the momentum's projection. By default, 1000.
-        transfer: How momentum crosses a redraw: `"stable"`, or `"paper"` for the formula as printed.
-        factored: Keep the second moment as row and column means. `False` keeps it whole.
-        scale_parameter: Scale each weight's learning rate by its root mean square.
-        layerwise: Update each matrix as soon as its gradient is complete.
-        chunked_loss: Compute the head and the loss without whole logits. By default, where nobody reads them.
-        lean: Let norms, MLPs, attention and activations keep less for the backward pass. `False` leaves them stock.
-        seed: Seed of the projections. By default the Trainer's, and 0 without a Trainer.
+        target_modules: Names or patterns of the modules to compress. By default, every other matrix is compressed.
+        beta1: The decay of the momentum. `None` keeps no momentum.
+        momentum_rank: The rank of the momentum, or `"full"`. By default it is `rank`.
+        kappa: The number of optimizer steps between redraws of the momentum's projection.
+        transfer: How the momentum moves to a new projection: `"stable"`, or `"paper"` for the paper's formula.
+        factored: Keep Adafactor's second moment as row and column means. `False` keeps it for every entry.
+        scale_parameter: Scale each weight's learning rate by the weight's root mean square.
+        layerwise: Update each matrix during the backward pass, as soon as its gradient is complete.
+        chunked_loss: Compute the loss a few tokens at a time, without the full logits. By default this is on in a
+            Trainer that does not read the logits.
+        lean: Let norms, MLPs, attention and activations keep less for the backward pass. `False` leaves them alone.
+        seed: The seed of the projections. By default it is the Trainer's, and 0 without a Trainer.
+
+    Example:
+        config = FloraConfig(rank=32, embeddings=True)
+        FloraTrainer(model, args, train_dataset=dataset, flora=config).train()
     """
 
     rank: Rank = 256
@@ -87,12 +96,19 @@ class FloraConfig:
 
     @property
     def rule(self) -> str:
-        """Internal. Of a new run. Only Adafactor has a whole second moment to keep."""
+        """The update rule that a new run uses. Only Adafactor can keep an unfactored second moment."""
         return self.update or ("orthogonal" if self.factored else "adafactor")
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
-        """Like the constructor, but an unknown name raises a `ValueError` with a suggestion."""
+        """Build a config from a mapping. Unlike the constructor, it suggests the right name for a misspelled one.
+
+        Args:
+            options: Values by the names of the options.
+
+        Example:
+            FloraConfig.from_options({"rank": 64, "embeddings": True})
+        """
         known = [field.name for field in fields(cls)]
         for name in options:
             if name in _TRAINER_OWNED:
@@ -105,21 +121,15 @@ class FloraConfig:
 
     @classmethod
     def from_optim_args(cls, text: str | None) -> Self:
-        """Read the Trainer's `optim_args`, such as `"rank=64,embeddings=true"`."""
-        options: dict[str, Any] = {}
-        for item in (text or "").split(","):
-            if not item.strip():
-                continue
-            name, equals, value = (part.strip() for part in item.partition("="))
-            if not equals:
-                raise ValueError(
-                    f"{name!r} in optim_args={text!r} is not of the form name=value. "
-                    "Commas separate options, so join several target_modules with '|'."
-                )
-            if name in options:
-                raise ValueError(f"FLORA option {name!r} is given twice in optim_args={text!r}. Keep one.")
-            options[name] = value if name == "target_modules" else _parse_value(value)
-        return cls.from_options(options)
+        """Build a config from text in the form of the Trainer's `optim_args`.
+
+        Args:
+            text: Pairs of `name=value`, separated by commas. `None` gives the defaults.
+
+        Example:
+            FloraConfig.from_optim_args("rank=64,embeddings=true")
+        """
+        return cls.from_options(dict(OptimArgs.parse(text).named))
 
     def _require(self, name: str, holds: bool, expected: str) -> None:
         if not holds:
@@ -148,11 +158,47 @@ class FloraConfig:
                 )
 
 
-def as_released(settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A run's settings without `update=adafactor`, which runs stored before there was a choice do not spell out."""
-    items = str(settings.get("optim_args") or "").split(",")
-    kept = ",".join(item for item in items if item.replace(" ", "").lower() != "update=adafactor")
-    return {name: value for name, value in {**settings, "optim_args": kept}.items() if name != "optim_args" or kept}
+@dataclass(frozen=True)
+class OptimArgs:
+    """The Trainer's `optim_args`, parsed. Unlike its `config`, it knows which options the user named."""
+
+    named: tuple[tuple[str, Any], ...] = ()
+
+    @classmethod
+    def parse(cls, text: str | None) -> Self:
+        options: dict[str, Any] = {}
+        for item in (text or "").split(","):
+            if not item.strip():
+                continue
+            name, equals, value = (part.strip() for part in item.partition("="))
+            if not equals:
+                raise ValueError(
+                    f"{name!r} in optim_args={text!r} is not of the form name=value. "
+                    "Commas separate options, so join several target_modules with '|'."
+                )
+            if name in options:
+                raise ValueError(f"FLORA option {name!r} is given twice in optim_args={text!r}. Keep one.")
+            options[name] = value if name == "target_modules" else _parse_value(value)
+        return cls(tuple(options.items()))
+
+    @cached_property
+    def config(self) -> FloraConfig:
+        return FloraConfig.from_options(dict(self.named))
+
+    def with_defaults(self, **defaults: Any) -> "OptimArgs":
+        """Add those of `defaults` that are not named yet."""
+        options = defaults | dict(self.named)
+        return OptimArgs(
+            tuple((name, options[name]) for name in vars(FloraConfig.from_options(options)) if name in options)
+        )
+
+    def __contains__(self, name: str) -> bool:
+        return name in dict(self.named)
+
+    def __str__(self) -> str:
+        return ",".join(
+            f"{name}={value if isinstance(value, str) else str(value).lower()}" for name, value in self.named
+        )
 
 
 def _is_integer(value: object) -> bool:

@@ -1,4 +1,4 @@
-"""The optimizer. It keeps the state and decides when to update; the maths is in `optim`."""
+"""The optimizer. It keeps the state and decides when to update. The maths is in `optim`."""
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -25,24 +25,26 @@ from flora_hf.placement.offload.model import with_offloaded_weights
 
 
 class Flora(torch.optim.Optimizer):
-    """FLORA (Hao, Cao and Mou, 2024): training on gradients that are kept as random projections.
+    """FLORA (Hao, Cao and Mou, 2024) as a torch optimizer, for a training loop of your own.
 
-    It attaches to `model` at once, until `detach()` or until it is garbage. Clipping, `GradScaler` and `zero_grad`
-    work as with any optimizer.
+    It keeps each matrix's gradient as a small random projection that is redrawn at every step, so all weights train
+    at full rank without their gradients ever being stored. For that it hooks into `model`, from now until `detach()` is
+    called or the optimizer is deleted. Clipping, `GradScaler` and `zero_grad` work as with any optimizer.
 
+    Args:
+        model: The model to train.
+        lr: The learning rate. Start from the one that you would use for full fine-tuning with AdamW.
+        params: Parameters of `model`, or groups with their own `lr` and `weight_decay`. By default, all trainable ones.
+        weight_decay: Decoupled weight decay, as in AdamW.
+        config: FLORA's options as one object.
+        **options: Or the options one by one, by their names in `FloraConfig`.
+
+    Example:
         optimizer = Flora(model, lr=1e-4, rank=64)
         for batch in batches:
             model(**batch).loss.backward()
             optimizer.step()
             optimizer.zero_grad()
-
-    Args:
-        model: The model to train.
-        lr: The learning rate.
-        params: Parameters of `model`, or groups with their own `lr` and `weight_decay`. By default, all trainable ones.
-        weight_decay: Decoupled weight decay.
-        config: The options as one object.
-        **options: Or the options one by one, as in `FloraConfig`.
     """
 
     def __init__(
@@ -89,12 +91,19 @@ class Flora(torch.optim.Optimizer):
         self._sketched.attach()
 
     def detach(self) -> None:
-        """Make the model a plain model again, and drop the sketches of an unfinished window."""
+        """Make the model a plain model again, and drop the sketches of an unfinished step."""
         self._sketched.detach()
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
-        """With `layerwise`, wrap each backward pass but a window's last in this. Accelerate's loops need not."""
+        """With `layerwise=True`, keep the backward passes inside from updating weights. accelerate's loops need not.
+
+        Example:
+            with optimizer.no_sync():
+                model(**first_micro_batch).loss.backward()
+            model(**last_micro_batch).loss.backward()
+            optimizer.step()
+        """
         before, self._accumulating = self._accumulating, True
         try:
             yield
@@ -103,7 +112,7 @@ class Flora(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
-        """Update the weights and start a new window. A window with a NaN or an infinity is skipped and counted."""
+        """Update the weights and clear the sketches. A step with a NaN or an infinity is skipped and counted."""
         loss = None
         if closure is not None:
             with torch.enable_grad():
@@ -135,7 +144,11 @@ class Flora(torch.optim.Optimizer):
         self._sketched.start_step()
 
     def figures(self) -> dict[str, float]:
-        """`state_mib` (state and sketches, over all shards), `skipped_updates` and `redraws`."""
+        """Return figures for a log: `state_mib` (state and sketches, over all shards), `skipped_updates`, `redraws`.
+
+        Example:
+            print(optimizer.figures()["state_mib"])
+        """
         return figures.figures(self._current_sketches(), self.state.values(), self._sketched.progress, self.config)
 
     def _current_sketches(self) -> list[Sketch]:
@@ -159,6 +172,7 @@ class Flora(torch.optim.Optimizer):
 
     @torch.no_grad()
     def _update_early(self, sketch: Sketch) -> None:
+        """With `layerwise`, update a matrix as soon as the backward pass has completed its gradient."""
         weight = sketch.weight
         if not self.config.layerwise or weight.ndim < 2 or weight.grad is None or not weight.numel():
             return
@@ -191,7 +205,7 @@ def sketched_model_of(optimizer: Flora) -> SketchedModel:
 
 
 def _all_finite(sums: list[Tensor]) -> bool:
-    """The one wait on the device in an update. A norm also overflows where the squares of Adafactor would."""
+    """This is an update's only wait for the device. A norm also overflows where Adafactor's squares would."""
     local = [tensor.to_local() if isinstance(tensor, DTensor) else tensor for tensor in sums]
     if not local:
         return True

@@ -1,11 +1,21 @@
-"""The hooks with which accelerate offloads a module's weights."""
+"""The private parts of accelerate: the hooks with which it offloads a module's weights, and its shared state."""
 
 from collections.abc import Iterator, MutableMapping
+from datetime import timedelta
 from typing import Any
 
+from accelerate import PartialState
 from accelerate.hooks import AlignDevicesHook
-from accelerate.utils import OffloadedWeightsLoader, PrefixedDataset, named_module_tensors
+from accelerate.state import AcceleratorState
+from accelerate.utils import OffloadedWeightsLoader, PrefixedDataset, named_module_tensors, parse_flag_from_env
 from torch import Tensor, nn
+
+
+def start_processes(args: Any) -> PartialState:
+    """Choose the device and connect the processes, as `TrainingArguments` with these options will do again later."""
+    AcceleratorState._reset_state(reset_partial_state=True)  # an earlier run in this process may have used another
+    on_cpu = args.use_cpu or parse_flag_from_env("ACCELERATE_USE_CPU")
+    return PartialState(cpu=on_cpu, backend=args.ddp_backend, timeout=timedelta(seconds=args.ddp_timeout))
 
 
 def offloading_hooks(module: nn.Module) -> list[AlignDevicesHook]:
@@ -14,7 +24,7 @@ def offloading_hooks(module: nn.Module) -> list[AlignDevicesHook]:
 
 
 def offloaded_names(module: nn.Module, hook: AlignDevicesHook) -> Iterator[str]:
-    """Of the tensors that `hook` loads before each forward pass, and replaces by meta tensors after it."""
+    """The names of the tensors that `hook` loads before each forward pass, and replaces by meta tensors after it."""
     found = named_module_tensors(module, hook.offload_buffers, hook.place_submodules, remove_non_persistent=True)
     return (name for name, _ in found)
 
@@ -27,7 +37,7 @@ def host_entry(hook: AlignDevicesHook, name: str) -> tuple[MutableMapping[str, T
 
 
 def read_offloaded(hook: AlignDevicesHook, name: str) -> Tensor:
-    """On the host, where accelerate would read it straight to the card."""
+    """On the host, where accelerate would read it straight to the GPU."""
     source, key = _unprefixed(hook.weights_map, name)
     if isinstance(source, OffloadedWeightsLoader):
         source = OffloadedWeightsLoader(source.state_dict, source.save_folder, source.index)

@@ -58,9 +58,3 @@ def enable_checkpointing(model: Any, **options: Any) -> None:
 def joins_weights_to_save(model: Any) -> bool:
     """Whether loading split one stored weight into several, such as query, key and value."""
     return any(len(conversion.target_patterns) > 1 for conversion in getattr(model, "_weight_conversions", None) or ())
-
-
-def names_of_argument(name: str) -> list[str]:
-    """All that one of the Trainer's arguments has had."""
-    old_or_new = [alias for alias in CHECKPOINTING if name.startswith(alias)]
-    return [name.replace(old_or_new[0], alias) for alias in CHECKPOINTING] if old_or_new else [name]

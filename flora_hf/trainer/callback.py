@@ -18,7 +18,7 @@ from flora_hf.placement.ddp import find_wrapper
 from flora_hf.trainer.checks import check_setup
 from flora_hf.trainer.creation import look_up_for, resolve_config
 from flora_hf.trainer.full_logits import cause_of_full_logits, only_reads_loss
-from flora_hf.trainer.registration import requesting_flora, unwrap
+from flora_hf.trainer.lookup import requesting_flora, unwrap
 from flora_hf.trainer.warnings import warn_at_start
 
 

@@ -9,7 +9,7 @@ from torch import nn
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.optimizer import Flora
-from flora_hf.trainer.registration import requesting_flora, trainers
+from flora_hf.trainer.lookup import requesting_flora, trainers
 
 
 class FloraOfGroups(Flora):

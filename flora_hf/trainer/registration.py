@@ -1,44 +1,21 @@
 """What the patched Trainer calls. Nothing here imports the optimizer until a run asks for FLORA."""
 
 import sys
-import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from typing import Any
 
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
-from flora_hf.config import FloraConfig
-
-# `Trainer.get_optimizer_cls_and_kwargs` is static and may get no model, so we find the Trainer by its arguments.
-trainers: "weakref.WeakSet[Any]" = weakref.WeakSet()
-_request: ContextVar[tuple[Any, FloraConfig | None]] = ContextVar("request", default=(None, None))
+from flora_hf.trainer.lookup import current_request, trainers, unwrap
 
 
 def register() -> None:
     patches.patch_on_import(trainers.add, _find_optimizer, _around_train)
 
 
-@contextmanager
-def requesting_flora(trainer: Any, config: FloraConfig | None) -> Iterator[None]:
-    """Inside, this Trainer's lookup finds FLORA whatever `args.optim` says. The callback and the subclasses use it."""
-    token = _request.set((trainer, config))
-    try:
-        yield
-    finally:
-        _request.reset(token)
-
-
-def unwrap(optimizer: Any) -> Any:
-    """The optimizer inside accelerate's wrappers, of which each `train()` adds one."""
-    while hasattr(optimizer, "optimizer"):
-        optimizer = optimizer.optimizer
-    return optimizer
-
-
 def _find_optimizer(args: Any, model: Any) -> tuple[Any, dict[str, Any]] | None:
-    trainer, config = _request.get()
+    trainer, config = current_request.get()
     is_requested = trainer is not None and trainer.args is args
     if args.optim != compat.NAME and not is_requested:
         return None

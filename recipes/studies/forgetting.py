@@ -13,7 +13,7 @@ from statistics import fmean
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from flora_hf.app.recipe.output import RUN_FILE
+from flora_hf.app.recipe.record import RUN_FILE
 from flora_hf.app.studies.job import method_folder
 from flora_hf.app.studies.results import Results
 from flora_hf.app.studies.tables import markdown

@@ -15,7 +15,7 @@ from sentence_transformers.sentence_transformer.losses import SoftmaxLoss
 
 from flora_hf import Flora, FloraCallback, FloraConfig
 from flora_hf.app.cli.main import main
-from flora_hf.trainer.registration import unwrap
+from flora_hf.trainer.lookup import unwrap
 from tests import launch, tiny
 
 PAGE = (launch.ROOT / "docs" / "neighbours.md").read_text(encoding="utf-8")

@@ -10,7 +10,7 @@ import torch
 import transformers as hf
 
 from flora_hf import Flora, FloraCallback, FloraConfig, FloraSeq2SeqTrainer, FloraTrainer
-from flora_hf.trainer.registration import unwrap
+from flora_hf.trainer.lookup import unwrap
 from tests import tiny
 
 CONFIG = FloraConfig(rank=5)

@@ -17,7 +17,7 @@ from tests import launch, tiny
 
 def test_a_run_with_adamw_trains_and_resumes_though_our_optimizer_cannot_be_imported(tmp_path, monkeypatch):
     light = re.compile(r"flora_hf(\.(config|messages|compat|trainer|optim))?")
-    still_needed = ("compat.patches", "compat.transformers", "trainer.registration", "trainer.checkpoints")
+    still_needed = ("compat.patches", "compat.transformers", "trainer.registration", "trainer.lookup")
     for name in [name for name in sys.modules if name.startswith("flora_hf")]:
         if name.removeprefix("flora_hf.") in ("trainer.checkpoints", "optim.record"):
             monkeypatch.delitem(sys.modules, name)  # so that their own imports run again

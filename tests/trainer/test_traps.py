@@ -8,7 +8,7 @@ import transformers as hf
 from torch import nn
 
 from flora_hf import Flora
-from flora_hf.trainer.registration import unwrap
+from flora_hf.trainer.lookup import unwrap
 from tests import tiny
 
 

@@ -7,25 +7,27 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flora_hf.app.cli.parser import CommandParser
+from flora_hf.app.files.configs import load_config, shipped_configs
 from flora_hf.messages import format_bytes, parse_size
 
 USAGE = "flora-hf plan MODEL [--memory 24GiB ...]"
 _DTYPES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
 _COLUMNS = ("weights", "gradients", "state", "activations", "peak")
 
-Row = Mapping[str, Any]
+Entry = Mapping[str, Any]  # one of the plan's settings, as `--json` prints it
 
 
 def main(arguments: Sequence[str]) -> None:
     args = _parser().parse_args(arguments)
 
     from flora_hf.app.plan.advice import make_plan
-    from flora_hf.app.plan.workload import DEFAULT_ACCUMULATION, Workload, this_device
+    from flora_hf.app.plan.batches import possible_splits
+    from flora_hf.app.plan.workload import Workload, this_device
 
     if args.capability and args.device == "cpu":
-        raise ValueError("--capability describes a card. Drop it, or use --device gpu.")
+        raise ValueError("--capability describes a GPU. Drop it, or use --device gpu.")
     workload = Workload(
-        batch_size=args.batch_size,
+        batch_size=1,
         seq_len=args.seq_len,
         target_len=args.target_len or args.seq_len,
         checkpointing=args.checkpointing or args.host_checkpoints,
@@ -33,9 +35,10 @@ def main(arguments: Sequence[str]) -> None:
         autocast=_DTYPES.get(args.autocast, args.autocast),
         host_checkpoints=args.host_checkpoints,
         capability=args.capability,
-        accumulation=args.accumulation or DEFAULT_ACCUMULATION,
     )
-    plan = make_plan(args.model, _DTYPES.get(args.dtype, args.dtype), workload, args.memory, args.host_memory)
+    rows = int(load_config(shipped_configs()["chat"])["total_batch_size"])
+    splits = possible_splits(rows, args.batch_size or (args.accumulation and 1), args.accumulation)
+    plan = make_plan(args.model, _DTYPES.get(args.dtype, args.dtype), workload, splits, args.memory, args.host_memory)
     print(json.dumps(plan, indent=2) if args.json else describe(plan))
 
 
@@ -43,8 +46,8 @@ def _parser() -> CommandParser:
     parser = CommandParser("flora-hf plan", description=__doc__)
     add = parser.add_argument
     add("model", metavar="MODEL", help="hub name or folder; only its config is read")
-    add("--batch-size", "--batch_size", type=_count, default=1, help="rows in a micro-batch (1)")
-    add("--accumulation", type=_count, help="micro-batches in an update (8)")
+    add("--batch-size", "--batch_size", type=_count, help="rows in a micro-batch (1, and --memory may raise it)")
+    add("--accumulation", type=_count, help="micro-batches in an update (enough for chat's batch size)")
     add("--seq-len", "--seq_len", type=_count, default=512, help="tokens in a row (512)")
     add("--target-len", "--target_len", type=_count, help="of an encoder-decoder's target (--seq-len)")
     add("--dtype", choices=[*_DTYPES.values(), *_DTYPES], help="of the weights (the stored one)")
@@ -52,7 +55,7 @@ def _parser() -> CommandParser:
     add("--checkpointing", action="store_true", help="with activation checkpointing")
     add("--host-checkpoints", "--host_checkpoints", action="store_true", help="and the checkpoints on the host")
     add("--device", choices=["cpu", "gpu"], help="whose kernels to assume (this machine's)")
-    add("--capability", type=_capability, help="of the card, such as 7.5 for a T4 (this machine's, or 8.6)")
+    add("--capability", type=_capability, help="of the GPU, such as 7.5 for a T4 (this machine's, or 8.6)")
     add("--memory", type=_size, help="name the best setting that fits in this, such as 24GiB")
     add("--host-memory", "--host_memory", type=_size, help="let weights go to the host, which has this much")
     add("--json", action="store_true", help="print the same for scripts, in bytes")
@@ -68,7 +71,7 @@ def _size(text: str) -> int:
 
 def _count(text: str) -> int:
     if not text.isdecimal() or not 0 < int(text) <= 2**20:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 1 to {2**20}.")
+        raise argparse.ArgumentTypeError(f"{text!r} is not an integer from 1 to {2**20}.")
     return int(text)
 
 
@@ -87,11 +90,11 @@ def describe(plan: Mapping[str, Any]) -> str:
     lines = [_heading(plan), "", "  method".ljust(width) + "".join(f"{column:>13}" for column in _COLUMNS)]
     for title, row in zip(titles, rows, strict=True):
         lines.append(title.ljust(width) + "".join(f"{format_bytes(row[column]):>13}" for column in _COLUMNS))
-    lines += ["", "These are tensors alone, with gradient accumulation. The runtime and its allocator need room too."]
+    lines += ["", "These are tensors alone, with gradient accumulation. The runtime and its allocator need memory too."]
     if slow := [row["method"] for row in rows if row["keeps_scores"]]:
         lines.append(
             f"With {', '.join(dict.fromkeys(slow))}, attention falls back on the kernel that keeps every score. "
-            "16 bits avoid that on most cards: try --dtype or --autocast."
+            "16 bits avoid that on most GPUs: try --dtype or --autocast."
         )
     if named:
         return "\n".join([*lines, "", *_verdict(plan, named)])
@@ -107,16 +110,18 @@ def _heading(plan: Mapping[str, Any]) -> str:
     )
 
 
-def _title(row: Row, plan: Mapping[str, Any]) -> str:
-    """With what sets the row apart from the heading."""
+def _title(row: Entry, plan: Mapping[str, Any]) -> str:
+    """The method's name, with whatever sets this row apart from the heading."""
     if row["host_checkpoints"] and not plan["host_checkpoints"]:
         extra = " + host checkpoints"
     else:
         extra = " + checkpointing" * (row["checkpointing"] and not plan["checkpointing"])
+    extra += f" + batches of {row['batch_size']}" * (row["batch_size"] != plan["batch_size"])
     return row["method"] + extra + " + offloading" * ("offloading" in row)
 
 
-def _elsewhere(row: Row) -> list[str]:
+def _elsewhere(row: Entry) -> list[str]:
+    """Sentences about what this setting keeps outside the device."""
     lines = [f"The checkpoints take {format_bytes(row['host_checkpoints'])} on the host."] * bool(
         row["host_checkpoints"]
     )
@@ -127,7 +132,7 @@ def _elsewhere(row: Row) -> list[str]:
     return lines
 
 
-def _verdict(plan: Mapping[str, Any], row: Row) -> list[str]:
+def _verdict(plan: Mapping[str, Any], row: Entry) -> list[str]:
     limit = f"{format_bytes(plan['memory'])}, of which tensors may take {format_bytes(plan['usable'])}"
     if not plan["fits"]:
         offloading = "" if "host_memory" in plan else " --host-memory to offload weights,"
@@ -136,10 +141,12 @@ def _verdict(plan: Mapping[str, Any], row: Row) -> list[str]:
             f"Nothing fits in {limit}. The smallest, {_title(row, plan)}, {over}. "
             f"Try{offloading} a smaller --batch-size, --seq-len or --dtype, or FSDP2."
         ]
+    own = None if plan["train"] == row else plan["train"]
     return [
         f"The best that fits in {limit}, is marked *. It leaves {format_bytes(plan['usable'] - row['peak'])} of that.",
         *_elsewhere(row),
         f"For rows of up to {plan['seq_len']} tokens, give `flora-hf train`:",
         "",
         f"  {row['flags']}",
+        *(["", "With --memory alone, `flora-hf train chat` chooses:", "", f"  {own['flags']}"] if own else []),
     ]

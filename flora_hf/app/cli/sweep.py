@@ -51,14 +51,11 @@ def main(arguments: Sequence[str]) -> None:
         raise SystemExit(1)
 
 
-def _resolve(sweep: Sweep, given: list[str], layers: Sequence[dict[str, Any]]) -> tuple[list[str], dict[str, Any]]:
+def _resolve(sweep: Sweep, given: list[str], layers: Sequence[dict[str, Any]]) -> tuple[list[str], Any]:
     from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
     from flora_hf.app.tasks.data import check_files
-    from flora_hf.config import FloraConfig
 
     flags = layered(as_flags(sweep.settings), given, *map(as_flags, layers))
-    _, options, settings = merge_settings(sweep.config, flags, "in the sweep or on the command line")
-    check_files(options)
-    if settings["optim"] == "flora":
-        FloraConfig.from_optim_args(settings.get("optim_args"))
-    return flags, settings
+    recipe = merge_settings(sweep.config, flags, "in the sweep or on the command line")
+    check_files(recipe.task)
+    return flags, recipe

@@ -1,6 +1,7 @@
 """Train, generate and score. CONFIG is a path or a shipped name."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -32,19 +33,21 @@ def main(arguments: Sequence[str]) -> None:
         raise ValueError(f"Name a config first: {USAGE}. Shipped: {', '.join(shipped_configs())}.")
     config = find_config(arguments[0])
 
-    from flora_hf.app.recipe.settings import read_settings
+    from flora_hf.app.recipe.settings import merge_settings
 
-    recipe, args = read_settings(config, arguments[1:])
+    recipe = merge_settings(config, arguments[1:], "on the command line")
+
+    from accelerate import PartialState
 
     from flora_hf.app.recipe.stages import run_recipe
 
-    _quiet_libraries(args)
-    results = run_recipe(recipe, args)
-    if args.process_index == 0:
-        print(summarize(results, args.output_dir))
-        if pipeline := find_task(recipe.run.task).pipeline if args.do_train else None:
-            print(f"\nTo use it:\n\n{usage(args.output_dir, *pipeline)}")
-    args.distributed_state.destroy_process_group()
+    _quiet_libraries(recipe.args)
+    results, folder = run_recipe(recipe), os.path.expanduser(recipe.args.output_dir)
+    if PartialState().is_main_process:
+        print(summarize(results, folder))
+        if pipeline := find_task(recipe.run.task).pipeline if recipe.args.do_train else None:
+            print(f"\nTo use it:\n\n{usage(folder, *pipeline)}")
+    PartialState().destroy_process_group()
 
 
 def usage(folder: str, pipeline: str, example: str) -> str:
@@ -80,9 +83,9 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
         except KeyError:
             continue
     if "flora_state_mib" in results:
-        held, whole = results["flora_state_mib"], results["trained_weights_mib"]
+        held, dense = results["flora_state_mib"], results["trained_weights_mib"]
         lines["Gradients and state"] = (
-            f"{held:,.0f} MiB, against {whole:,.0f} for Adafactor and {3 * whole:,.0f} for AdamW"
+            f"{held:,.0f} MiB, against {dense:,.0f} for Adafactor and {3 * dense:,.0f} for AdamW"
         )
     if results.get("flora_skipped_updates"):
         lines["Skipped updates"] = f"{results['flora_skipped_updates']}, for a NaN or an infinity"
@@ -97,7 +100,7 @@ def _quiet_libraries(args: Any) -> None:
     import transformers
 
     transformers.logging.disable_progress_bar()
-    if args.disable_tqdm or args.process_index:
+    if args.disable_tqdm or os.environ.get("RANK", "0") != "0":
         datasets.disable_progress_bars()
 
 

@@ -60,7 +60,7 @@ class Costs:
         tokens, kind = self.size.tokens, self.kind
         workload = Workload(1, tokens, tokens, False, kind, accumulation=ACCUMULATION)  # type: ignore[arg-type]
         measured = self._flora_peak
-        peak = predict(self._skeleton, Method("flora", "flora", f"rank={self.size.rank}"), workload).peak
+        peak = predict(self._skeleton, Method.flora(f"rank={self.size.rank}"), workload).peak
         return abs(peak / measured - 1) <= PLANNER_TOLERANCE, f"{format_bytes(peak)}, {peak / measured - 1:+.1%} off"
 
     @property

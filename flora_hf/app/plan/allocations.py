@@ -31,7 +31,7 @@ class Allocations(TorchDispatchMode):
         if func is DEVICE_OF and isinstance(args[0], FakeTensor):  # half of all calls
             return args[0].fake_device
         if any(kind not in (FakeTensor, Tensor) for kind in types):
-            return NotImplemented  # a stand-in, such as a sketched gradient, comes back as operations on its values
+            return NotImplemented  # a subclass, such as a sketched gradient, calls us again with its inner tensors
         if func is READ_ON_HOST and isinstance(args[0], FakeTensor):
             return False if args[0].dtype == torch.bool else 1  # no layer is dropped, and all gradients are finite
         result = func(*args, **(kwargs or {}))
@@ -42,7 +42,7 @@ class Allocations(TorchDispatchMode):
                 and (storage := tensor.untyped_storage()) not in self._known
             ):
                 self._known.add(storage)
-                self._born(storage)
+                self._allocated(storage)
         self._history.append(self.live)
         return result
 
@@ -60,7 +60,7 @@ class Allocations(TorchDispatchMode):
         with mock.patch.object(save_on_cpu, "__init__", set_up):
             yield
 
-    def _born(self, storage: torch.UntypedStorage) -> None:
+    def _allocated(self, storage: torch.UntypedStorage) -> None:
         self.live += storage.nbytes()
         weakref.finalize(storage, self._free, storage.nbytes())
 

@@ -1,4 +1,4 @@
-"""Stand-ins that keep what a GPU's kernels keep. Fake GPU tensors cannot run a backward pass without a GPU."""
+"""Imitations that allocate what a GPU's kernels do. Fake GPU tensors cannot run a backward pass without a GPU."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,16 +20,16 @@ ASSUMED_CAPABILITY = 8.6  # an RTX 3090
 def attention_kernel(
     capability: float | None, parts: list[Tensor], mask: Tensor | None, dropout: float, is_causal: bool
 ) -> SDPBackend:
-    """torch is asked if there is a card to ask about. Otherwise these are the rules of its `sdp_utils.cpp`."""
+    """torch is asked if this machine has a GPU. Otherwise these are the rules of its `sdp_utils.cpp`."""
     query, key, value = parts
     is_grouped, width = query.shape[1] != key.shape[1], query.shape[-1]
     if capability is None and torch.cuda.is_available():
         return attention_kernel_on("cuda", parts, mask, dropout_p=dropout, is_causal=is_causal, enable_gqa=is_grouped)
     capability = capability or ASSUMED_CAPABILITY
     is_16_bit, is_recent = query.element_size() == 2, capability >= 8
-    is_consumer_card = 8.6 <= capability <= 8.9 or capability >= 12
-    lacks_room = is_consumer_card and (192 < width <= 224 or (width > 224 and dropout > 0))
-    if is_recent and is_16_bit and mask is None and width == value.shape[-1] <= 256 and not lacks_room:
+    is_consumer_gpu = 8.6 <= capability <= 8.9 or capability >= 12
+    lacks_shared_memory = is_consumer_gpu and (192 < width <= 224 or (width > 224 and dropout > 0))
+    if is_recent and is_16_bit and mask is None and width == value.shape[-1] <= 256 and not lacks_shared_memory:
         return SDPBackend.FLASH_ATTENTION
     alignment = (8 if is_16_bit else 4) if is_recent else 8 if is_16_bit and capability >= 7 else 1
     has_dtype = query.dtype in (torch.float32, torch.float16) or (query.dtype == torch.bfloat16 and is_recent)
@@ -91,7 +91,7 @@ def _masking_dropout(input: Tensor, p: float = 0.5, training: bool = True, inpla
 
 @contextmanager
 def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
-    """Gives the attention kernels that a GPU would have run inside."""
+    """Imitate the workload's device. Yields a set that collects the attention kernels that a GPU would have run."""
     attention = _Attention(workload.capability)
     with ExitStack() as patches:
         if workload.device == "gpu":

@@ -9,37 +9,37 @@ from flora_hf.app.plan.capacity import CPU_PROCESS_BYTES, PROCESS_BYTES
 from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.messages import format_bytes
-from flora_hf.placement.offload.discovery import LAYER_LISTS
+from flora_hf.placement.offload.discovery import block_of
 from flora_hf.placement.offload.storage import SLAB_BYTES
 
 
 class Unit(NamedTuple):
-    """Matrices that travel together: a block, or a lone module with those that are tied to it."""
+    """Matrices that are copied to the device together: a block, or a lone module with those that are tied to it."""
 
     paths: list[str]
     size: int
     is_block: bool
-    fetches: int  # in a micro-batch
+    fetches: int  # copies to the device in a micro-batch
 
 
 @dataclass(frozen=True)
 class Offloading:
-    """Sizes are in bytes."""
+    """Where the weights go. Sizes are in bytes, and the fields are keys of the planner's JSON."""
 
     device_map: dict[str, Any]
     peak: int  # on the device
     least_peak: int  # with every matrix offloaded
     kept_weights: int
-    travelling_weights: int  # on the device at the peak
+    travelling_weights: int  # offloaded weights that are on the device at the peak
     host_weights: int
     disk_weights: int
     host_peak: int
     bus_bytes: int  # in an update, both ways
 
     def describe(self, workload: Workload) -> str:
-        homes = {"stay on the device": self.kept_weights, "go to the host": self.host_weights}
-        homes["go to the disk"] = self.disk_weights
-        places = ", ".join(f"{format_bytes(size)} {home}" for home, size in homes.items() if size)
+        parts = {"stay on the device": self.kept_weights, "go to the host": self.host_weights}
+        parts["go to the disk"] = self.disk_weights
+        places = ", ".join(f"{format_bytes(size)} {place}" for place, size in parts.items() if size)
         host, way = ("host", "cross the bus") if workload.device == "gpu" else ("process", "are read or written")
         return (
             f"Of the weights, {places}. The {host} needs {format_bytes(self.host_peak)}. In an update of "
@@ -49,7 +49,7 @@ class Offloading:
 
 
 def offload(model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int) -> Offloading:
-    """Keep the first units that `budget` has room for. The next go to the host, and the rest to the disk."""
+    """Keep the first units that fit in `budget`. The next go to the host, and the rest to the disk."""
     units = units_of(model)
     # accelerate computes where the map keeps something. As a rule that is the last norm, and else the first unit.
     fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
@@ -109,16 +109,11 @@ def units_of(model: Any) -> list[Unit]:
     return units
 
 
-def _parts(module: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module, bool]]:
+def _parts(model: nn.Module) -> list[tuple[str, nn.Module, bool]]:
     """The blocks, and the modules outside them that have no children."""
-    parts = []
-    for name, child in module.named_children():
-        is_block = isinstance(module, LAYER_LISTS)
-        if is_block or not any(True for _ in child.children()):
-            parts.append((prefix + name, child, is_block))
-        else:
-            parts += _parts(child, f"{prefix}{name}.")
-    return parts
+    leaves = [path for path, module in model.named_modules(remove_duplicate=False) if not [*module.children()]]
+    blocks = dict(block_of(model, path) for path in leaves)
+    return [(path, model.get_submodule(path), is_block) for path, is_block in blocks.items()]
 
 
 def _device_map(model: nn.Module, places: dict[str, Any], device: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Peak memory of a whole model, from traces of shallow copies."""
+"""Predicting a model's peak memory, from traces of copies that have only a few of its blocks."""
 
 import copy
 import logging
@@ -16,7 +16,6 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.skeleton import block_counts, shallow_copy
 from flora_hf.app.plan.trace import trace
 from flora_hf.app.plan.workload import Workload
-from flora_hf.config import FloraConfig
 
 TRACED_BLOCKS = 2  # of each kind; one more gives the cost of a block
 
@@ -43,6 +42,7 @@ class Prediction:
 
 
 def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None) -> Any:
+    """The model on the meta device. `kind` is an auto class, by default that of a language model."""
     config = copy.deepcopy(config)  # building writes the dtype and the attention's kind into it
     if kind is not None and getattr(config, "pad_token_id", 0) is None:
         config.pad_token_id = 0  # a decoder classifies by a row's last token before the padding
@@ -72,7 +72,7 @@ def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) ->
     heads = getattr(text, "num_attention_heads", None)
     if workload.device == "cpu" or (getattr(text, "num_key_value_heads", None) or heads) == heads:
         return False
-    if method.optim == "flora" and FloraConfig.from_optim_args(method.optim_args).lean:
+    if method.optim == "flora" and method.options.config.lean:
         return False
     dtype = getattr(torch, workload.autocast) if workload.autocast else model.dtype
     query, key = (torch.empty(1, count, 1, 64, dtype=dtype, device="meta") for count in (2, 1))
@@ -82,7 +82,7 @@ def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) ->
 def _predict(model: Any, method: Method, workload: Workload, padded: bool) -> Prediction:
     counts = block_counts(model)
     traced = {kind: min(count, TRACED_BLOCKS) for kind, count in counts.items()}
-    with _as_a_trial(model):
+    with _tracing(model):
         base, kernels = trace(shallow_copy(model, traced), method, workload, padded)
         total = base.copy()
         for kind, count in counts.items():
@@ -94,8 +94,8 @@ def _predict(model: Any, method: Method, workload: Workload, padded: bool) -> Pr
 
 
 @contextmanager
-def _as_a_trial(model: Any) -> Iterator[None]:
-    """A trace leaves the log and the random numbers of the run that follows it as they were."""
+def _tracing(model: Any) -> Iterator[None]:
+    """Keep a trace out of the log and the random stream, and turn its failure into `CannotPlan`."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

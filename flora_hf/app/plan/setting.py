@@ -11,6 +11,8 @@ from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
 
+MICRO_BATCH, ACCUMULATION = "per_device_train_batch_size", "gradient_accumulation_steps"
+
 
 @dataclass(frozen=True)
 class Setting:
@@ -25,12 +27,12 @@ class Setting:
 
     @property
     def options(self) -> dict[str, Any]:
-        """Those of the Trainer's that a plan may choose."""
+        """The Trainer's options that ask for this setting."""
         workload, checkpointing = self.workload, checkpointing_option()
         return {
-            **({"optim_args": self.method.optim_args} if self.method.optim_args else {}),
-            "per_device_train_batch_size": workload.batch_size,
-            "gradient_accumulation_steps": workload.accumulation,
+            **({"optim_args": str(self.method.options)} if self.method.options.named else {}),
+            MICRO_BATCH: workload.batch_size,
+            ACCUMULATION: workload.accumulation,
             checkpointing: workload.checkpointing,
             **({f"{checkpointing}_kwargs": {"offload": True}} if workload.host_checkpoints else {}),
         }

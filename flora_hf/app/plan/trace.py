@@ -1,4 +1,4 @@
-"""One window of training on fake tensors, with every allocation counted."""
+"""One optimizer step on fake tensors, with every allocation counted."""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -21,7 +21,6 @@ from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.patches import assume_no_row_is_packed
 from flora_hf.compat.tensors import MemoryOnlyMode
-from flora_hf.config import FloraConfig
 from flora_hf.optim.rows import RowGradient
 from flora_hf.optimizer import Flora
 
@@ -39,7 +38,7 @@ class Trace(NamedTuple):
 
 
 def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace:
-    """`model` is on the meta device, and is used up."""
+    """`model` is on the meta device, and cannot be used again."""
     is_classifier = type(model).__name__.endswith("ForSequenceClassification")
     if method.lora_rank:
         with torch.device("meta"):
@@ -76,7 +75,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
 
 
 def _add_embedding_rows(model: Any, workload: Workload) -> None:
-    """Those of all micro-batches but the last. Half of the vocabulary is where they turn into a whole gradient."""
+    """Add the gradient's rows for the micro-batches that are not traced. At half the vocabulary it turns dense."""
     tokens = workload.batch_size * (workload.seq_len + workload.target_len * model.config.is_encoder_decoder)
     for weight in model.parameters():
         if isinstance(weight.grad, RowGradient):
@@ -110,10 +109,10 @@ def _batch(config: Any, workload: Workload, padded: bool, is_classifier: bool) -
 
 
 def _optimizer(model: nn.Module, method: Method) -> torch.optim.Optimizer:
-    """As the stock Trainer builds it."""
+    """The optimizer as the Trainer builds it."""
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     if method.optim == "flora":
-        config = FloraConfig.from_optim_args(method.optim_args)
+        config = method.options.config
         return Flora(model, config=replace(config, chunked_loss=config.chunked_loss is not False))
     if method.optim == "adafactor":
         return Adafactor(weights, lr=1e-3, scale_parameter=False, relative_step=False)

@@ -7,20 +7,20 @@ import torch
 
 Device = Literal["cpu", "gpu"]
 
-DEFAULT_ACCUMULATION = 8
-
 
 @dataclass(frozen=True)
 class Workload:
-    batch_size: int  # of a micro-batch
+    """The shape of one optimizer step, and the device that runs it."""
+
+    batch_size: int  # rows in a micro-batch
     seq_len: int
     target_len: int
     checkpointing: bool
     device: Device
     autocast: str | None = None
     host_checkpoints: bool = False
-    capability: float | None = None  # CUDA's compute capability; by default, that of this machine's card
-    accumulation: int = DEFAULT_ACCUMULATION
+    capability: float | None = None  # CUDA's compute capability; by default, that of this machine's GPU
+    accumulation: int = 1  # micro-batches in an optimizer step
 
 
 def this_device() -> Device:

@@ -1,86 +1,129 @@
-"""`--memory`: asking the planner for whatever the config and the flags leave open."""
+"""Choosing a run's micro-batch, and with `--memory` also checkpointing, the rank and offloading."""
 
 import logging
 import math
 from collections.abc import Mapping
 from typing import Any
 
-from flora_hf.app.plan import fit as planner
+import torch
+from accelerate import PartialState
+
+from flora_hf.app.plan import batches, capacity
+from flora_hf.app.plan.methods import OPTIMIZERS, Method
+from flora_hf.app.plan.predict import CannotPlan, build_without_weights
+from flora_hf.app.plan.search import Search
+from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, Setting, as_flags
+from flora_hf.app.plan.workload import Workload, this_device
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.compat import transformers as compat
+from flora_hf.config import OptimArgs
 from flora_hf.messages import format_bytes, parse_size
 
 logger = logging.getLogger("flora_hf")
 
-MICRO_BATCH, ACCUMULATION = "per_device_train_batch_size", "gradient_accumulation_steps"
 _INSTEAD = "Set --optim_args, checkpointing and the micro-batch yourself."
 
 
 def fit_to_memory(
-    recipe: Recipe, args: Any, config: Any, task: Task, splits: Mapping[str, Split], dtype: str
+    recipe: Recipe,
+    config: Any,
+    task: Task,
+    data: Mapping[str, Split],
+    dtype: str,
+    flora: OptimArgs,
+    may_lower_rank: bool,
 ) -> dict[str, Any]:
-    """Empty if there is no memory to plan for. A size that the user gave is a promise, and `auto` only a try."""
-    options, is_asked = recipe.run, recipe.run.memory not in (None, "auto")
-    if is_asked:
-        memory = parse_size(str(options.memory))
-    elif options.memory and args.do_train and _is_on_card(args):
-        memory = planner.free_memory() or 0
-    else:
-        return {}
-    try:
-        if not memory:
-            raise planner.CannotPlan("This device does not say how much memory is free.")
-        logger.info(f"Planning for {format_bytes(memory)}{'' if is_asked else ', which is free on the device'} ...")
-        found = _fit(recipe, args, config, task, splits, dtype, memory)
-    except planner.CannotPlan as error:
-        if is_asked:
-            raise ValueError(f"--memory cannot be kept to. {error} Drop it. {_INSTEAD}") from error
-        logger.warning(f"{error} If memory runs out: {_INSTEAD}")
-        return {}
-    if is_asked and not found.fits:
-        raise ValueError(found.describe())
-    logger.log(logging.INFO if found.fits else logging.WARNING, found.describe() + " Trying it." * (not found.fits))
-    chosen = {name: value for name, value in found.settings.items() if not _is_set(name, recipe.settings)}
-    chosen |= {"optim_args": found.settings["optim_args"]} if "optim_args" in found.settings else {}
-    return chosen | ({"device_map": found.device_map} if found.device_map else {})
+    """Return the options that are chosen. A size that the user gave must be kept to, whereas `auto` is only a try."""
+    options, args, given = recipe.run, recipe.args, recipe.training
+    total, is_asked = options.total_batch_size, options.memory not in (None, "auto")
+    rows = math.ceil(total / PartialState().num_processes) if total else args.per_device_train_batch_size
+    rows *= 1 if total else args.gradient_accumulation_steps
+    splits = batches.possible_splits(rows, given.get(MICRO_BATCH), given.get(ACCUMULATION))
+    longest = [split.longest for split in data.values() if split.longest]
+    chosen: dict[str, Any] = {}
+    if total:
+        split = batches.unplanned_split(splits, max((source for source, _ in longest), default=1))
+        chosen = {MICRO_BATCH: split.micro_batch, ACCUMULATION: split.accumulation}
+    if is_asked or (options.memory and args.do_train and _is_on_gpu()):
+        try:
+            search = _search(recipe, config, task, longest, splits, dtype, may_lower_rank)
+            setting = _best_or_smallest(search, Method(args.optim, flora, options.lora_rank), is_asked)
+            chosen = setting.options | ({"device_map": setting.offloading.device_map} if setting.offloading else {})
+        except CannotPlan as error:
+            if is_asked:
+                raise ValueError(f"--memory cannot be kept to. {error} Drop it. {_INSTEAD}") from error
+            logger.warning(f"{error} If memory runs out: {_INSTEAD}")
+    return {name: value for name, value in chosen.items() if name not in given or name == "optim_args"}
 
 
-def _fit(
-    recipe: Recipe, args: Any, config: Any, task: Task, splits: Mapping[str, Split], dtype: str, memory: int
-) -> planner.Fit:
-    options, settings = recipe.run, recipe.settings
-    longest = [split.longest for split in splits.values() if split.longest]
+def _search(
+    recipe: Recipe,
+    config: Any,
+    task: Task,
+    longest: list[tuple[int, int]],
+    splits: list[batches.Split],
+    dtype: str,
+    may_lower_rank: bool,
+) -> Search:
+    options, args, state = recipe.run, recipe.args, PartialState()
+    memory = capacity.free_memory() if options.memory == "auto" else parse_size(str(options.memory))
+    if not memory:
+        raise CannotPlan("This device does not say how much memory is free.")
+    logger.info(
+        f"Planning for {format_bytes(memory)}{', which is free on the device' * (options.memory == 'auto')} ..."
+    )
     if not longest:
-        raise planner.CannotPlan("The planner knows models of text only.")
-    if args.fsdp or getattr(args.distributed_state, "distributed_type", None) == "FSDP":
-        raise planner.CannotPlan("The planner does not model FSDP.")
-    total, configured = options.total_batch_size, getattr(args, MICRO_BATCH) * getattr(args, ACCUMULATION)
-    kwargs = compat.checkpointing_kwargs(args)
-    return planner.fit(
-        config,
-        memory,
-        seq_len=max(source for source, _ in longest),
-        target_len=max(target for _, target in longest) if config.is_encoder_decoder else None,
-        batch_size=math.ceil(total / args.world_size) if total else configured,
-        dtype="float32" if dtype == "auto" and options.starts_at_random else dtype,
+        raise CannotPlan("The planner knows models of text only.")
+    if args.fsdp or state.distributed_type == "FSDP":
+        raise CannotPlan("The planner does not model FSDP.")
+    if args.optim not in OPTIMIZERS:
+        raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
+    if dtype == "auto":
+        dtype = str(torch.float32 if options.starts_at_random else config.dtype or torch.float32)
+    model = build_without_weights(config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class)
+    source, target = map(max, zip(*longest, strict=True))
+    kwargs, checkpointing = compat.checkpointing_kwargs(args), compat.checkpointing_option()
+    workload = Workload(
+        batch_size=1,
+        seq_len=source,
+        target_len=target if config.is_encoder_decoder else source,
+        checkpointing=kwargs is not None and model.supports_gradient_checkpointing,
+        device=this_device(),
         autocast="bfloat16" if args.bf16 else "float16" if args.fp16 else None,
-        optim=str(getattr(args.optim, "value", args.optim)),
-        optim_args=args.optim_args,
-        lora_rank=options.lora_rank,
-        checkpointing=kwargs is not None if _is_set(compat.CHECKPOINTING[0], settings) else None,
-        host_checkpoints=bool(kwargs.get("offload")) if kwargs else None,
-        micro_batch=settings.get(MICRO_BATCH),
-        accumulation=settings.get(ACCUMULATION),
-        host_memory=parse_size(options.host_memory) if options.host_memory else None,
-        may_offload=args.world_size == 1 and not options.starts_at_random and not task.adds_tokens,
-        auto_class=task.auto_class,
+        host_checkpoints=bool(kwargs and kwargs.get("offload")) and this_device() == "gpu",
+    )
+    return Search(
+        model,
+        workload,
+        splits,
+        memory,
+        parse_size(options.host_memory) if options.host_memory else capacity.free_host_memory(),
+        may_checkpoint=checkpointing not in recipe.training,
+        may_checkpoint_to_host=f"{checkpointing}_kwargs" not in recipe.training,
+        may_lower_rank=may_lower_rank,
+        may_offload=state.num_processes == 1 and not options.starts_at_random and not task.adds_tokens,
     )
 
 
-def _is_on_card(args: Any) -> bool:
-    return bool(args.device.type != "cpu")
+def _best_or_smallest(search: Search, method: Method, must_fit: bool) -> Setting:
+    setting = (best := search.best(method)) or search.smallest(method)
+    limit = f"{format_bytes(search.memory)}, of which tensors may take {format_bytes(search.budget)}"
+    need = f"{format_bytes(setting.peak)} for rows of {setting.workload.seq_len:,} tokens"
+    if best:
+        offloading = f" The weights do not fit. {best.offloading.describe(best.workload)}" if best.offloading else ""
+        logger.info(f"To fit in {limit}: {as_flags(best.options)}. That takes {need}.{offloading}")
+        return best
+    host = ", and more --host_memory for its checkpoints" * (setting.peak <= search.budget)
+    text = (
+        f"Nothing fits in {limit}. The least that your options allow is {need}{host} ({as_flags(setting.options)}). "
+        "Shorten the rows, use 16 bits, or leave the rank, checkpointing and micro-batch to the planner."
+    )
+    if must_fit:
+        raise ValueError(text)
+    logger.warning(f"{text} Trying it.")
+    return setting
 
 
-def _is_set(name: str, settings: Mapping[str, Any]) -> bool:
-    return any(alias in settings for alias in compat.names_of_argument(name))
+def _is_on_gpu() -> bool:
+    return bool(PartialState().device.type != "cpu")

@@ -35,7 +35,7 @@ class PeakMemory:
 
 
 def peak_so_far(device: torch.device) -> dict[str, float]:
-    """Of the device's tensors where torch counts them, and otherwise of this process."""
+    """The peak of the device's tensors where torch counts them, and otherwise that of this process."""
     backend = getattr(torch, device.type)
     if hasattr(backend, "max_memory_allocated"):
         return {"peak_device_mib": round(backend.max_memory_allocated() / 2**20)}

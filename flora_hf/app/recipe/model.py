@@ -9,6 +9,7 @@ import torch
 from flora_hf.app.models.configs import config_of_type, load_model_config
 from flora_hf.app.models.lora import add_lora, add_lora_from_scratch
 from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.task import Task
@@ -33,9 +34,8 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Ta
     return kind(task_options, processor, config)
 
 
-def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str, Any], room: Path | None) -> Any:
-    """`room` is a folder for weights that the chosen device map puts on the disk."""
-    dtype = chosen.get("dtype", options.dtype)
+def load_model(options: RunOptions, config: Any, task: Task, plan: RunPlan, offload_folder: Path | None) -> Any:
+    dtype, places = plan.dtype, plan.device_map
     if task.adds_tokens and options.lora_rank and not options.starts_at_random:
         raise ValueError(
             "The chat template needs a new token, whose embedding LoRA does not train. "
@@ -44,13 +44,12 @@ def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str
     if options.starts_at_random:
         model = task.auto_class.from_config(config, dtype=torch.float32 if dtype == "auto" else getattr(torch, dtype))
     else:
-        places = chosen.get("device_map")
         model = task.auto_class.from_pretrained(
             options.model_name_or_path,
             config=config,
             dtype=dtype,
             ignore_mismatched_sizes=task.has_new_head,
-            **({"device_map": _with_head_at_home(places), "offload_folder": room} if places else {}),
+            **({"device_map": _with_head_on_device(places), "offload_folder": offload_folder} if places else {}),
         )
     task.adapt(model)
     if options.lora_rank is None:
@@ -60,7 +59,9 @@ def load_model(options: RunOptions, config: Any, task: Task, chosen: Mapping[str
     return add_lora(model, options.lora_rank, modules_to_save=_HEADS if task.has_new_head else None)
 
 
-def _with_head_at_home(places: Mapping[str, Any]) -> dict[str, Any]:
+def _with_head_on_device(places: Mapping[str, Any]) -> dict[str, Any]:
     """A classifier's head may be new, and then has no file to be read from."""
-    home = 0 if 0 in places.values() else "cpu"
-    return {name: home if name.split(".")[0].endswith((*_HEADS, "pooler")) else place for name, place in places.items()}
+    device = 0 if 0 in places.values() else "cpu"
+    return {
+        name: device if name.split(".")[0].endswith((*_HEADS, "pooler")) else place for name, place in places.items()
+    }

@@ -20,9 +20,7 @@ class RunOptions:
     from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
     config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
     lora_rank: int | None = option(None, "train LoRA adapters of this rank instead of the weights (needs peft)")
-    memory: str | None = option(
-        None, "such as 16GiB, or auto for what the card has free; the planner makes the run fit"
-    )
+    memory: str | None = option(None, "such as 16GiB, or auto for what the GPU has free; the planner makes the run fit")
     host_memory: str | None = option(None, "what offloaded weights may take on the host; by default, what is free")
     base_learning_rate: float | None = option(
         None, "in place of learning_rate: a small model's, lowered for wider ones"

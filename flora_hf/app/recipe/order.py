@@ -10,9 +10,11 @@ POOL = 50  # micro-batches whose rows are sorted together
 
 
 class LikeLengths(torch.utils.data.Sampler[int]):
-    """The Trainer's own grouping draws from the global generator, so a resumed run would take other rows.
+    """Replaces the Trainer's `group_by_length`.
 
-    It also gives a whole window one length. Here the micro-batches are shuffled, so that each update sees a mix.
+    The Trainer's own grouping draws from the global generator, so a resumed run would take other rows.
+
+    It also gives all rows of a step one length. Here the micro-batches are shuffled, so that each update sees a mix.
     """
 
     def __init__(self, lengths: Any, micro_batch: int, seed: int, epoch: Callable[[], int]) -> None:
@@ -22,14 +24,14 @@ class LikeLengths(torch.utils.data.Sampler[int]):
         return len(self.lengths)
 
     def __iter__(self) -> Iterator[int]:
-        chance, size = np.random.default_rng([self.seed, self.epoch()]), self.micro_batch
-        rows = chance.permutation(len(self))
-        whole = len(rows) - len(rows) % size  # the rest comes last, or else it would shift every later micro-batch
-        for start in range(0, whole, POOL * size):
-            pool = rows[start : min(start + POOL * size, whole)]
+        generator, size = np.random.default_rng([self.seed, self.epoch()]), self.micro_batch
+        rows = generator.permutation(len(self))
+        filled = len(rows) - len(rows) % size  # the rest comes last, or else it would shift every later micro-batch
+        for start in range(0, filled, POOL * size):
+            pool = rows[start : min(start + POOL * size, filled)]
             pool[:] = pool[np.argsort(self.lengths[pool], kind="stable")]
-        batches = chance.permutation(rows[:whole].reshape(-1, size))
-        if whole:  # the longest first, to run out of memory early
+        batches = generator.permutation(rows[:filled].reshape(-1, size))
+        if filled:  # the longest first, to run out of memory early
             longest = self.lengths[batches[:, -1]].argmax()
             batches[[0, longest]] = batches[[longest, 0]]
-        return map(int, np.concatenate([batches.ravel(), rows[whole:]]))
+        return map(int, np.concatenate([batches.ravel(), rows[filled:]]))

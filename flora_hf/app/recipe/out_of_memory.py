@@ -32,14 +32,14 @@ def advising_on_memory(recipe: Recipe, args: Any, folder: RunFolder) -> Iterator
 
 
 def _steps(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
-    """Those that leave the training as it is come first."""
+    """What the user can try. Steps that do not change what is learned come first."""
     micro, accumulation = args.per_device_train_batch_size, args.gradient_accumulation_steps
     if args.do_train and micro > 1:
         yield f"--per_device_train_batch_size 1 --gradient_accumulation_steps {micro * accumulation}"
     if args.per_device_eval_batch_size > 1:
         yield "--per_device_eval_batch_size 1"
     if args.do_train and compat.checkpointing_kwargs(args) is None:
-        yield f"--{next(name for name in compat.CHECKPOINTING if hasattr(args, name))} true"
+        yield f"--{compat.checkpointing_option()} true"
     if args.do_train and args.optim == compat.NAME and not resumes:  # a checkpoint's rank is fixed
         flora = FloraConfig.from_optim_args(args.optim_args)
         if flora.rank == "full" or flora.rank > 32 or not flora.embeddings:

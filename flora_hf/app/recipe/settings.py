@@ -1,14 +1,15 @@
-"""From a config and flags to a recipe's options and the Trainer's arguments."""
+"""Reading a config and the flags, which is the first stage of a run."""
 
 import argparse
 import json
 import logging
 import re
-from collections.abc import Sequence
-from dataclasses import field, fields, make_dataclass
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields, make_dataclass
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, NoReturn
+from types import MappingProxyType, SimpleNamespace
+from typing import Any, NoReturn
 
 import torch
 from transformers import HfArgumentParser, TrainingArguments
@@ -17,7 +18,8 @@ from flora_hf.app.files.configs import load_config
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
-from flora_hf.config import FloraConfig
+from flora_hf.compat.transformers import NAME, with_current_names
+from flora_hf.config import FloraConfig, OptimArgs
 from flora_hf.messages import suggest
 
 logger = logging.getLogger("flora_hf")
@@ -26,10 +28,42 @@ _HUB = ("dataset_name", "dataset_config_name", "dataset_revision", "streaming")
 _DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}
 
 
-class Recipe(NamedTuple):
+@dataclass(frozen=True)
+class Recipe:
+    """What the config and the flags ask for."""
+
     run: RunOptions
     task: DataOptions
-    settings: dict[str, Any]  # everything that was set, for these or for the Trainer; it tells this run from another
+    settings: Mapping[str, Any]  # everything that was set, for those two or for the Trainer
+
+    @cached_property
+    def flora(self) -> OptimArgs:
+        """FLORA's options. With another optimizer, `optim_args` is not ours and this is empty."""
+        return OptimArgs.parse(self.settings.get("optim_args") if self.settings["optim"] == NAME else None)
+
+    @property
+    def training(self) -> dict[str, Any]:
+        """The keyword arguments of `TrainingArguments` that are known before any data is read."""
+        training = with_current_names(taken_by(TrainingArguments, self.settings))
+        targets = training.get("optim_target_modules")
+        if training["optim"] != NAME and targets and re.fullmatch(r"[\w.|]+", targets):
+            training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against full names
+        if self.settings.get("streaming"):  # or else one process would read for all, and need rows of one length
+            training.setdefault("accelerator_config", {"dispatch_batches": False})
+        return training if torch.accelerator.is_available() else {"use_cpu": True} | training
+
+    @cached_property
+    def args(self) -> Any:
+        """`training` with the Trainer's defaults, for reading an option before `TrainingArguments` is built."""
+        return SimpleNamespace(**{entry.name: entry.default for entry in fields(TrainingArguments)} | self.training)
+
+    @property
+    def data_seed(self) -> int:
+        return self.args.seed if self.args.data_seed is None else self.args.data_seed
+
+    @property
+    def groups_by_length(self) -> bool:
+        return self.settings.get("train_sampling_strategy") == "group_by_length"
 
 
 @cache
@@ -83,44 +117,33 @@ _UNSET = object()
 _parser = cache(Parser)
 
 
-def read_settings(config: Path, flags: Sequence[str]) -> tuple[Recipe, Any]:
-    """The recipe, and the Trainer's arguments."""
-    recipe = merge_settings(config, flags, "on the command line")
-    training = _taken_by(TrainingArguments, recipe.settings)
-    targets = training.get("optim_target_modules")
-    if training["optim"] != "flora" and targets and re.fullmatch(r"[\w.|]+", targets):
-        training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against whole names
-    if recipe.settings.get("streaming"):  # or else one process would read for all, and need rows of one length
-        training.setdefault("accelerator_config", {"dispatch_batches": False})
-    return recipe, TrainingArguments(**_for_this_machine() | training)
-
-
 def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
-    """The same without the Trainer's arguments, which claim a device."""
+    """Read the config, and let `flags` overrule it. `origin` says in error messages where the flags come from."""
     parser = _parser()
     configured = parser.given(as_flags(_DEFAULTS | load_config(config)), f"in {config}")
     flagged = parser.given(flags, origin)
     settings = _without_overruled(configured, flagged) | flagged
     settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
     if not settings.get("streaming"):
-        settings.pop("streaming", None)  # so that turning it off resumes a run from before a config turned it on
+        settings.pop("streaming", None)  # stored sweeps name their folders by the settings, and lack this one
     elif settings["do_train"] and settings.get("max_steps", 0) < 1:
         raise ValueError("A stream has no known length, so --streaming needs --max_steps.")
     if not settings["do_eval"]:
         settings |= {"eval_strategy": "no", "load_best_model_at_end": False}
 
-    run = RunOptions(**_taken_by(RunOptions, settings))
+    run = RunOptions(**taken_by(RunOptions, settings))
     task = _task_options(run, settings)
-    if foreign := sorted(_taken_by(_options_of_any_task(), flagged).keys() - vars(task).keys()):
+    if foreign := sorted(taken_by(_options_of_any_task(), flagged).keys() - vars(task).keys()):
         logger.warning(f"The task {run.task} does not read --{foreign[0]}. It is ignored.")
     for name in ("learning_rate", "base_learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
                  "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
         if not 0 < settings.get(name, 1) < float("inf"):
             raise ValueError(f"{name} must be above 0, not {settings[name]}.")
-    return Recipe(run, task, settings)
+    return Recipe(run, task, MappingProxyType(settings))
 
 
-def _taken_by(kind: Any, settings: dict[str, Any]) -> dict[str, Any]:
+def taken_by(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `settings` that are fields of the dataclass `kind`."""
     names = {entry.name for entry in fields(kind)}
     return {name: value for name, value in settings.items() if name in names}
 
@@ -129,16 +152,12 @@ def _task_options(run: RunOptions, settings: dict[str, Any]) -> DataOptions:
     task = find_task(run.task)
     if run.model_type and not (task.reads_text and run.tokenizer_name):
         raise ValueError(f"model_type={run.model_type} needs a task on text, and a tokenizer_name.")
-    own = _taken_by(task.Options, settings)
+    own = taken_by(task.Options, settings)
     for name in DATA_PATHS:
         if settings.get(name) and name not in own:
             flag = task.Options.flag_of(name.partition("_")[0])
             raise ValueError(f"The task {run.task} does not read --{name}. Use {flag}, or another --task.")
     return task.Options(**own)
-
-
-def _for_this_machine() -> dict[str, Any]:
-    return {} if torch.accelerator.is_available() else {"use_cpu": True, "dataloader_pin_memory": False}
 
 
 def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +185,7 @@ def _without_overruled(configured: dict[str, Any], flagged: dict[str, Any]) -> d
 
 
 def layered(*layers: Sequence[str]) -> list[str]:
-    """Flags in which each layer overrules those before it. Joined as they are, their data paths would add up."""
+    """Join lists of flags so that each overrules those before it. Simply joined, their data paths would add up."""
     flags: list[str] = []
     for layer in layers:
         named = {_option_of(flag) for flag in layer} & {*DATA_PATHS}

@@ -1,19 +1,22 @@
-"""One run of a recipe: check, load, train, generate, score."""
+"""One run of `flora-hf train`. It flows one way, and no stage changes what an earlier one gave it:
+
+settings → examples → run plan → TrainingArguments → train → evaluate → save
+"""
 
 import logging
 import pickle
 from contextlib import nullcontext
+from types import SimpleNamespace
 from typing import Any
 
+import torch
 from safetensors import SafetensorError
-from transformers import set_seed
+from transformers import TrainingArguments, set_seed
 
 from flora_hf.app.files.writing import write_atomically, write_json
 from flora_hf.app.models.lora import merge_lora
-from flora_hf.app.recipe.choices import choose
 from flora_hf.app.recipe.memory import peak_so_far
 from flora_hf.app.recipe.model import config_of, load_model, load_task
-from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.recipe.out_of_memory import advising_on_memory
 from flora_hf.app.recipe.output import (
     HELD_OUT_FILE,
@@ -22,77 +25,69 @@ from flora_hf.app.recipe.output import (
     RESULTS_FILE,
     ROW_SCORES_FILE,
     RunFolder,
-    read_record,
 )
+from flora_hf.app.recipe.record import RunRecord, read_record
 from flora_hf.app.recipe.replies import write_replies
+from flora_hf.app.recipe.run_plan import make_run_plan
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.compat import transformers as compat
+from flora_hf.compat.accelerate import start_processes
 from flora_hf.layers.selection import select
 from flora_hf.optimizer import Flora
 from flora_hf.trainer.checks import check_arguments
 from flora_hf.trainer.creation import resolve_config
-from flora_hf.trainer.registration import unwrap
+from flora_hf.trainer.lookup import unwrap
 
 logger = logging.getLogger("flora_hf")
 
 
-def run_recipe(recipe: Recipe, args: Any) -> dict[str, Any]:
+def run_recipe(recipe: Recipe) -> dict[str, Any]:
     """Return the results, as written to all_results.json."""
-    options, task_options, settings = recipe
-    if args.optim == compat.NAME and args.do_train:
-        check_arguments(args, resolve_config(args))
-    data.check_files(task_options)
-    wanted = _wanted_splits(task_options, args)
-    folder = RunFolder(args.output_dir, settings)
-    checkpoint = folder.starting_point(args.resume_from_checkpoint, options.overwrite_output_dir)
+    options, processes = recipe.run, start_processes(recipe.args)
+    trains_with_flora = recipe.args.optim == compat.NAME and recipe.args.do_train
+    if trains_with_flora:
+        _check_set_up(recipe, processes)
+    data.check_files(recipe.task)
+    wanted = _wanted_splits(recipe.task, recipe.args)
+    folder = RunFolder(recipe.args.output_dir, recipe.settings)
+    checkpoint = folder.starting_point(recipe.args.resume_from_checkpoint, options.overwrite_output_dir)
 
     config = config_of(options)
-    with args.main_process_first(desc="reading the data"):  # the others find it in the cache
-        task = load_task(options, task_options, config)
-        splits = task.load_splits(wanted, args.seed if args.data_seed is None else args.data_seed)
-    _do_without_missing(splits, task_options, args)
-    folder.data = {name: split.digest for name, split in splits.items() if name != "test"}
+    with processes.local_main_process_first():  # the others then find the examples in the cache
+        task = load_task(options, recipe.task, config)
+        splits = task.load_splits(wanted, recipe.data_seed)
+    _check_splits(splits, recipe.task, recipe.args)
+    digests = {name: split.digest for name, split in splits.items() if name != "test"}
     if checkpoint is not None:
-        folder.check_data(checkpoint)
-    folder.chosen = choose(recipe, args, config, task, splits, read_record(checkpoint.parent) if checkpoint else {})
+        folder.check_data(checkpoint, digests)
 
-    room = folder.room_for_weights() if "device_map" in folder.chosen else nullcontext()
-    with advising_on_memory(recipe, args, folder), room:
-        uses_cache = getattr(config, "use_cache", True)
-        args.use_cache = uses_cache and not args.do_train
-        trainer = _build_trainer(options, args, config, task, splits, folder)
+    plan = make_run_plan(recipe, config, task, splits, read_record(checkpoint.parent) if checkpoint else None)
+    args = TrainingArguments(**plan.training)
+    record = RunRecord(folder.settings, digests, dict(plan.chosen))
+    uses_cache = getattr(config, "use_cache", True)  # the Trainer overwrites this in the model's config
+    offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
+    with advising_on_memory(recipe, args, folder), offloading as offload_folder:
+        set_seed(args.seed)
+        model = load_model(options, config, task, plan, offload_folder)
+        if trains_with_flora:  # options that do not suit the model must fail before anything is overwritten
+            select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
+        trainer = RecipeTrainer(recipe, folder, record, task, splits, model=model, args=args)
+        if options.merges_lora and trainer.is_fsdp_enabled:
+            raise ValueError("lora_rank on random weights ends by merging adapters, which FSDP has sharded. Use DDP.")
         trainer.accelerator.wait_for_everyone()  # all have looked at the folder before it changes
-        with folder.claimed(options.overwrite_output_dir) if args.should_save else nullcontext():
+        with folder.claimed(options.overwrite_output_dir, offload_folder) if args.should_save else nullcontext():
             return _run(recipe, trainer, task, splits, checkpoint, uses_cache)
 
 
-def _build_trainer(
-    options: RunOptions, args: Any, config: Any, task: Task, splits: dict[str, Split], folder: RunFolder
-) -> RecipeTrainer:
-    set_seed(args.seed)
-    model = load_model(options, config, task, folder.chosen, folder.room)
-    if args.optim == compat.NAME and args.do_train:  # its errors must come before anything is overwritten
-        select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
-    trainer = RecipeTrainer(
-        folder,
-        options.trace_memory,
-        task.predicts_tokens,
-        model=model,
-        args=args,
-        data_collator=task.collator,
-        train_dataset=splits["train"].rows if "train" in splits else None,
-        eval_dataset=splits["validation"].rows if "validation" in splits else None,
-        processing_class=task.processor,
-    )
-    if args.train_sampling_strategy == "group_by_length":
-        trainer.group_by_length(splits["train"].lengths if "train" in splits else None)
-    if options.merges_lora and trainer.is_fsdp_enabled:
-        raise ValueError("lora_rank on random weights ends by merging the adapters, which FSDP has sharded. Use DDP.")
-    return trainer
+def _check_set_up(recipe: Recipe, processes: Any) -> None:
+    """Refuse what FLORA cannot train before any data is read, and so before `TrainingArguments` is built."""
+    gpus = torch.cuda.device_count() if processes.num_processes == 1 and processes.device.type == "cuda" else 1
+    machine = {"device": processes.device, "world_size": processes.num_processes, "n_gpu": gpus}
+    check_arguments(SimpleNamespace(**vars(recipe.args), **machine), recipe.flora.config)
 
 
 def _run(
@@ -109,18 +104,17 @@ def _run(
     def ask() -> list[dict[str, str]]:
         return task.replies(trainer, validation) if validation and args.do_predict else []
 
-    replies = {"before": ask()}  # also in a resumed run, as its checkpoint is not loaded yet
+    replies = {"before": ask()}  # a resumed run has not loaded its checkpoint yet, so this holds there too
     if args.do_train:
         if recipe.run.predict_on_start and scored:
             results |= _score(trainer, task, scored, "before")
-        args.eval_on_start = args.eval_on_start and checkpoint is None  # or else the checkpoint's history has it
         results |= _train(trainer, checkpoint, uses_cache, recipe.run.merges_lora)
         if (loss := _logged_loss(trainer, step=0)) is not None:
             results |= {"before_test_loss": results["before_loss"]} if "before_loss" in results else {}
             results["before_loss"] = loss
         replies["after"] = ask()
     elif args.should_save:
-        folder.record_start()
+        trainer.record.write(folder.path)
     if validation:
         results["eval_loss"] = _validation_loss(trainer)
     if scored:
@@ -141,7 +135,7 @@ def _wanted_splits(options: DataOptions, args: Any) -> list[str]:
     return [split for split, is_wanted in wanted.items() if is_wanted]
 
 
-def _do_without_missing(splits: dict[str, Split], options: DataOptions, args: Any) -> None:
+def _check_splits(splits: dict[str, Split], options: DataOptions, args: Any) -> None:
     validation, test = options.flag_of("validation"), options.flag_of("test")
     if args.do_train and "train" not in splits:
         raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")
@@ -149,11 +143,8 @@ def _do_without_missing(splits: dict[str, Split], options: DataOptions, args: An
         raise ValueError(f"There is nothing to train on or to score. Pass {test} or {validation}.")
     if args.do_predict and "test" not in splits and not (options.train_val_split and "validation" in splits):
         logger.warning(f"There is no {test}, so nothing is generated or scored.")
-    if "validation" not in splits:
-        if args.do_train and args.eval_strategy != "no":
-            logger.warning(f"There is no {validation}, so the run keeps its last weights, not its best.")
-        args.eval_strategy = type(args.eval_strategy)("no")
-        args.load_best_model_at_end = args.eval_on_start = False
+    if "validation" not in splits and args.do_train and args.eval_strategy != "no":
+        logger.warning(f"There is no {validation}, so the run keeps its last weights, not its best.")
 
 
 def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool, merges_lora: bool) -> dict[str, Any]:
@@ -200,7 +191,7 @@ def _optimizer_figures(trainer: RecipeTrainer) -> dict[str, float]:
 
 
 def _validation_loss(trainer: RecipeTrainer) -> float:
-    """Of the weights that the run ends with. Training may have measured it already."""
+    """The loss of the weights that the run ends with. Training may have measured it already."""
     state = trainer.state
     step = state.best_global_step if trainer.args.load_best_model_at_end else state.global_step
     known = _logged_loss(trainer, step)

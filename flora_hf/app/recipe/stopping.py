@@ -18,7 +18,7 @@ class Stopped(KeyboardInterrupt):
 
 
 class Stopper(TrainerCallback):
-    """Comes after the callback that seals a checkpoint."""
+    """Turns a signal into a checkpoint and then `Stopped`. It must follow the callback that marks checkpoints."""
 
     def __init__(self, accelerator: Any) -> None:
         self.accelerator = accelerator
@@ -42,7 +42,7 @@ class Stopper(TrainerCallback):
     def _receive(self, number: int, frame: Any) -> None:
         if os.getpid() != self.process:  # a worker of the data loader, which the update still needs
             return
-        # A launcher and a scheduler may each send SIGTERM, so only a person's second Ctrl-C is impatience.
+        # A launcher and a scheduler may each send SIGTERM, so only a second Ctrl-C stops at once.
         if self.received == number == signal.SIGINT:
             raise Stopped(number, None)
         self.received = number

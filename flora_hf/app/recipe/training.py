@@ -1,7 +1,8 @@
 """The recipes' Trainer: checkpoints that survive a kill or a full disk, and a loss that no batch size changes."""
 
 import shutil
-from contextlib import nullcontext
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -10,43 +11,52 @@ from transformers import Trainer, TrainerCallback
 
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.order import LikeLengths
-from flora_hf.app.recipe.output import COMPLETE_MARKER, RunFolder
+from flora_hf.app.recipe.output import RunFolder
+from flora_hf.app.recipe.record import RunRecord
+from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.stopping import Stopper
+from flora_hf.app.tasks.task import Split, Task
 from flora_hf.app.tasks.token_loss import row_losses
+from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes
+from flora_hf.trainer.checkpoints import mark_complete, mark_incomplete
 from flora_hf.trainer.training import restoring_weights
 
 
 class RecipeTrainer(Trainer):
-    def __init__(self, folder: RunFolder, trace_memory: bool, predicts_tokens: bool, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self.predicts_tokens = predicts_tokens
-        self.folder = folder
-        self.saving: Path | None = None
-        self.meter = Meter(trace_memory)
-        self.add_callback(self.meter)
-        # The Trainer would delete old checkpoints before every process has finished the new one.
-        self.kept_checkpoints, self.args.save_total_limit = self.args.save_total_limit, None
+    def __init__(
+        self,
+        recipe: Recipe,
+        folder: RunFolder,
+        record: RunRecord,
+        task: Task,
+        splits: Mapping[str, Split],
+        **kwargs: Any,
+    ) -> None:
+        train, validation = (splits[name].rows if name in splits else None for name in ("train", "validation"))
+        data = {"train_dataset": train, "eval_dataset": validation, "data_collator": task.collator}
+        super().__init__(processing_class=task.processor, **data, **kwargs)
+        self.recipe, self.folder, self.record = recipe, folder, record
+        self.predicts_tokens = task.predicts_tokens
+        self.lengths = splits["train"].lengths if "train" in splits else None
+        self.saving: Path | None = None  # the folder that is being written
         if self.model.config.is_encoder_decoder:
-            # T5 takes the window's token count but ignores it, so its loss would be summed over the window.
+            # T5 is given the step's token count but ignores it, so its loss would be summed over the micro-batches.
             self.model_accepts_loss_kwargs = False
-        self.add_callback(_Steward(self))
-        self.stopper = Stopper(self.accelerator)
-        self.add_callback(self.stopper)
-
-    def group_by_length(self, lengths: Any) -> None:
-        """In place of the Trainer's own grouping, which would also shuffle the rows that it predicts."""
-        args = self.args
-        args.train_sampling_strategy = "random"
-        if lengths is not None:
-            seed = args.seed if args.data_seed is None else args.data_seed
-            order = LikeLengths(lengths, args.per_device_train_batch_size, seed, lambda: int(self.state.epoch or 0))
-            compat.train_in_order_of(self, order)
+        self.meter, self.stopper = Meter(recipe.run.trace_memory), Stopper(self.accelerator)
+        for callback in (self.meter, _CheckpointCallback(self), self.stopper):
+            self.add_callback(callback)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
-        is_baseline = self.args.optim != compat.NAME  # FLORA's session restores weights itself
-        with self.stopper.listening(), restoring_weights(self) if is_baseline else nullcontext():
+        with ExitStack() as stack:
+            stack.enter_context(self.stopper.listening())
+            if self.args.optim != compat.NAME:  # with FLORA, every Trainer does this
+                stack.enter_context(restoring_weights(self))
+            if self.recipe.groups_by_length and self.lengths is not None:
+                micro_batch, seed = self.args.per_device_train_batch_size, self.recipe.data_seed
+                sampler = LikeLengths(self.lengths, micro_batch, seed, lambda: int(self.state.epoch or 0))
+                stack.enter_context(patches.set_train_sampler(self, sampler))
             return super().train(*args, **kwargs)
 
     def prediction_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:
@@ -65,7 +75,7 @@ class RecipeTrainer(Trainer):
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         self.saving = Path(output_dir or self.args.output_dir)
         if self.args.should_save:
-            (self.saving / COMPLETE_MARKER).unlink(missing_ok=True)
+            mark_incomplete(self.saving)
         super().save_model(output_dir, *args, **kwargs)
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], Any]:
@@ -78,38 +88,43 @@ class RecipeTrainer(Trainer):
         return batches, items
 
     def failed_save(self, error: Exception) -> ValueError:
-        """Clear away what the failed save left. Each writer has its own error for a full disk, so any counts."""
+        """Delete what a failed save left, and return the error to show. A full disk raises errors of many types."""
         free = shutil.disk_usage(self.folder.path).free
         if self.args.should_save:
-            self.folder.remove_broken_checkpoints()
-        whole = self.folder.checkpoints()
+            self.folder.remove_incomplete_checkpoints()
+        complete = self.folder.checkpoints()
         return ValueError(
             f"Could not write {self.saving}; the disk has {format_bytes(free)} free ({error}). "
-            "If it is full, make room and repeat the command, without --overwrite_output_dir: "
-            f"it resumes from {whole[-1] if whole else 'the start'}."
+            "If it is full, free some space and repeat the command, without --overwrite_output_dir: "
+            f"it resumes from {complete[-1] if complete else 'the start'}."
         )
 
 
-class _Steward(TrainerCallback):
+class _CheckpointCallback(TrainerCallback):
+    """Writes `run.json`, marks each checkpoint as complete, and only then deletes older ones."""
+
     def __init__(self, trainer: RecipeTrainer) -> None:
         self.trainer = trainer
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self.first_step = state.global_step
         if args.should_save:  # only now, so that a refused start leaves the record as it was
-            self.trainer.folder.record_start()
+            self.trainer.record.write(self.trainer.folder.path)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if state.global_step >= state.max_steps and args.eval_strategy == "steps":
             control.should_evaluate = True  # so that the last weights can be the best
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if state.global_step == self.first_step:
+        if state.global_step == self.first_step:  # a run that resumed at an epoch's end has done both already
             control.should_save = control.should_evaluate = False
 
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         trainer = self.trainer
         trainer.accelerator.wait_for_everyone()
         if args.should_save and trainer.saving is not None:
-            trainer.folder.seal(trainer.saving, trainer.kept_checkpoints, state.best_model_checkpoint)
+            mark_complete(trainer.saving)
+            if keep := trainer.recipe.args.save_total_limit:
+                needed = {trainer.saving.name, Path(state.best_model_checkpoint or trainer.saving).name}
+                trainer.folder.remove_old_checkpoints(keep, needed)
         trainer.saving = None

@@ -21,7 +21,7 @@ from flora_hf import __version__
 from flora_hf.app.recipe.output import HISTORY_FILE, LOCK, RESULTS_FILE, ROW_SCORES_FILE, WEIGHT_FILES
 from flora_hf.app.studies.grid import Method, Point
 from flora_hf.app.studies.results import Record, Stage
-from flora_hf.config import FloraConfig, as_released
+from flora_hf.config import FloraConfig
 
 _PACKAGES = ("torch", "transformers", "accelerate", "peft", "galore-torch", "apollo-torch", "flora-opt")
 _INTERRUPTED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGINT, -signal.SIGTERM)
@@ -44,8 +44,11 @@ class Job:
 
     @property
     def folder(self) -> Path:
-        """A trial shares it with the final run that goes on from its last checkpoint."""
-        trained = {name: value for name, value in as_released(self.settings).items() if name != "do_predict"}
+        """Named by the settings, so a trial shares it with the final run that goes on from its last checkpoint."""
+        trained = {name: value for name, value in self.settings.items() if name not in ("do_predict", "optim_args")}
+        # Folders from before there was a choice of update rule were named without it, and must be found again.
+        if options := re.sub(r",update=adafactor(?=,|$)", "", f",{self.settings.get('optim_args') or ''}")[1:]:
+            trained["optim_args"] = options
         label = "-".join(["cost"] * (self.stage == "cost") + [*self.point.values(), f"seed{self.seed}"])
         return method_folder(self.root, self.method) / _file_name(label, json.dumps(trained, sort_keys=True))
 
@@ -82,7 +85,7 @@ class Job:
 
     def _launch(self) -> str | None:
         """Return the error, if any."""
-        if self.stage == "cost":  # half a measurement is none
+        if self.stage == "cost":  # a resumed run would measure only its second half
             shutil.rmtree(self.folder)
         command = [sys.executable, *self.command, "--output_dir", str(self.folder)]
         with self.log.open("a", encoding="utf-8") as log:
@@ -104,7 +107,7 @@ class Job:
 
 
 def flora_config(settings: dict[str, Any]) -> FloraConfig | None:
-    """Of a run that trains with FLORA."""
+    """FLORA's options, or `None` if the run does not train with FLORA."""
     trains = settings["optim"] == "flora" and settings["do_train"]
     return FloraConfig.from_optim_args(settings.get("optim_args")) if trains else None
 
@@ -123,7 +126,7 @@ def _read(path: Path) -> dict[str, Any]:
 
 
 def _diverged(results: dict[str, Any], curves: dict[str, list[list[Any]]]) -> bool:
-    """Also where an earlier checkpoint was still sound, or where norms hide the overflow from the loss."""
+    """True also if an earlier checkpoint was still sound, or if the loss is finite but most updates were skipped."""
     if results.get("flora_skipped_updates", 0) > results.get("train_steps", math.inf) / 2:
         return True
     losses = [results.get(name, 0) for name in ("train_loss", "eval_loss", "test_loss")]

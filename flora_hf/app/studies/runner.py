@@ -2,7 +2,7 @@
 
 import hashlib
 import logging
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
 from pathlib import Path
@@ -11,11 +11,12 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flora_hf.app.files import paths
+from flora_hf.app.recipe.record import changed_settings, with_rule
+from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
 from flora_hf.app.studies.results import Record, ResultFile, Stage
 from flora_hf.app.tasks.options import DATA_PATHS
-from flora_hf.config import as_released
 
 logger = logging.getLogger("flora_hf")
 
@@ -25,8 +26,8 @@ _OF_STAGE: dict[Stage, dict[str, str]] = {
     "cost": {"do_eval": "false", "do_predict": "false", "save_strategy": "no", "trace_memory": "true"},
 }
 
-# From layers of settings, the later over the earlier, to the flags of `flora-hf train` and all that they come to.
-Resolve = Callable[[Sequence[dict[str, Any]]], tuple[list[str], dict[str, Any]]]
+# Takes settings in layers, of which later ones win. Returns them as flags of `flora-hf train`, and as its recipe.
+Resolve = Callable[[Sequence[dict[str, Any]]], tuple[list[str], Recipe]]
 
 
 @dataclass
@@ -44,15 +45,14 @@ class Runner:
         cost = method.cost if stage == "cost" and method.cost else {}
         layers = [method.settings, point, cost, _OF_STAGE[stage], {"seed": str(seed)}]
         try:
-            flags, settings = self.resolve(layers)
-            if (config := flora_config(settings)) and config.update is None and method.name in self._on_adafactor:
-                named = ",".join(filter(None, [settings.get("optim_args"), "update=adafactor"]))
-                flags, settings = self.resolve([*layers, {"optim_args": named}])
+            flags, recipe = self.resolve(layers)
+            if recipe.flora.config.update is None and method.name in self._on_adafactor:
+                flags, recipe = self.resolve([*layers, with_rule(recipe.settings, "adafactor")])
         except ValueError as error:
             raise ValueError(f"Method {method.name!r}: {error}") from None
         program = [str(self.scripts / method.script)] if method.script else ["-m", "flora_hf", "train"]
         command = [*program, str(self.sweep.config), *flags]
-        return Job(method, stage, point, seed, command, self._portable(settings, method), self.root)
+        return Job(method, stage, point, seed, command, self._portable(recipe.settings, method), self.root)
 
     @cached_property
     def _on_adafactor(self) -> set[str]:
@@ -130,17 +130,14 @@ class Runner:
         return True
 
     def _check_unchanged(self, record: Record, job: Job) -> None:
-        earlier, current = as_released(record.settings), as_released(job.settings)
-        if flora_config(record.settings) and (config := flora_config(job.settings)):
-            earlier["update"], current["update"] = record.versions.get("update", "adafactor"), config.rule
-        for name in sorted(earlier.keys() | current.keys()):
-            if (before := earlier.get(name)) != (now := current.get(name)):
-                raise ValueError(
-                    f"{self.file.path} holds runs of {record.method!r} with {name}={before}, not {now}, which would "
-                    "not compare. Name another --results file, or give the changed method another name."
-                )
+        rule = with_rule(record.settings, record.versions.get("update", "adafactor"))
+        for name, (before, now) in changed_settings(record.settings | rule, job.settings).items():
+            raise ValueError(
+                f"{self.file.path} holds runs of {record.method!r} with {name}={before}, not {now}, which would "
+                "not compare. Name another --results file, or give the changed method another name."
+            )
 
-    def _portable(self, settings: dict[str, Any], method: Method) -> dict[str, Any]:
+    def _portable(self, settings: Mapping[str, Any], method: Method) -> dict[str, Any]:
         """Data is known by its content, so that results may move between folders and machines."""
         kept = {name: value for name, value in settings.items() if name != "output_dir"}
         kept |= {name: self._data_digest(name, kept[name]) for name in DATA_PATHS if kept.get(name)}

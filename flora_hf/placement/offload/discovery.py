@@ -9,8 +9,6 @@ from torch import Tensor, nn
 
 from flora_hf.compat import accelerate as compat
 
-LAYER_LISTS = nn.ModuleList, nn.Sequential  # each member of the outermost one is a block
-
 
 @dataclass(frozen=True)
 class Slot:
@@ -75,7 +73,10 @@ def find_offloaded(model: nn.Module) -> list[Found]:
         _check(slot)
         by_source[sources.get(id(slot.tensor), slot.tensor)].append(slot)
     kept = {sources.get(id(tensor), tensor): tensor for tensor in tensors.values() if not tensor.is_meta}
-    return [Found(group, _block(model, group[0].path), kept.get(source)) for source, group in by_source.items()]
+    return [
+        Found(group, block_of(model, group[0].path.rpartition(".")[0])[0], kept.get(source))
+        for source, group in by_source.items()
+    ]
 
 
 def _slots(path: str, module: nn.Module) -> list[Slot]:
@@ -95,16 +96,20 @@ def _ties(model: nn.Module) -> list[tuple[str, str]]:
     ]
 
 
-def _block(model: nn.Module, path: str) -> str:
-    """The member of the outermost list of layers that holds `path`, or else its own module."""
-    parts = path.split(".")[:-1]
+def block_of(model: nn.Module, path: str) -> tuple[str, bool]:
+    """The path of the module whose weights are offloaded together with those of the module at `path`.
+
+    That is the layer which holds it, in the outermost list of layers, or else the module itself. The second result
+    says whether it is such a layer.
+    """
+    parts = path.split(".") if path else []
     above = [model.get_submodule(".".join(parts[:length])) for length in range(len(parts))]
     # A list around the loaded model, such as a SentenceTransformer, is no list of layers.
     start = max((length for length, module in enumerate(above) if "hf_device_map" in vars(module)), default=0)
     for length in range(start, len(parts)):
-        if isinstance(above[length], LAYER_LISTS):
-            return ".".join(parts[: length + 1])
-    return ".".join(parts)
+        if isinstance(above[length], nn.ModuleList | nn.Sequential):
+            return ".".join(parts[: length + 1]), True
+    return path, False
 
 
 def _check(slot: Slot) -> None:

@@ -8,7 +8,9 @@ import torch
 from safetensors.torch import load_file
 
 from flora_hf.app.cli.main import main
-from flora_hf.app.plan import fit as planner
+from flora_hf.app.plan import capacity
+from flora_hf.app.plan.predict import Prediction
+from flora_hf.app.plan.search import Search
 from flora_hf.app.recipe.meter import Meter
 from tests import toy_chat
 from tests.toy_chat import arguments, train, used_arguments, write
@@ -38,11 +40,11 @@ def chosen_in(output):
     return json.loads((output / "run.json").read_text())["chosen"]
 
 
-def test_a_run_stays_within_the_cards_memory_and_keeps_its_batch_and_the_users_flags(
+def test_a_run_stays_within_the_gpus_memory_and_keeps_its_batch_and_the_users_flags(
     model, flags, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr("flora_hf.app.recipe.fitting._is_on_card", lambda args: True)
-    monkeypatch.setattr(planner, "free_memory", lambda: 18 * MIB)
+    monkeypatch.setattr("flora_hf.app.recipe.fitting._is_on_gpu", lambda: True)
+    monkeypatch.setattr(capacity, "free_memory", lambda: 18 * MIB)
     flags += ["--optim_args", "seed=1,embeddings=true", "--do_eval", "false"]
     results = train(model, tmp_path / "run", *flags, "--trace_memory", "true")
     assert results["peak_tensor_mib"] < 18
@@ -66,7 +68,7 @@ def test_offloaded_weights_train_as_those_in_memory_and_a_resumed_run_does_not_p
             main(command)
     assert "go to the disk" in capsys.readouterr().err
     chosen = chosen_in(output)
-    monkeypatch.delattr(planner, "fit")
+    monkeypatch.delattr(Search, "best")
     main(command)
     assert "disk" in chosen.pop("device_map").values()
     assert not list(output.glob(".offloaded*"))
@@ -95,3 +97,25 @@ def test_a_new_head_stays_on_the_device_while_the_rest_is_offloaded(model, flags
 def test_a_memory_that_cannot_be_kept_to_is_refused(more, message, model, flags, tmp_path, refused):
     assert message in refused(arguments(model, tmp_path / "run", *flags, *more.split()))
     assert not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize("memory", ["16MiB", "9MiB"])
+def test_plan_prints_what_train_chooses_and_keeps_chats_batch_size(memory, model, tmp_path, capsys, monkeypatch):
+    def predict(model, method, workload):
+        gradients = 64 * MIB if method.optim != "flora" else MIB * method.options.config.rank // 32
+        activations = workload.batch_size * MIB // (8 if workload.checkpointing else 2)
+        return Prediction(sum(weight.nbytes for weight in model.parameters()), gradients, 0, activations, 0, 0, False)
+
+    monkeypatch.setattr("flora_hf.app.plan.search.predict", predict)
+    main(["plan", str(model), "--memory", memory, "--host-memory", "8GiB", "--json"])
+    plan = json.loads(capsys.readouterr().out)
+    flags = ["--train_file", toy_chat.write_pairs(tmp_path / "mine.jsonl", 4), "--do_eval", "false"]
+    train(model, tmp_path / "run", *flags, "--memory", memory, "--host_memory", "8GiB")
+    used, best = used_arguments(tmp_path / "run"), plan["best"]
+    assert best == plan["train"]
+    assert best["batch_size"] * best["accumulation"] == 16
+    assert best["method"] == f"flora:{used.optim_args}"
+    assert best["batch_size"] == used.per_device_train_batch_size
+    assert best["checkpointing"] == used.activation_checkpointing
+    assert best.get("offloading", {}).get("device_map") == chosen_in(tmp_path / "run").get("device_map")
+    assert ("offloading" in best) == (memory == "9MiB")

@@ -128,7 +128,7 @@ def test_traced_memory_holds_what_each_optimizer_keeps(gpt2_recipe, tmp_path):
         ("--test_file missing.jsonl", "--test_file missing.jsonl does not exist"),
         ("--text_column body", "the column 'body' is missing"),
         ("--model_name_or_path ./nowhere", "./nowhere does not exist"),
-        ("--resume_from_checkpoint true", "no whole checkpoint"),
+        ("--resume_from_checkpoint true", "no complete checkpoint"),
     ],
 )
 def test_a_mistake_is_one_line_and_writes_nothing(flags, message, t5_recipe, tmp_path, refused):
@@ -153,7 +153,7 @@ def test_a_run_never_overwrites_another_unasked(t5_recipe, tmp_path, refused):
     train(t5_recipe, tmp_path, "--overwrite_output_dir")
     first = final_weights(tmp_path)
     assert "holds a finished run" in refused(arguments(t5_recipe, tmp_path))
-    assert "seed=None, not 1" in refused(arguments(t5_recipe, tmp_path, "--seed", 1))
+    assert "seed=42, not 1" in refused(arguments(t5_recipe, tmp_path, "--seed", 1))
     refused(arguments(t5_recipe, tmp_path, "--overwrite_output_dir", "--optim_args", "target_modules=nothing"))
     resume = ["--resume_from_checkpoint", "true"]
     assert "rank=8, but now rank=4" in refused(arguments(t5_recipe, tmp_path, *resume, "--optim_args", "rank=4"))

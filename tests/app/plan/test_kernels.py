@@ -13,7 +13,7 @@ from flora_hf.compat.planning import attention_kernel_on
 from flora_hf.compat.tensors import MemoryOnlyMode
 
 FLASH, EFFICIENT, MATH = SDPBackend.FLASH_ATTENTION, SDPBackend.EFFICIENT_ATTENTION, SDPBackend.MATH
-ADAMW, FLORA = Method("adamw", "adamw_torch_fused"), Method("flora", "flora", "rank=8")
+ADAMW, FLORA = Method("adamw_torch_fused"), Method.flora("rank=8")
 GROUPED = hf.LlamaConfig(
     hidden_size=64,
     intermediate_size=64,
@@ -62,7 +62,10 @@ def test_grouped_heads_in_fp32_keep_every_score_unless_lean_or_autocast():
 
 def test_checkpoints_on_the_host_leave_the_card():
     config = hf.LlamaConfig(**{**GROUPED.to_diff_dict(), "num_hidden_layers": 32})
-    model, workload = build_without_weights(config, torch.bfloat16), Workload(1, 512, 512, True, "gpu", capability=8.6)
+    model, workload = (
+        build_without_weights(config, torch.bfloat16),
+        Workload(1, 512, 512, True, "gpu", capability=8.6, accumulation=8),
+    )
     kept, sent = (predict(model, FLORA, replace(workload, host_checkpoints=on_host)) for on_host in (False, True))
     assert sent.host_checkpoints == 32 * 512 * 64 * 2
     assert kept.peak - sent.peak == pytest.approx(sent.host_checkpoints, rel=0.1)

@@ -8,7 +8,7 @@ import transformers as hf
 from flora_hf.app.cli.main import main
 from flora_hf.app.cli.plan import describe
 from flora_hf.app.models.lora import add_lora
-from flora_hf.app.plan import advice
+from flora_hf.app.plan import advice, search
 from flora_hf.app.plan.capacity import usable
 from flora_hf.app.plan.methods import METHODS
 from flora_hf.app.plan.predict import build_without_weights, predict
@@ -44,7 +44,7 @@ def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpo
 
     model = add_lora(model, method.lora_rank) if method.lora_rank else model
     rows = [{"input_ids": row, "labels": row} for row in torch.randint(2000, (8, 48))]
-    flags = {"optim": method.optim, "optim_args": method.optim_args, checkpointing_option(): checkpointing}
+    flags = {"optim": method.optim, "optim_args": str(method.options), checkpointing_option(): checkpointing}
     run = tiny.trainer(tmp_path, model, rows, max_steps=2, remove_unused_columns=False, bf16=bool(autocast), **flags)
     gc.collect()  # the profiler would take the frees of earlier tests off the peak
     with PeakMemory(model) as measured:
@@ -53,7 +53,7 @@ def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpo
     assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
 
 
-def test_an_embeddings_rows_grow_with_the_window_until_they_are_whole():
+def test_an_embeddings_rows_grow_with_the_accumulation_until_they_are_dense():
     config = hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 1}, num_attention_heads=2)
     model, row = build_without_weights(config, torch.float32), 96 * 4
     one, four, many = (
@@ -73,7 +73,7 @@ def _predict_once(model, *setting):
 @pytest.fixture
 def plan(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(advice, "METHODS", [BY_NAME[name] for name in ("adamw", "flora:rank=32", "lora:32")])
-    monkeypatch.setattr(advice, "predict", _predict_once)
+    monkeypatch.setattr(search, "predict", _predict_once)
     hf.LlamaConfig(**{**SHAPES["llama"], "num_hidden_layers": 2}, num_attention_heads=2).save_pretrained(tmp_path)
 
     def run(*flags):
@@ -86,12 +86,11 @@ def plan(tmp_path, capsys, monkeypatch):
 def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(plan):
     adamw, flora, _ = json.loads(plan("--json"))["methods"]
     assert adamw["state"] >= 2 * adamw["gradients"] > 2 * flora["gradients"]
-    assert json.loads(plan("--memory", "1GiB", "--json"))["best"] == adamw
-    assert json.loads(plan("--memory", f"{flora['peak'] / 920}KiB", "--json"))["best"] == flora
+    assert json.loads(plan("--memory", "1GiB", "--batch-size", "1", "--json"))["best"] == adamw
     text = plan("--memory", f"{flora['peak'] / 1000}KiB")
-    assert "\n* flora:rank=32 + checkpointing " in text
+    assert "\n* flora:rank=256 + checkpointing " in text
     assert text.endswith(
-        "--optim flora --optim_args rank=32 --per_device_train_batch_size 1 --gradient_accumulation_steps 8 "
+        "--optim flora --optim_args rank=256 --per_device_train_batch_size 1 --gradient_accumulation_steps 16 "
         f"--{checkpointing_option()} true --dtype float32\n"
     )
     nothing = json.loads(plan("--memory", "1MiB", "--json"))
@@ -99,7 +98,7 @@ def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(
     assert "Nothing fits in 1.0 MiB" in describe(nothing)
 
 
-def test_a_card_is_not_filled_to_the_brim():
+def test_some_of_a_gpus_memory_is_left_free():
     assert 20 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
     assert 6.5 * 2**30 < usable(8 * 2**30, "gpu") < 7 * 2**30
 
@@ -116,7 +115,11 @@ def test_sizes():
 
 @pytest.mark.parametrize(
     ("flags", "message"),
-    [("--memory 24", "'24' is not a size"), ("--batch-size 0", "'0' is not a whole"), ("--seq-len 9999", "positions")],
+    [
+        ("--memory 24", "'24' is not a size"),
+        ("--batch-size 0", "'0' is not an integer"),
+        ("--seq-len 9999", "positions"),
+    ],
 )
 def test_bad_flag_is_one_line(flags, message, plan, capsys):
     with pytest.raises(SystemExit):

@@ -8,7 +8,7 @@ from flora_hf import Flora
 from flora_hf.app.files.configs import find_config, shipped_configs
 from flora_hf.app.models import configs as models
 from flora_hf.app.recipe.model import config_of
-from flora_hf.app.recipe.settings import read_settings
+from flora_hf.app.recipe.settings import merge_settings
 from flora_hf.trainer.checks import check_arguments
 from flora_hf.trainer.creation import resolve_config
 
@@ -29,12 +29,13 @@ MILLIONS_OF_WEIGHTS = {
     "llama-60m": 58.2, "llama-350m": 368.2, "llama-7b": 6739, "smollm2": 134.5,
 }  # fmt: skip
 GENERAL = ["chat", "text", "text-classification", "summarization", "translation"]  # they name no model and no data
-WHOLE = [name for name in shipped_configs() if name not in GENERAL]
+COMPLETE = [name for name in shipped_configs() if name not in GENERAL]
 
 
-@pytest.mark.parametrize("name", WHOLE)
+@pytest.mark.parametrize("name", COMPLETE)
 def test_config_builds_its_model_and_optimizer_without_weights(name):
-    (options, _, _), args = read_settings(find_config(name), [])
+    recipe = merge_settings(find_config(name), [], "")
+    options, args = recipe.run, hf.TrainingArguments(**recipe.training)
     check_arguments(args, flora := resolve_config(args))
     config = models.load_model_config(*SIBLINGS[options.model]) if options.model in SIBLINGS else config_of(options)
     kind = hf.AutoModelForImageClassification if options.task == "image-classification" else models.auto_class(config)
@@ -47,11 +48,11 @@ def test_config_builds_its_model_and_optimizer_without_weights(name):
     assert (flora.beta1 is not None) == bool(options.from_scratch or options.model_type)
 
 
-@pytest.mark.parametrize("name", WHOLE)
+@pytest.mark.parametrize("name", COMPLETE)
 def test_own_data_wins_over_a_configs_hub_name(name):
-    options = read_settings(find_config(name), [])[0].task
+    options = merge_settings(find_config(name), [], "").task
     assert options.dataset_name
-    assert read_settings(find_config(name), [options.flag_of("train"), "mine"])[0].task.dataset_name is None
+    assert merge_settings(find_config(name), [options.flag_of("train"), "mine"], "").task.dataset_name is None
 
 
 @pytest.mark.parametrize("targets", ["[attn, mlp]", "'.*(attn|mlp).*'"])
@@ -59,6 +60,6 @@ def test_targets_mean_the_same_to_the_trainers_own_optimizers(targets, tmp_path)
     (config := tmp_path / "galore.yaml").write_text(
         f"model_name_or_path: any\ndataset_name: any\noptim: galore_adamw\noptim_target_modules: {targets}\n"
     )
-    given = read_settings(config, [])[1].optim_target_modules
+    given = merge_settings(config, [], "").training["optim_target_modules"]
     assert hf.trainer_utils.check_target_module_exists(given, "model.layers.0.self_attn.q_proj")
     assert not hf.trainer_utils.check_target_module_exists(given, "lm_head")

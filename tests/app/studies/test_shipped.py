@@ -3,11 +3,11 @@
 import pytest
 
 from flora_hf.app.cli.main import main
+from flora_hf.app.recipe.record import changed_settings, with_rule
 from flora_hf.app.recipe.settings import as_flags, merge_settings
 from flora_hf.app.studies.grid import load_sweep
 from flora_hf.app.studies.results import Results
 from flora_hf.app.tasks.options import DATA_PATHS
-from flora_hf.config import as_released
 from tests import launch
 
 SWEEPS = sorted((launch.ROOT / "recipes" / "sweeps").glob("*.yaml"))
@@ -34,9 +34,9 @@ def test_results_come_from_the_sweep_and_the_config_as_they_stand(path):
     data = {"train_dir": "images"} if "vit" in path.stem else {"train_file": "rows.txt"}
     for run in (run for run in results.records if run.stage == "final"):
         layers = sweep.settings, methods[run.method].settings, run.point, data, {"seed": run.seed}
-        _, _, settings = merge_settings(sweep.config, [flag for layer in layers for flag in as_flags(layer)], "")
-        now, stored = as_released(settings), as_released(run.settings)
-        changed = {name for name in {*now, *stored} if now.get(name) != stored.get(name)}
+        recipe = merge_settings(sweep.config, [flag for layer in layers for flag in as_flags(layer)], "")
+        stored = run.settings | with_rule(run.settings, run.versions.get("update", "adafactor"))
+        changed = changed_settings(stored, recipe.settings).keys()
         assert changed <= {*DATA_PATHS, "output_dir", "script"}
 
 

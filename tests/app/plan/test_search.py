@@ -1,18 +1,20 @@
 """The search runs on a model of memory that is simple enough to check by hand, and once on real traces."""
 
+from functools import cache
+
 import pytest
 import torch
 import transformers as hf
 
-from flora_hf.app.plan import fit as fitting
+from flora_hf.app.plan import search
+from flora_hf.app.plan.batches import possible_splits
 from flora_hf.app.plan.capacity import needed
-from flora_hf.app.plan.fit import CannotPlan, fit
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
 from flora_hf.app.plan.predict import Prediction, build_without_weights, predict
+from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
-from flora_hf.config import FloraConfig
 from flora_hf.messages import format_bytes
 from tests import tiny
 
@@ -25,21 +27,27 @@ LLAMA_8B = hf.LlamaConfig(
 WEIGHTS = 2 * 8_030_261_248
 
 
+@cache
+def llama_8b():
+    return build_without_weights(LLAMA_8B, torch.bfloat16)
+
+
 @pytest.fixture
 def choose(monkeypatch):
-    """Beside the weights: 1 GiB for rank 256, 2 for whole embeddings, and for each row 4, 1 or 0.5."""
+    """Beside the weights: 1 GiB for rank 256, 2 for dense embeddings, and for each row 4, 1 or 0.5."""
 
     def predict(model, method, workload):
-        config = FloraConfig.from_optim_args(method.optim_args)
+        config = method.options.config
         gradients = GIB * config.rank // 256 + 2 * GIB * (not config.embeddings)
         row = GIB // 2 if workload.host_checkpoints else GIB if workload.checkpointing else 4 * GIB
         return Prediction(WEIGHTS, gradients, 0, row * workload.batch_size, 0, GIB * workload.host_checkpoints, False)
 
-    def run(spare, **options):
-        options = {"seq_len": 512, "batch_size": 12, "device": "gpu", "host_memory": 32 * GIB, **options}
-        return fit(LLAMA_8B, needed(WEIGHTS + spare * GIB, "gpu"), **options)
+    def run(spare, optim_args="", seq_len=512, micro_batch=None, accumulation=None, host_memory=32 * GIB, **limits):
+        workload, splits = Workload(1, seq_len, seq_len, False, "gpu"), possible_splits(12, micro_batch, accumulation)
+        memory = needed(WEIGHTS + spare * GIB, "gpu")
+        return Search(llama_8b(), workload, splits, memory, host_memory, **limits).best(Method.flora(optim_args))
 
-    monkeypatch.setattr(fitting, "predict", predict)
+    monkeypatch.setattr(search, "predict", predict)
     return run
 
 
@@ -53,7 +61,7 @@ def choose(monkeypatch):
         (3.6, {}, ("", 1, 12, "host")),
         (3.6, {"host_memory": 2 * GIB}, ("embeddings=true", 2, 6, True)),
         (1.1, {}, ("rank=128,embeddings=true", 1, 12, "host")),
-        (12, {"checkpointing": False}, ("", 2, 6, False)),
+        (12, {"may_checkpoint": False}, ("", 2, 6, False)),
         (12, {"micro_batch": 1}, ("", 1, 12, False)),
         (12, {"accumulation": 4}, ("", 3, 4, True)),
         (3.1, {"optim_args": "embeddings=false,seed=3"}, ("rank=128,embeddings=false,seed=3", 1, 12, "host")),
@@ -62,9 +70,8 @@ def choose(monkeypatch):
 )
 def test_it_gives_up_speed_before_rank_and_keeps_the_batch_and_what_was_given(choose, spare, given, expected):
     found = choose(spare, **given)
-    settings = found.settings
-    assert found.fits
-    assert found.device_map is None
+    settings = found.options
+    assert found.offloading is None
     assert expected == (
         settings.get("optim_args", ""),
         settings["per_device_train_batch_size"],
@@ -73,49 +80,50 @@ def test_it_gives_up_speed_before_rank_and_keeps_the_batch_and_what_was_given(ch
     )
 
 
-def test_weights_leave_the_card_when_nothing_else_fits(choose):
-    found = choose(-8)
-    assert found.fits
+def test_weights_leave_the_gpu_when_nothing_else_fits(choose):
+    found = choose(-8).offloading
     assert {found.device_map[name] for name in ("model.layers.31", "lm_head")} == {"cpu"}
     assert found.device_map["model.norm"] == 0
-    assert "cross the bus" in found.describe()
-    assert set(choose(-8, host_memory=8 * GIB).device_map.values()) == {0, "cpu", "disk"}
+    assert "cross the bus" in found.describe(Workload(1, 8, 8, True, "gpu"))
+    assert set(choose(-8, host_memory=8 * GIB).offloading.device_map.values()) == {0, "cpu", "disk"}
 
 
-def test_a_model_without_a_last_norm_still_keeps_a_module_on_the_card():
+def test_a_model_without_a_last_norm_still_keeps_a_module_on_the_gpu():
     model = build_without_weights(hf.OPTConfig(do_layer_norm_before=False), torch.float32)
     prediction, workload = Prediction(GIB, 0, 0, 0, 0, 0, False), Workload(1, 8, 8, True, "gpu")
     assert 0 in offload(model, prediction, workload, 0, 32 * GIB).device_map.values()
 
 
 def test_the_defaults_train_an_8b_model_on_4096_tokens_in_20_gib():
-    model, workload = build_without_weights(LLAMA_8B, torch.bfloat16), Workload(1, 4096, 4096, True, "gpu")
-    assert WEIGHTS < predict(model, Method("flora", "flora"), workload).peak <= 20 * GIB
+    model, workload = (
+        build_without_weights(LLAMA_8B, torch.bfloat16),
+        Workload(1, 4096, 4096, True, "gpu", accumulation=8),
+    )
+    assert WEIGHTS < predict(model, Method.flora(), workload).peak <= 20 * GIB
 
 
-def test_a_cpu_also_needs_room_for_the_block_that_it_edits():
+def test_a_cpu_also_needs_memory_for_the_block_that_it_edits():
     model = build_without_weights(LLAMA_8B, torch.bfloat16)
     model.model.embed_tokens = model.lm_head = None
     block = sum(weight.nbytes for weight in model.model.layers[0].parameters() if weight.ndim == 2)
     prediction = Prediction(32 * block, 0, 0, 0, 0, 0, False)
-    card, cpu = (offload(model, prediction, Workload(1, 8, 8, True, device), 0, GIB) for device in ("gpu", "cpu"))
-    assert (card.peak, cpu.peak) == (2 * block, 3 * block)
+    gpu, cpu = (offload(model, prediction, Workload(1, 8, 8, True, device), 0, GIB) for device in ("gpu", "cpu"))
+    assert (gpu.peak, cpu.peak) == (2 * block, 3 * block)
     assert f"The process needs {format_bytes(cpu.host_peak)}" in cpu.describe(Workload(1, 8, 8, True, "cpu"))
 
 
-def test_it_says_when_nothing_fits(choose):
-    for found in (choose(-14), choose(-8, may_offload=False), choose(1, micro_batch=12, checkpointing=False)):
-        assert not found.fits
-        assert found.describe().startswith("Nothing fits")
-    with pytest.raises(CannotPlan, match="not sgd"):
-        choose(50, optim="sgd")
+def test_it_finds_nothing_where_nothing_fits(choose):
+    assert choose(-14) is choose(-8, may_offload=False) is None
+    assert choose(1, micro_batch=12, may_checkpoint=False) is None
+    assert choose(1.1, may_lower_rank=False, may_offload=False) is None
 
 
 def test_a_classifier_is_planned_and_the_run_finds_all_as_it_was():
     config = hf.DistilBertConfig(dim=32, hidden_dim=64, n_layers=1, n_heads=2, vocab_size=99, num_labels=3)
     before = config.to_dict(), torch.get_rng_state()
-    found = fit(config, GIB, seq_len=16, batch_size=2, auto_class=hf.AutoModelForSequenceClassification)
-    assert found.settings == {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 1, CHECKPOINTING: False}
+    model = build_without_weights(config, torch.float32, hf.AutoModelForSequenceClassification)
+    found = Search(model, Workload(1, 16, 16, False, "cpu"), possible_splits(2), GIB, None).best(Method.flora())
+    assert found.options == {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 1, CHECKPOINTING: False}
     assert config.to_dict() == before[0]
     assert torch.equal(torch.get_rng_state(), before[1])
 
@@ -124,11 +132,11 @@ def test_a_classifier_is_planned_and_the_run_finds_all_as_it_was():
 def test_the_device_map_loads_and_trains(name, tmp_path):
     model = tiny.build(name)
     model.save_pretrained(tmp_path / "model")
-    options = {"optim_args": "rank=2,embeddings=true", "checkpointing": False, "device": "cpu"}
-    found = fit(model.config, 1, seq_len=4, batch_size=1, **options)
+    skeleton, workload = build_without_weights(model.config, torch.float32), Workload(1, 4, 4, False, "cpu")
+    found = Search(skeleton, workload, possible_splits(1), 1, GIB).smallest(Method.flora("rank=2")).offloading
     loaded = type(model).from_pretrained(tmp_path / "model", device_map=found.device_map, offload_folder=tmp_path)
     offloaded = sum(weight.nbytes for weight in set(model.parameters()) if weight.ndim == 2)
-    assert found.setting.offloading.disk_weights == offloaded
+    assert found.disk_weights == offloaded
     assert all(weight.is_meta for weight in loaded.parameters() if weight.ndim == 2)
     tiny.trainer(tmp_path / "run", loaded, max_steps=1).train()
     trained = loaded.state_dict()

@@ -1,0 +1,130 @@
+"""The search for the best way to train in a given memory. `flora-hf plan` and `flora-hf train` both use it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+from flora_hf.app.plan.batches import Split
+from flora_hf.app.plan.capacity import PROCESS_BYTES, usable
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.offloading import offload
+from flora_hf.app.plan.predict import Prediction, predict
+from flora_hf.app.plan.setting import Setting
+from flora_hf.app.plan.workload import Workload
+
+LOWER_RANKS = (128, 64, 32, 8)
+BUSY_TOKENS = 2048  # a micro-batch of fewer leaves a GPU idle, which costs more than checkpointing does
+
+
+@dataclass(frozen=True)
+class Search:
+    """Chooses the micro-batch, checkpointing, FLORA's rank and offloading. A prediction takes seconds, so it makes few.
+
+    Args:
+        model: On the meta device.
+        workload: The length of the rows, the device, and any checkpointing that the user asked for.
+        splits: The micro-batches to choose from, largest first.
+        memory: The bytes of the device.
+        host_memory: The bytes of the host, or `None` for no limit.
+        may_checkpoint: Whether it may turn checkpointing on.
+        may_checkpoint_to_host: Whether it may keep checkpoints on the host.
+        may_lower_rank: Whether it may set `rank` and `embeddings`, where the user has not.
+        may_offload: Whether it may move weights to the host or the disk.
+    """
+
+    model: Any
+    workload: Workload
+    splits: list[Split]
+    memory: int
+    host_memory: int | None
+    may_checkpoint: bool = True
+    may_checkpoint_to_host: bool = True
+    may_lower_rank: bool = True
+    may_offload: bool = True
+    _predictions: dict[Any, Prediction] = field(default_factory=dict)
+
+    @property
+    def budget(self) -> int:
+        """What tensors may take on the device."""
+        return usable(self.memory, self.workload.device)
+
+    def best(self, method: Method) -> Setting | None:
+        """The best setting that fits, if any. It gives up speed first, then rank, and only then offloads weights."""
+        has_space_for_weights = sum(weight.nbytes for weight in self.model.parameters()) < self.budget
+        for offloaded in [False] * has_space_for_weights + [True] * self._can_offload(method):
+            for variant in self._variants(method):
+                if found := self._fastest(partial(self.setting, variant, offloaded)):
+                    return found
+        return None
+
+    def smallest(self, method: Method) -> Setting:
+        return self.setting(self._variants(method)[-1], self._can_offload(method), self._levels()[-1], self.splits[-1])
+
+    def setting(self, method: Method, offloaded: bool, level: Workload, split: Split) -> Setting:
+        workload = replace(level, batch_size=split.micro_batch, accumulation=split.accumulation)
+        if (key := (method.optim, method.options.config, method.lora_rank, workload)) not in self._predictions:
+            self._predictions[key] = predict(self.model, method, workload)
+        prediction, host_memory = self._predictions[key], self.host_memory or 0
+        offloading = offload(self.model, prediction, workload, self.budget, host_memory) if offloaded else None
+        return Setting(method, workload, prediction, offloading)
+
+    def _can_offload(self, method: Method) -> bool:
+        return self.may_offload and method.trains_weights_with_flora
+
+    def _variants(self, method: Method) -> list[Method]:
+        """The method as it is, and then with ever smaller sketches."""
+        variants = [options := method.options]
+        if self.may_lower_rank and method.trains_weights_with_flora:
+            if "embeddings" not in options and options.config.rank != "full":
+                variants.append(options := options.with_defaults(embeddings=True))
+            variants += [options.with_defaults(rank=rank) for rank in LOWER_RANKS if "rank" not in options]
+        return [replace(method, options=options) for options in variants]
+
+    def _levels(self) -> list[Workload]:
+        """The ways to keep activations, fastest first."""
+        levels = [self.workload]
+        if self.may_checkpoint and self.model.supports_gradient_checkpointing:
+            levels.append(replace(self.workload, checkpointing=True))
+        if self.may_checkpoint_to_host and levels[-1].checkpointing and self.workload.device == "gpu":
+            levels.append(replace(levels[-1], host_checkpoints=True))
+        return list(dict.fromkeys(levels))
+
+    def _fastest(self, setting_of: Callable[[Workload, Split], Setting]) -> Setting | None:
+        levels, best = self._levels(), None
+        if setting_of(levels[-1], self.splits[-1]).peak > self.budget:
+            return None
+        for level in levels:
+            if best and (level.host_checkpoints or self._is_fast(best)):
+                break
+            found = self._largest(partial(setting_of, level))
+            if found and (best is None or found.workload.batch_size > best.workload.batch_size):
+                best = found
+        return best
+
+    def _largest(self, setting_of: Callable[[Split], Setting]) -> Setting | None:
+        """The largest micro-batch that fits. Large ones are slow to trace, so it starts from an estimate."""
+        if not self._fits(best := setting_of(self.splits[-1])):
+            return None
+        per_row = best.prediction.activations / best.workload.batch_size
+        rest = best.peak - best.prediction.activations
+        start = next((i for i, (rows, _) in enumerate(self.splits) if rest + rows * per_row <= self.budget), -1)
+        start %= len(self.splits)
+        while not self._fits(best := setting_of(self.splits[start])):  # the estimate left out the padding's mask
+            start += 1
+        for split in reversed(self.splits[:start]):
+            if not self._fits(larger := setting_of(split)):
+                break
+            best = larger
+        return best
+
+    def _fits(self, setting: Setting) -> bool:
+        on_host = setting.prediction.host_checkpoints
+        fits_host = not on_host or self.host_memory is None or on_host + PROCESS_BYTES <= self.host_memory
+        return setting.peak <= self.budget and fits_host
+
+    def _is_fast(self, setting: Setting) -> bool:
+        """Offloaded weights cross the bus for each micro-batch, so with them only the largest counts as fast."""
+        workload = setting.workload
+        is_busy = workload.device == "cpu" or workload.batch_size * workload.seq_len >= BUSY_TOKENS
+        return workload.batch_size == self.splits[0].micro_batch or (is_busy and not setting.offloading)
