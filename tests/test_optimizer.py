@@ -100,14 +100,14 @@ def test_a_resumed_run_keeps_its_rule_through_every_checkpoint(rule):
 @pytest.mark.parametrize(("old", "new"), [("adafactor", "orthogonal"), ("orthogonal", "adafactor")])
 def test_naming_another_rule_keeps_the_momentum_and_restarts_the_second_moments(old, new):
     model, options = tiny.build(), {"rank": 5, "beta1": 0.9}
-    matrix, whole = model.model.layers[0].mlp.up_proj.weight, model.lm_head.weight
+    matrix, uncompressed = model.model.layers[0].mlp.up_proj.weight, model.lm_head.weight
     optimizer = Flora(model, update=old, **options)
     run(model, optimizer, 2)
     later = Flora(model, update=new, **options)
     later.load_state_dict(through_disk(optimizer.state_dict()))
     assert torch.equal(later.state[matrix]["momentum"], optimizer.state[matrix]["momentum"])
     run(model, later, 1)
-    assert (later.state[matrix]["step"], later.state[whole]["step"]) == (1, 3)
+    assert (later.state[matrix]["step"], later.state[uncompressed]["step"]) == (1, 3)
     assert ("column_means" in later.state[matrix]) == (new == "adafactor")
 
 
@@ -179,7 +179,7 @@ def test_bf16_gradients_are_summed_in_fp32():
 @pytest.mark.parametrize("layerwise", [False, True])
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 @pytest.mark.parametrize("good_steps", [0, 2])
-def test_a_bad_window_is_skipped_counted_and_reported(layerwise, poison, good_steps, caplog):
+def test_a_bad_step_is_skipped_counted_and_reported(layerwise, poison, good_steps, caplog):
     model = tiny.build()
     optimizer = Flora(model, 1e-2, weight_decay=0.1, rank=5, beta1=0.9, layerwise=layerwise)
     run(model, optimizer, good_steps)
@@ -214,7 +214,7 @@ def test_a_dead_unit_does_not_stall_compressed_momentum():
 
 
 @pytest.mark.parametrize("set_to_none", [True, False])
-def test_zero_grad_of_the_model_empties_the_window(set_to_none):
+def test_zero_grad_of_the_model_clears_the_sketches(set_to_none):
     model, clean = tiny.build(), tiny.build()
     optimizer = Flora(model, rank=5)
     model(**tiny.batch(seed=9)).loss.backward()
@@ -255,7 +255,7 @@ def test_grad_scaler_unscales_sketches_and_sees_them_overflow():
     torch.testing.assert_close(unscaled, expected, rtol=0, atol=0.02)
 
 
-def test_parameter_groups_and_schedulers_set_each_rate():
+def test_parameter_groups_and_schedulers_set_each_learning_rate():
     layers = nn.Sequential(nn.Linear(8, 8, bias=False), nn.Linear(8, 8, bias=False))
     groups = [{"params": layers[0].parameters(), "lr": 0.5}, {"params": layers[1].parameters()}]
     optimizer = Flora(layers, 0.1, params=groups, rank=2, factored=False)

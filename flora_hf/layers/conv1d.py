@@ -11,6 +11,8 @@ from flora_hf.optim.layout import Layout
 
 
 class FusedConv1D(FusedLinear):
+    """Replaces the forward of a `Conv1D`."""
+
     kind = Conv1D
     layout = Layout.TRANSPOSED
 

@@ -13,11 +13,13 @@ from flora_hf.optim.sketch import Sketch
 
 
 class FusedEmbedding(FusedLayer):
+    """Replaces the forward of an `nn.Embedding`, so that the backward pass adds each token's δ Aᵀ to its row."""
+
     kind = nn.Embedding
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
-        """Subclasses too, such as Gemma's scaled one: their own forward runs, and only its lookup is ours."""
+        """Also accept subclasses, such as Gemma's scaled one. Their forward runs, and only its lookup is replaced."""
         return (
             isinstance(module, nn.Embedding)
             and cls.runs_forward_of(type(module), module)
@@ -39,13 +41,16 @@ class FusedEmbedding(FusedLayer):
 
 
 class _FusedLookups(TorchFunctionMode):
+    """Redirects each `F.embedding` call on the sketch's weight to `_Embedding`."""
+
     def __init__(self, sketch: Sketch) -> None:
         super().__init__()
         self.sketch = sketch
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        is_ours = func is nn.functional.embedding and args[1] is self.sketch.weight  # it passes its options by name
+        # `F.embedding` always passes its options on as keyword arguments.
+        is_ours = func is nn.functional.embedding and args[1] is self.sketch.weight
         if not is_ours or kwargs["max_norm"] is not None or kwargs["scale_grad_by_freq"]:
             return func(*args, **kwargs)
         padding_id = None if kwargs["padding_idx"] is None else kwargs["padding_idx"] % args[1].shape[0]
@@ -59,13 +64,15 @@ def _add_rows_(
     rows = projection.compress(deltas.reshape(-1, deltas.shape[-1]).to(total.dtype))
     if padding_id is not None:
         rows = rows.masked_fill((ids == padding_id).unsqueeze(-1), 0)
-    # Each of the two adds in a fixed order on its own kind of device only.
+    # `index_add_` is deterministic only on the CPU, and `index_put_` only on a GPU.
     if total.device.type == "cpu":
         return total.index_add_(0, slots, rows)
     return total.index_put_((slots,), rows, accumulate=True)
 
 
 class _Embedding(torch.autograd.Function):
+    """A lookup whose backward pass adds to the sketch, and gives autograd no gradient for the weight."""
+
     @staticmethod
     def forward(ctx: Any, ids: Tensor, weight: Tensor, sketch: Sketch, padding_id: int | None) -> Tensor:
         ctx.sketch, ctx.padding_id = sketch, padding_id
@@ -83,7 +90,7 @@ class _Embedding(torch.autograd.Function):
 
 
 class _Traced(torch.autograd.Function):
-    """Passes `outputs` on, and gives `sink` the sketch as its gradient."""
+    """The form of `_Embedding` for `torch.compile`. It returns `outputs`, and makes the sketch `sink`'s gradient."""
 
     @staticmethod
     def forward(

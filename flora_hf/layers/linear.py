@@ -12,13 +12,18 @@ from flora_hf.optim.sketch import Sketch
 
 
 class FusedLinear(FusedLayer):
+    """Replaces the forward of an `nn.Linear`. It saves x Aᵀ for the backward pass, in place of the wider x.
+
+    For another layer that is linear, a subclass sets `kind` and overrides `multiply`.
+    """
+
     kind = nn.Linear
 
     def eager(self, inputs: Tensor) -> Tensor:
         weight, bias, running = self.module.weight, self.module.bias, current_pass()
         if running not in (Pass.SECOND, Pass.OTHER) or not in_backward():
             return _Linear.apply(inputs, weight, bias, self, True)
-        # A checkpoint's second pass stops at the last tensor saved, so saving first can spare it the product.
+        # Activation checkpointing recomputes only up to the last saved tensor, so saving first may skip the product.
         return _Product.apply(_Linear.apply(inputs, weight, bias, self, False), (inputs, weight, bias), self)
 
     def traced(self, inputs: Tensor) -> Tensor:
@@ -32,8 +37,9 @@ class FusedLinear(FusedLayer):
 
 
 def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, layer: FusedLinear, dtype: torch.dtype) -> None:
+    """Save what `linear_backward` needs: the projected input x Aᵀ, and the weight."""
     ctx.sketch = layer.sketch
-    if current_pass() is Pass.FIRST:  # which notes only the shape and the dtype
+    if current_pass() is Pass.FIRST:  # a checkpoint's first pass keeps only shapes and dtypes
         projected = _without_values(inputs, layer.sketch.projection.rank, dtype)
     else:
         projected = layer.projector(inputs, layer.sketch, dtype).to(dtype)
@@ -46,7 +52,7 @@ def _without_values(inputs: Tensor, width: int, dtype: torch.dtype) -> Tensor:
 
 
 def linear_backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, None, Tensor | None]:
-    """Gradients for (inputs, weight, bias). The weight's goes to its sketch."""
+    """Add the weight's gradient to its sketch, and return autograd's gradients for (inputs, weight, bias)."""
     projected, weight = ctx.saved_tensors
     sketch: Sketch = ctx.sketch
     deltas = output_gradients.reshape(-1, output_gradients.shape[-1]).to(projected.dtype)  # (tokens, rows)
@@ -61,6 +67,8 @@ def linear_backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, 
 
 
 class _Linear(torch.autograd.Function):
+    """The fused linear layer. If `multiplies` is false, its output has no values until `_Product` computes them."""
+
     @staticmethod
     def forward(
         ctx: Any, inputs: Tensor, weight: Tensor, bias: Tensor | None, layer: FusedLinear, multiplies: bool
@@ -77,7 +85,7 @@ class _Linear(torch.autograd.Function):
 
 
 class _Product(torch.autograd.Function):
-    """Gives values to the outputs of a `_Linear` that did not multiply."""
+    """Computes the output of a `_Linear` that did not multiply, and passes the gradient back to it."""
 
     @staticmethod
     def forward(ctx: Any, outputs: Tensor, factors: tuple[Any, ...], layer: FusedLinear) -> Tensor:
@@ -95,7 +103,7 @@ def _multiply(layer: FusedLinear, inputs: Tensor, weight: Tensor, bias: Tensor |
 
 
 class _Traced(torch.autograd.Function):
-    """Passes `outputs` on, and gives `sink` the gradient δᵀ (x Aᵀ)."""
+    """The form of `_Linear` for `torch.compile`. It returns `outputs`, and makes δᵀ (x Aᵀ) `sink`'s gradient."""
 
     @staticmethod
     def forward(ctx: Any, outputs: Tensor, projected: Tensor, sink: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The path that each weight's gradient really took, and warnings where that costs more than the model suggests."""
+"""Records how each weight's gradient reached its sketch, and warns where that took more memory than expected."""
 
 from collections.abc import Collection
 from enum import StrEnum
@@ -10,13 +10,17 @@ from flora_hf.optim.sketch import Sketch
 
 
 class Path(StrEnum):
+    """The ways in which a gradient can arrive. The values are the words of the start-up line."""
+
     FUSED = "fused"
     FALLBACK = "on the fallback"
-    WHOLE = "whole"
+    UNCOMPRESSED = "uncompressed"
     UNUSED = "without a gradient"
 
 
 class Paths:
+    """The paths of one model's weights. The attachment fills the two sets, and `end_step` reads them."""
+
     def __init__(self) -> None:
         self.has_fused_layer: set[Sketch] = set()
         self.received_dense_gradient: set[Sketch] = set()
@@ -32,42 +36,39 @@ class Paths:
         hooked = {sketch for sketch in compressed if has_gradient_hooks(sketch.weight)}
         self._warn_once(
             hooked,
-            "A hook on {names} makes FLORA form whole gradients, of up to {size} at a time. The hook's result is then "
-            "compressed, so an entry that it sets to zero still moves unless its whole row is zero. To mask entries, "
+            "A hook on {names} makes FLORA form dense gradients, of up to {size} at a time. The hook's result is then "
+            "compressed, so an entry that it sets to zero still moves unless its entire row is zero. To mask entries, "
             "leave the weight out of target_modules; to save the memory, remove the hook.",
         )
         self._warn_once(
             self.has_fused_layer.intersection(compressed) - hooked,
             "Other code multiplies by {names} without calling the layer, as a fused loss or kernel does. So FLORA "
-            "forms whole gradients, of up to {size} at a time, before it compresses them. The result is the same.",
+            "forms dense gradients, of up to {size} at a time, before it compresses them. The result is the same.",
         )
 
     def summary(self, rank: object) -> str:
-        """Of the first window."""
+        """Return the start-up line, which gives the paths and the memory of the first optimizer step."""
         sizes = dict.fromkeys(Path, 0)
         for sketch, path in self.first_step.items():
             sizes[path] += sketch.weight.numel()
         total = sum(sizes.values())
         shares = ", ".join(f"{size / total:.1%} {path}" for path, size in sizes.items() if size or path != Path.UNUSED)
-        whole, kept = sum(sketch.weight.nbytes for sketch in self.first_step), sketch_bytes(self.first_step)
+        dense, kept = sum(sketch.weight.nbytes for sketch in self.first_step), sketch_bytes(self.first_step)
         text = (
             f"FLORA at rank {rank}: of {total:,} trainable weights, {shares}. Gradients take {format_bytes(kept)} "
-            f"in place of {format_bytes(whole)}"
+            f"in place of {format_bytes(dense)}"
         )
-        if kept < whole:
-            return f"{text}, which saves {format_bytes(whole - kept)}."
+        if kept < dense:
+            return f"{text}, which saves {format_bytes(dense - kept)}."
         return f"{text}. A lower rank or embeddings=true would compress more."
 
     def _path(self, sketch: Sketch) -> Path:
         if sketch.weight.grad is None:
             return Path.UNUSED
         if not sketch.compressed:
-            return Path.WHOLE
-        return (
-            Path.FUSED
-            if sketch in self.has_fused_layer and sketch not in self.received_dense_gradient
-            else Path.FALLBACK
-        )
+            return Path.UNCOMPRESSED
+        is_fused = sketch in self.has_fused_layer and sketch not in self.received_dense_gradient
+        return Path.FUSED if is_fused else Path.FALLBACK
 
     def _warn_once(self, sketches: Collection[Sketch], text: str) -> None:
         if sketches and text not in self._warned:

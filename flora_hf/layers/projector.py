@@ -1,4 +1,4 @@
-"""x Aᵀ, computed once for consecutive layers with one input and one projection, such as query, key and value."""
+"""Computes x Aᵀ once for consecutive layers with the same input and projection, such as query, key and value."""
 
 import weakref
 from typing import Any
@@ -11,13 +11,13 @@ from flora_hf.optim.sketch import Sketch
 
 
 class Projector:
-    """One serves all layers of a model."""
+    """Projects the inputs of all fused layers of a model, and caches the last result while its input is alive."""
 
     def __init__(self) -> None:
         self._entry: tuple[weakref.ref[Tensor], tuple[Any, ...], Tensor] | None = None
 
     def __call__(self, inputs: Tensor, sketch: Sketch, dtype: torch.dtype) -> Tensor:
-        """`dtype` is the precision in which the layer multiplies."""
+        """Return x Aᵀ. `dtype` is the precision in which the layer multiplies."""
         if not sketch.compressed:
             return inputs.to(dtype)
         entry, key = self._entry, (version(inputs), sketch.projection, dtype)

@@ -1,8 +1,9 @@
-"""Which weights are compressed, along which axis, and at what rank."""
+"""Decides which weights are compressed, along which axis, and at what rank."""
 
 import re
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 
 import torch
 from torch import nn
@@ -19,21 +20,17 @@ _CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d, nn.ConvTranspose1d, nn.ConvTra
 Uses = list[tuple[str, nn.Module]]  # each name of a weight, with the module that holds it under that name
 
 
-def output_head(model: nn.Module) -> nn.Module | None:
-    try:
-        head = model.get_output_embeddings()  # type: ignore[operator]
-    except (AttributeError, NotImplementedError):
-        return None
-    return head if isinstance(head, nn.Module) else None
-
-
 def output_heads(model: nn.Module) -> set[nn.Module]:
-    """Also those of language models inside other modules."""
-    return {head for module in model.modules() if (head := output_head(module)) is not None}
+    """Return the model's output head, and those of any language models inside it."""
+    heads = []
+    for module in model.modules():
+        with suppress(AttributeError, NotImplementedError):
+            heads.append(module.get_output_embeddings())  # type: ignore[operator]
+    return {head for head in heads if isinstance(head, nn.Module)}
 
 
 def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraConfig) -> dict[nn.Parameter, Spec]:
-    """Decide how to keep each of `weights`."""
+    """Return how to compress each of `weights`, after checking that FLORA can train it."""
     uses: dict[nn.Parameter, Uses] = defaultdict(list)
     for path, module in model.named_modules(prefix="", remove_duplicate=False):
         for name, weight in module.named_parameters(path, recurse=False, remove_duplicate=False):
@@ -43,15 +40,12 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
         _refuse_if_replaced(weight, left_out)
         uses[weight].append((f"outside the model.{index}", nn.Module()))  # such as a loss's own weights
     for weight in weights:
-        _check(weight, uses)
+        _check_dtype(weight, uses[weight][0][0])
 
     heads = {part for head in output_heads(model) for part in head.modules()}
     matrices = {weight: uses[weight] for weight in weights if weight.ndim >= 2}
-    embeddings = {
-        weight
-        for weight, found in matrices.items()
-        if any(isinstance(module, nn.Embedding | nn.EmbeddingBag) or module in heads for _, module in found)
-    }
+    tables = heads | {module for module in model.modules() if isinstance(module, nn.Embedding | nn.EmbeddingBag)}
+    embeddings = {weight for weight, found in matrices.items() if any(module in tables for _, module in found)}
     candidates = {weight: found for weight, found in matrices.items() if config.embeddings or weight not in embeddings}
     chosen = _targeted(candidates, config.target_modules) | (embeddings if config.embeddings else set())
     return {
@@ -60,6 +54,7 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
 
 
 def _refuse_if_replaced(weight: nn.Parameter, left_out: dict[nn.Parameter, str]) -> None:
+    """Refuse a weight outside the model that looks like an earlier version of one that the optimizer lacks."""
     for name in (name for other, name in left_out.items() if other.shape[1:] == weight.shape[1:]):
         raise ValueError(
             f"FLORA was given a parameter of shape {tuple(weight.shape)} that is not in the model, but not the model's "
@@ -67,15 +62,16 @@ def _refuse_if_replaced(weight: nn.Parameter, left_out: dict[nn.Parameter, str])
         )
 
 
-def _check(weight: nn.Parameter, uses: dict[nn.Parameter, Uses]) -> None:
+def _check_dtype(weight: nn.Parameter, name: str) -> None:
     if weight.dtype not in (torch.float64, torch.float32, torch.bfloat16, torch.float16):
         raise ValueError(
-            f"FLORA cannot train {uses[weight][0][0]}, whose dtype is {weight.dtype}. "
+            f"FLORA cannot train {name}, whose dtype is {weight.dtype}. "
             "Load the model in float32 or bfloat16, or freeze that weight."
         )
 
 
 def _targeted(candidates: dict[nn.Parameter, Uses], targets: str | Sequence[str] | None) -> set[nn.Parameter]:
+    """Return the candidates that the option `target_modules` selects."""
     if targets is None:
         return set(candidates)
     modules = [
@@ -107,17 +103,16 @@ def _spec(
     layout = Layout.TRANSPOSED if isinstance(module, Conv1D) and weight.ndim == 2 else Layout.PLAIN
     if chosen and isinstance(module, _CONVOLUTIONS) and weight.is_contiguous():
         layout = Layout.FLATTENED
-    sides = layout.matrix(torch.empty(weight.shape, device="meta")).shape[-2:]
+    sides = layout.matrix_shape(weight.shape)[-2:]
 
     def effective(rank: Rank) -> int | None:
-        # With a side no longer than the rank, the whole gradient is no larger than a sketch of that side.
+        # With a side no longer than the rank, the dense gradient is no larger than a sketch of that side.
         return rank if chosen and rank != "full" and rank < min(sides) else None
 
-    rank, momentum_rank = effective(config.rank), effective(config.momentum_rank or config.rank)
-    if config.beta1 is None:
-        momentum_rank = None
+    rank = effective(config.rank)
+    momentum_rank = None if config.beta1 is None else effective(config.momentum_rank or config.rank)
     if layout is Layout.FLATTENED and rank is None and momentum_rank is None:
-        layout, sides = Layout.PLAIN, weight.shape  # factor it as stock Adafactor does
-    # Siblings, such as query, key and value, form a family.
+        layout, sides = Layout.PLAIN, weight.shape  # factor it as transformers' Adafactor does
+    # Layers with one parent, such as query, key and value, share a projection, and so their projected input.
     family = name.rpartition(".")[0].rpartition(".")[0]
     return Spec(name, layout, sides[-1] if sides else 1, rank, momentum_rank, family, is_embedding)

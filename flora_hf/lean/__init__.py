@@ -1,1 +1,4 @@
-"""The same function in less memory: the loss, activations and attention. Knows no sketch."""
+"""Lean modules and the chunked loss, which compute the same function as the model's own code in less memory.
+
+Most of them save fewer activations for the backward pass. Nothing here depends on sketches.
+"""

@@ -1,4 +1,4 @@
-"""Attention layers run their own forward. We step in where `scaled_dot_product_attention` would keep too much."""
+"""Lean attention. A layer runs its own forward, and only its calls to `scaled_dot_product_attention` are replaced."""
 
 from typing import Any
 
@@ -16,12 +16,14 @@ _ATTEND = nn.functional.scaled_dot_product_attention
 
 
 class LeanAttention(LeanModule):
+    """Saves memory in an attention layer with grouped-query attention, or with dropout on the CPU."""
+
     noun = "attention layer"
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
         super().__init__(module, warned)
-        # Watching costs time, so it ends after a pass with nothing to do, for the circumstances of that pass.
-        self._idle: set[tuple[bool, ...]] = set()
+        # Intercepting costs time, so it is skipped in each situation in which it once saved nothing.
+        self._nothing_to_save: set[tuple[bool, ...]] = set()
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
@@ -33,20 +35,17 @@ class LeanAttention(LeanModule):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling() or not self.active:
             return self.original(*args, **kwargs)
-        tensors, training = (
-            [part for part in (*args, *kwargs.values()) if isinstance(part, Tensor)],
-            self.module.training,
-        )
+        tensors = [part for part in (*args, *kwargs.values()) if isinstance(part, Tensor)]
         has_mask = any(part.ndim == 4 for part in tensors)
-        circumstances = training, has_mask, torch.is_autocast_enabled("cuda")
-        # Evaluation keeps nothing, but on long rows it too must stay off the kernel that forms every score.
-        matters = training or any(part.ndim == 3 and part.shape[1] > LONG_ROW for part in tensors)
-        if not matters or circumstances in self._idle:
+        situation = self.module.training, has_mask, torch.is_autocast_enabled("cuda")
+        # Evaluation saves no activations, but on long sequences it must still avoid the kernel that forms all scores.
+        may_save = self.module.training or any(part.ndim == 3 and part.shape[1] > LONG_ROW for part in tensors)
+        if not may_save or situation in self._nothing_to_save:
             return self.original(*args, **kwargs)
         with _Interception() as interception:
             outputs = self.original(*args, **kwargs)
-        if not interception.stepped_in:
-            self._idle.add(circumstances)
+        if not interception.saved_memory:
+            self._nothing_to_save.add(situation)
         return outputs
 
 
@@ -56,34 +55,36 @@ def _is_grouped(module: nn.Module) -> bool:
 
 
 class _Interception(TorchFunctionMode):
+    """Sends each call to `scaled_dot_product_attention` to the implementation that keeps the least memory."""
+
     def __init__(self) -> None:
         super().__init__()
-        self.stepped_in = False
-        self._repeats = grouped_heads.Repeats()
+        self.saved_memory = False
+        self._repeats = grouped_heads.RepeatTracker()
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func is _ATTEND and len(args) == 3 and args[0].ndim == 4 and (args[0].is_cpu or args[0].is_cuda):
             return self._attend_in_groups(*args, **(kwargs or {}))
         result = func(*args, **(kwargs or {}))
-        self._repeats.notice(func, args, result)
+        self._repeats.record(func, args, result)
         return result
 
     def _attend_in_groups(
         self, query: Tensor, key: Tensor, value: Tensor, enable_gqa: bool = False, **options: Any
     ) -> Tensor:
         if sources := self._repeats.take_sources(key, value):
-            self.stepped_in, (key, value) = True, sources
+            self.saved_memory, (key, value) = True, sources
         elif not enable_gqa or key.shape[1] == query.shape[1]:
             return self._attend(query, key, value, **options)
         query, key, value = (part.to(product_dtype(part, part.device.type)) for part in (query, key, value))
         mask, dropout, is_causal = options.get("attn_mask"), options.get("dropout_p", 0.0), options.get("is_causal")
         if grouped_heads.kernel_takes_groups(query, key, value, mask, dropout, bool(is_causal)):
             return _ATTEND(query, key, value, enable_gqa=True, **options)
-        self.stepped_in = True
+        self.saved_memory = True
         return grouped_heads.attend_repeated(self._attend, query, key, value, **options)
 
     def _attend(self, query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor:
         if query.is_cpu and 0 < options.get("dropout_p", 0) < 1:
-            self.stepped_in = True
+            self.saved_memory = True
             return cpu_attention.attend(query, key, value, **options)
         return _ATTEND(query, key, value, **options)

@@ -1,4 +1,8 @@
-"""Checking a module against its own forward pass, on stand-ins, so that its weights may be anywhere or nowhere."""
+"""The base class of the lean modules, and the check that a module computes what its lean form does.
+
+The check runs a copy of the module on random inputs and weights, so the real weights may be sharded, offloaded or on
+the meta device.
+"""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -15,21 +19,24 @@ from flora_hf.lean.forward_override import ForwardOverride
 Result = TypeVar("Result")
 
 FOREIGN = "another library's kernel"
-# The sizes of a probe's rows. Small ones show an epsilon, and large ones a clamp.
+# The scales of the random tokens. Small ones reveal an epsilon, and large ones a clamp.
 _MAGNITUDES = (1e-6, 1e-4, 1e-2, 1.0, 4.0, 1e3)
 
 
-class StaysStock(Exception):
-    """Says why, as in "2 LlamaMLP (...)"."""
+class UnsupportedModule(Exception):
+    """The module keeps its original forward. The message is the reason that the start-up line gives."""
 
 
 class LeanModule(ForwardOverride):
-    """A lean forward. Its constructor raises `StaysStock` for a module that only resembles what it computes."""
+    """A replacement for a module's forward that computes the same in less memory.
 
-    noun: ClassVar[str]  # for the start-up line
+    The constructor raises `UnsupportedModule` if the module looks suitable but computes something else.
+    """
+
+    noun: ClassVar[str]  # what the start-up line calls this kind of module
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
-        """`warned` holds the warnings that were given for this model."""
+        """`warned` holds the warnings that were already given for this model."""
         super().__init__(module)
         self._warned = warned
 
@@ -40,51 +47,52 @@ class LeanModule(ForwardOverride):
 
     @classmethod
     def resembles(cls, module: nn.Module) -> bool:
-        """Whether `module` is of the sort that this class is for."""
+        """Whether `module` looks like the kind that this class replaces. The constructor then checks it."""
         return cls.covers(module)
 
-    def stands_back(self, inputs: Any) -> bool:
+    def must_use_original(self, inputs: Any) -> bool:
+        """Whether this call is compiled or transformed, or its input is anything but a plain tensor with entries."""
         if torch.compiler.is_compiling() or not self.active:
             return True
         return type(inputs) not in (Tensor, FakeTensor) or inputs.is_nested or not inputs.numel()
 
 
 def library_of(module: nn.Module) -> str:
-    """The package that defines its class's forward."""
+    """Return the package that defines the forward of the module's class."""
     return str(getattr(type(module).forward, "__module__", "")).partition(".")[0]
 
 
 def examined(module: nn.Module, examine: Callable[[nn.Module], Result | None], mismatch: str) -> Result:
-    """What `examine` finds out about `module`. Raises `StaysStock` if that is nothing."""
+    """Return `examine(module)`. Raise `UnsupportedModule` if that fails, or with `mismatch` if it returns None."""
     if not ForwardOverride.runs_forward_of(type(module), module) or library_of(module) == "liger_kernel":
-        raise StaysStock(FOREIGN)
+        raise UnsupportedModule(FOREIGN)
     try:
         with unobserved():
             result = examine(module)
-    except StaysStock:
+    except UnsupportedModule:
         raise
-    except Exception as error:  # anyone's code, on stand-ins that it may not accept
-        raise StaysStock(f"its forward could not be checked: {type(error).__name__}") from error
+    except Exception as error:  # the forward is arbitrary code, and may reject the random inputs
+        raise UnsupportedModule(f"its forward could not be checked: {type(error).__name__}") from error
     if result is None:
-        raise StaysStock(mismatch)
+        raise UnsupportedModule(mismatch)
     return result
 
 
 def probe(width: int) -> Tensor:
-    """Random tokens of all sizes, as (2, 3, width)."""
+    """Return random tokens of very different scales, as (2, 3, width)."""
     return (torch.randn(2, 3, width, dtype=torch.float32) * torch.tensor(_MAGNITUDES).float().view(2, 3, 1)).detach()
 
 
 def behaviour(outputs: Tensor, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """The value of a function, and its gradients in a fixed direction."""
+    """Return a function's output, and the gradients of its inputs for a fixed gradient of the output."""
     if isinstance(outputs.grad_fn, BackwardCFunction):
-        raise StaysStock(FOREIGN)
+        raise UnsupportedModule(FOREIGN)
     direction = torch.arange(outputs.numel(), dtype=torch.float32).cos().view(outputs.shape)
     return [outputs.detach(), *torch.autograd.grad(outputs, inputs, direction, retain_graph=True)]
 
 
 def agree(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
-    """Each row is judged at its own size."""
+    """Whether the tensors are pairwise close, with a tolerance that is relative to each row's largest entry."""
     return all(
         a.shape == b.shape and bool(((a - b).abs() <= 1e-5 * b.abs().amax(-1, keepdim=True)).all())
         for a, b in zip(first, second, strict=True)
@@ -92,7 +100,7 @@ def agree(first: Sequence[Tensor], second: Sequence[Tensor]) -> bool:
 
 
 def differentiable_gradients(outputs: Tensor, inputs: Sequence[Any], deltas: Tensor) -> list[Tensor | None]:
-    """For `create_graph=True`, which a backward pass that works in place cannot serve."""
+    """Return the inputs' gradients for `create_graph=True`, which an in-place backward pass cannot provide."""
     wanted = [part is not None and part.requires_grad for part in inputs]
     parts = [part for part, is_wanted in zip(inputs, wanted, strict=True) if is_wanted]
     found = iter(torch.autograd.grad(outputs, parts, deltas.to(outputs.dtype), create_graph=True))

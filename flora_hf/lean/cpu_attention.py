@@ -1,7 +1,7 @@
 """Attention with dropout on the CPU, which has no fused kernel for it.
 
 There torch keeps three tensors of tokens × tokens floats: the probabilities, the dropout's noise and their product.
-We keep the first and a byte of the second. The output and the random stream stay the same to the bit.
+We keep the probabilities and a mask of bytes. The output and the generator's state stay the same, bit for bit.
 """
 
 from typing import Any
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat.tensors import safe_softmax
+from flora_hf.lean.precision import product_dtype
 
 
 def attend(
@@ -22,9 +23,8 @@ def attend(
     is_causal: bool = False,
     scale: float | None = None,
 ) -> Tensor:
-    """`scaled_dot_product_attention`, step by step as torch's reference kernel takes them."""
-    autocast = torch.is_autocast_enabled("cpu") and query.dtype != torch.float64
-    dtype = torch.get_autocast_dtype("cpu") if autocast else query.dtype
+    """Compute `scaled_dot_product_attention` in the same steps as torch's math kernel."""
+    dtype = product_dtype(query, "cpu")
     query, key, value = (part.to(dtype).to(torch.promote_types(dtype, torch.float32)) for part in (query, key, value))
     root = (query.shape[-1] ** -0.5 if scale is None else scale) ** 0.5
     if is_causal:
@@ -40,19 +40,19 @@ def attend(
 
 
 class _DroppedProduct(torch.autograd.Function):
-    """dropout(probabilities) @ values"""
+    """Computes `dropout(probabilities) @ values`, and saves the dropout's mask as bytes."""
 
     @staticmethod
     def forward(ctx: Any, probabilities: Tensor, values: Tensor, dropout: float) -> Tensor:
         kept = torch.empty_like(probabilities, dtype=torch.uint8).bernoulli_(1 - dropout)
         ctx.save_for_backward(probabilities, values, kept)
-        ctx.survival = 1 - dropout
-        return kept.to(probabilities.dtype).div_(ctx.survival).mul_(probabilities) @ values
+        ctx.keep_probability = 1 - dropout
+        return kept.to(probabilities.dtype).div_(ctx.keep_probability).mul_(probabilities) @ values
 
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor, Tensor, None]:
         probabilities, values, kept = ctx.saved_tensors
-        kept, deltas = kept.to(probabilities.dtype), deltas / ctx.survival
+        kept, deltas = kept.to(probabilities.dtype), deltas / ctx.keep_probability
         probability_gradients = (deltas @ values.mT).mul_(kept)
         # A second derivative would need `kept` as it is.
         dropped = kept * probabilities if torch.is_grad_enabled() else kept.mul_(probabilities)

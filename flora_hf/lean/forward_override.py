@@ -1,4 +1,4 @@
-"""Standing in for the `forward` of one module, and giving it back."""
+"""Replaces the `forward` of one module, and restores it later."""
 
 import inspect
 from collections.abc import Callable
@@ -11,9 +11,12 @@ from flora_hf.compat.modules import forward_slot
 
 
 class ForwardOverride:
-    """Stands in for the `forward` of one module, whose class stays as it is."""
+    """A callable that installs itself as the `forward` of one module, whose class stays as it is.
 
-    kind: ClassVar[type[nn.Module]]
+    A subclass implements `__call__`, and can reach the replaced forward as `original`.
+    """
+
+    kind: ClassVar[type[nn.Module]]  # the class of the modules that this replaces
 
     def __init__(self, module: nn.Module) -> None:
         self.module = module
@@ -26,7 +29,7 @@ class ForwardOverride:
 
     @property
     def active(self) -> bool:
-        """Otherwise a call must go to `original`."""
+        """False after `remove` and under `torch.func` or forward-mode autograd. Calls must then go to `original`."""
         return not self._is_removed and not is_transforming()
 
     @classmethod
@@ -36,11 +39,12 @@ class ForwardOverride:
 
     @staticmethod
     def runs_forward_of(kind: type[nn.Module], module: nn.Module) -> bool:
+        """Whether calling `module` runs the forward of `kind`, with no subclass or patch in between."""
         forward = getattr(module, forward_slot(module))
         return getattr(forward, "__func__", None) is kind.forward and forward.__self__ is module
 
     def remove(self) -> None:
-        self._is_removed = True  # in case someone has wrapped us since
+        self._is_removed = True  # other code may have wrapped this object since, and will go on calling it
         if vars(self.module).get(self._slot) is not self:
             return
         if self._was_bound:
@@ -49,5 +53,5 @@ class ForwardOverride:
             delattr(self.module, self._slot)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy of the model, such as a moving average or a reference policy, must be plain.
+        # A copy of the model, such as a moving average or a reference policy, gets the original forward.
         return getattr, (self.module, "forward")

@@ -1,11 +1,12 @@
-"""activation(gate) · up. Autograd keeps the activation too, which is cheap to compute again."""
+"""The product activation(gate) · up of a gated MLP. The activation is cheap to recompute, so it is not saved."""
 
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.nn.functional import gelu, relu, silu
 
 from flora_hf.lean.checking import differentiable_gradients
 
@@ -13,19 +14,21 @@ aten = torch.ops.aten
 
 
 class Activation(NamedTuple):
+    """An activation function, with torch's kernel for its derivative."""
+
     forward: Callable[[Tensor], Tensor]
     backward: Callable[..., Tensor]  # (δ, input, grad_input=where to write)
 
 
+def _gelu(how: str) -> Activation:
+    return Activation(partial(gelu, approximate=how), partial(aten.gelu_backward.grad_input, approximate=how))
+
+
 ACTIVATIONS = (
-    Activation(nn.functional.silu, aten.silu_backward.grad_input),
-    *(
-        Activation(
-            partial(nn.functional.gelu, approximate=how), partial(aten.gelu_backward.grad_input, approximate=how)
-        )
-        for how in ("tanh", "none")
-    ),
-    Activation(nn.functional.relu, partial(aten.threshold_backward.grad_input, threshold=0)),
+    Activation(silu, aten.silu_backward.grad_input),
+    _gelu("tanh"),
+    _gelu("none"),
+    Activation(relu, partial(aten.threshold_backward.grad_input, threshold=0)),
 )
 
 
@@ -36,6 +39,8 @@ def gated(gate: Tensor, up: Tensor, activation: Activation) -> Tensor:
 
 
 class _Gated(torch.autograd.Function):
+    """Computes activation(gate) · up, and saves only `gate` and `up`."""
+
     @staticmethod
     def forward(ctx: Any, gate: Tensor, up: Tensor, activation: Activation) -> Tensor:
         ctx.activation = activation

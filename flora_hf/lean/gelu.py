@@ -1,4 +1,4 @@
-"""GPT-2's GELU is written out step by step, so autograd keeps four tensors for it. Its derivative needs one."""
+"""GPT-2's GELU is written as separate operations, for which autograd saves four tensors. Its derivative needs one."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +11,8 @@ from flora_hf.lean.checking import LeanModule
 
 
 class LeanGelu(LeanModule):
+    """Runs the module's own GELU, but saves only its input."""
+
     noun = "GELU"
     kind = NewGELUActivation
 
@@ -21,6 +23,8 @@ class LeanGelu(LeanModule):
 
 
 class _Gelu(torch.autograd.Function):
+    """Calls `gelu` without autograd, and differentiates it with torch's fused kernel."""
+
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, gelu: Callable[[Tensor], Tensor]) -> Tensor:
         ctx.save_for_backward(inputs)

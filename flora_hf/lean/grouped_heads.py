@@ -1,7 +1,7 @@
-"""Attention in which several query heads share a key and a value, without keeping a copy for each.
+"""Grouped-query attention that saves one key and value for each group of heads, and not a copy for each head.
 
-With a mask, transformers repeats them, whatever the kernel. Without one it never does, and where CUDA's flash kernel
-does not apply, as in fp32 and on older cards, torch then falls back to keeping every score.
+With an attention mask, transformers repeats keys and values, whatever the kernel. Without one it never does. Where
+CUDA's flash kernel does not apply, as in fp32 and on older GPUs, torch then falls back to saving all scores.
 """
 
 from collections.abc import Callable
@@ -19,50 +19,50 @@ from flora_hf.compat.tensors import version
 def kernel_takes_groups(
     query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, dropout: float, is_causal: bool
 ) -> bool:
-    """Whether a fused kernel reads the shared heads as they are."""
+    """Whether a fused kernel accepts these keys and values without repeating them."""
     if query.is_cuda:
         return cuda.can_use_flash_attention(cuda.SDPAParams(query, key, value, mask, dropout, is_causal, True))
     return dropout == 0 and key.shape[-1] == value.shape[-1]
 
 
-class Repeats:
-    """Follows torch calls, to know which tensors are (batch, heads, tokens, width) with each head repeated."""
+class RepeatTracker:
+    """Recognises the results of transformers' `repeat_kv`, an `expand` and a `reshape`, and keeps their sources."""
 
     def __init__(self) -> None:
         self._expanded: list[tuple[Tensor, Tensor]] = []
         self._repeated: list[tuple[Tensor, int, Tensor]] = []
 
-    def notice(self, func: Any, args: Any, result: Any) -> None:
+    def record(self, func: Any, args: Any, result: Any) -> None:
         if func is Tensor.expand and result.ndim == 5:
             batch, heads, groups, *rest = result.shape
             if groups > 1 and args[0].shape == (batch, heads, 1, *rest):
                 self._expanded.append((result, args[0]))
-        elif func is Tensor.reshape and not torch.is_inference_mode_enabled():  # which counts no versions
+        elif func is Tensor.reshape and not torch.is_inference_mode_enabled():  # there, tensors have no version counter
             for expanded, source in self._expanded:
-                if expanded is args[0] and result.shape == (
-                    len(source),
-                    expanded.shape[1:3].numel(),
-                    *source.shape[3:],
-                ):
+                batch, heads, groups, *rest = expanded.shape
+                if expanded is args[0] and result.shape == (batch, heads * groups, *rest):
                     self._repeated.append((result, version(result), source))
 
     def take_sources(self, *tensors: Tensor) -> list[Tensor] | None:
-        """What each of `tensors` repeats, if all are repeats. Forgets the rest."""
-        known = {id(result): source for result, born, source in self._repeated if version(result) == born}
+        """Return the source of each of `tensors`, or None unless all are repeats. Forget what was recorded."""
+        known = {
+            id(result): source for result, first_version, source in self._repeated if version(result) == first_version
+        }
         sources = [known[id(tensor)].squeeze(2) for tensor in tensors if id(tensor) in known]
         self._expanded, self._repeated = [], []
         return sources if len(sources) == len(tensors) else None
 
 
 def attend_repeated(attend: Callable[..., Tensor], query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor:
-    """Gives the kernel a key and a value for each head, and makes them again for the backward pass."""
+    """Call `attend` with a key and a value for each head, but save them unrepeated for the backward pass."""
     groups = query.shape[1] // key.shape[1]
     repeats = [(_repeat(part, groups), part.detach()) for part in (key, value)]
 
     def pack(tensor: Tensor) -> tuple[Tensor, int]:
         return next(((part, groups) for repeated, part in repeats if repeated is tensor), (tensor.detach(), 1))
 
-    if current_pass() is not Pass.PLAIN:  # ours would hide the hooks that are in force, and a checkpoint keeps nothing
+    # Our hooks would hide those that are already in force, such as a checkpoint's, which saves nothing anyway.
+    if current_pass() is not Pass.PLAIN:
         return attend(query, repeats[0][0], repeats[1][0], **options)
     try:
         with saved_tensors_hooks(pack, lambda packed: _repeat(*packed)):

@@ -1,6 +1,6 @@
-"""Logits that are only computed if something other than a plain cross-entropy reads them.
+"""Logits that are computed only if something other than a plain cross-entropy reads them.
 
-That makes the chunked loss the same function for every architecture, without knowing any of them.
+The model's own code calls `cross_entropy` on them, which runs the chunked loss. So no architecture needs a patch.
 """
 
 import logging
@@ -21,7 +21,7 @@ _METADATA = {
 }
 _RESHAPES = {Tensor.view, Tensor.reshape, Tensor.flatten}
 
-_warned_of = WeakTensorKeyDictionary()  # heads, by their weights
+_warned_of = WeakTensorKeyDictionary()  # the weights of the heads that have had their warning
 
 
 class Source(Protocol):
@@ -40,12 +40,15 @@ class Source(Protocol):
 
 
 class LazyLogits(Tensor):
-    """Logits that do not exist yet. Regrouping the tokens or raising the precision keeps them so."""
+    """A tensor of logits that have not been computed yet.
+
+    Reshaping its tokens, moving it or casting it to fp32 keeps it lazy. Any other operation but the loss computes it.
+    """
 
     source: Source
     _compute: Callable[[], Tensor]
     _value: Tensor | None
-    _sent_to: torch.device | None = None
+    _sent_to: torch.device | None = None  # the device that it reports after `.to(device)`
 
     @classmethod
     def create(cls, source: Source, compute: Callable[[], Tensor], shape: Any, dtype: torch.dtype) -> "LazyLogits":
@@ -55,6 +58,7 @@ class LazyLogits(Tensor):
         return lazy
 
     def value(self) -> Tensor:
+        """Return the real logits, which are computed on first use."""
         if self._value is None:
             if not self.source.was_read and version(self.source.weight) != self.source.version:
                 raise RuntimeError(
@@ -85,11 +89,12 @@ class LazyLogits(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        """Reached from C++ only. Below autograd, which follows the placeholder instead."""
+        """Serve a call from C++. This runs below autograd, which records the placeholder and not the values."""
         args, kwargs = tree_map_only(cls, lambda lazy: lazy.value().detach(), (args, kwargs or {}))
         return func(*args, **kwargs)
 
     def _without_reading(self, func: Any, args: Any, kwargs: Any) -> Tensor | None:
+        """Return the result of `func` if that does not need the values, and otherwise None."""
         if func is nn.functional.cross_entropy:
             return self._cross_entropy(*args, **kwargs)
         if func is Tensor.contiguous and not args and not kwargs:
@@ -107,7 +112,7 @@ class LazyLogits(Tensor):
         return None
 
     def _converted(self, device: torch.device, dtype: torch.dtype) -> Tensor | None:
-        """A device map's hooks send every output to a device, mostly the one that it is on."""
+        """Serve `.to(device, dtype)`, which a device map's hooks call on every output."""
         if dtype not in (self.dtype, torch.float32):
             return None
         if (device, dtype) == (self.device, self.dtype):

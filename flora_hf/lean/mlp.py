@@ -1,6 +1,7 @@
-"""Gated MLPs: down(activation(gate(x)) · up(x)). They keep gate and up, or, in tiles, nothing but x.
+"""Lean gated MLPs, which compute down(activation(gate(x)) · up(x)).
 
-The linear layers are called as modules, so sketches, adapters and offloading work as they do in the stock forward.
+They save only the outputs of gate and up. On long sequences they run a tile of tokens at a time, and save only x. The
+linear layers are still called as modules, so sketches, adapters and offloading work as in the original forward.
 """
 
 import itertools
@@ -12,18 +13,18 @@ from torch import Tensor, nn
 
 from flora_hf.compat.probing import has_hooks, twin_of
 from flora_hf.compat.recomputation import in_checkpoint
-from flora_hf.lean.checking import LeanModule, StaysStock, agree, behaviour, examined, probe
+from flora_hf.lean.checking import LeanModule, UnsupportedModule, agree, behaviour, examined, probe
 from flora_hf.lean.gate import ACTIVATIONS, Activation, gated
 from flora_hf.lean.tiles import in_tiles
 
-# Outside a checkpoint, tiles cost two more products, which only rows longer than this are asked to pay.
+# Without activation checkpointing, tiles cost two more products, so only sequences longer than this are tiled.
 LONG_ROW = 1024
-# A tile has as many tokens as the model is wide, within these bounds: enough to hide the reading of the weights.
+# A tile has as many tokens as the model is wide, within these bounds: enough to be bound by compute, not memory.
 TILE_TOKENS = (512, 1024)
 
 
-class Form(NamedTuple):
-    """The names of the layers. If `gate` and `up` are the same layer, `gate_half` is the half of it that gates."""
+class MlpForm(NamedTuple):
+    """The names of an MLP's layers. If `gate` and `up` are one layer, `gate_half` says which half is the gate."""
 
     gate: str
     up: str
@@ -32,6 +33,8 @@ class Form(NamedTuple):
 
 
 class LeanMlp(LeanModule):
+    """Replaces the forward of a gated MLP, which it recognises by what it computes and not by its class."""
+
     noun = "gated MLP"
 
     @classmethod
@@ -45,7 +48,7 @@ class LeanMlp(LeanModule):
         super().__init__(module, warned)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
-        if len(args) != 1 or kwargs or self.stands_back(args[0]):
+        if len(args) != 1 or kwargs or self.must_use_original(args[0]):
             return self.original(*args, **kwargs)
         (inputs,) = args
         count = self._tile_count(inputs)
@@ -53,15 +56,15 @@ class LeanMlp(LeanModule):
             return self.original(inputs)
         # Dropout may have been turned on since the check.
         is_as_checked = not any(has_hooks(part) or getattr(part, "p", 0) for part in self._others)
-        if not is_as_checked or (count > 1 and self._is_watched()):
+        if not is_as_checked or (count > 1 and self._has_inner_hooks()):
             self.warn_once(
                 f"A part of {type(self.module).__name__} has a hook or dropout, so FLORA cannot run it in tiles. "
-                "It keeps its activations for whole rows, which about doubles what a block keeps."
+                "It keeps its activations for entire sequences, which about doubles what a block keeps."
             )
-            return self._whole(inputs) if is_as_checked else self.original(inputs)
-        return in_tiles(self._whole, inputs, count) if count > 1 else self._whole(inputs)
+            return self._compute(inputs) if is_as_checked else self.original(inputs)
+        return in_tiles(self._compute, inputs, count) if count > 1 else self._compute(inputs)
 
-    def _whole(self, inputs: Tensor) -> Tensor:
+    def _compute(self, inputs: Tensor) -> Tensor:
         form, module = self.form, self.module
         if form.gate == form.up:
             gate, up = _halves(getattr(module, form.gate)(inputs), form)
@@ -75,23 +78,23 @@ class LeanMlp(LeanModule):
         tokens = inputs.shape[:-1].numel()
         if tokens <= TILE_TOKENS[0] or (inputs.shape[-2] <= LONG_ROW and not in_checkpoint()):
             return 1
-        # `functional_call` lends its weights for the forward pass only, so no tile could run again.
+        # `functional_call` swaps its weights in for the forward pass only, so no tile could be recomputed.
         if not all(isinstance(weight, nn.Parameter) for weight in self.module.parameters()):
             return 1
         return -(-tokens // min(max(inputs.shape[-1], TILE_TOKENS[0]), TILE_TOKENS[1]))
 
-    def _is_watched(self) -> bool:
-        """A hook would see tiles, and each of them twice."""
+    def _has_inner_hooks(self) -> bool:
+        """Whether a submodule has a hook, which would see tiles, and each of them twice."""
         return any(has_hooks(part) for part in self.module.modules() if part is not self.module)
 
 
-def _halves(both: Tensor, form: Form) -> tuple[Tensor, Tensor]:
+def _halves(both: Tensor, form: MlpForm) -> tuple[Tensor, Tensor]:
     halves = both.chunk(2, -1)
     return halves[form.gate_half], halves[1 - form.gate_half]
 
 
 def _linear_layers(module: nn.Module) -> dict[str, tuple[int, int]]:
-    """The widths of each one's inputs and outputs. Adapters and quantized layers state them too."""
+    """Return (in_features, out_features) of each child that has them, as adapters and quantized layers do too."""
     widths = {
         name: (getattr(part, "in_features", None), getattr(part, "out_features", None))
         for name, part in module.named_children()
@@ -99,59 +102,59 @@ def _linear_layers(module: nn.Module) -> dict[str, tuple[int, int]]:
     return {name: (a, b) for name, (a, b) in widths.items() if isinstance(a, int) and isinstance(b, int)}
 
 
-def _forms(layers: dict[str, tuple[int, int]]) -> Iterator[Form]:
-    """The roles that the widths allow."""
+def _forms(layers: dict[str, tuple[int, int]]) -> Iterator[MlpForm]:
+    """Yield each assignment of the layers to gate, up and down that their widths allow."""
     if len(layers) == 3:
         for gate, up, down in itertools.permutations(layers):
             if layers[gate] == layers[up] and layers[up][1] == layers[down][0]:
-                yield Form(gate, up, down)
+                yield MlpForm(gate, up, down)
     elif len(layers) == 2:
         for both, down in itertools.permutations(layers):
             if layers[both] == (layers[down][1], 2 * layers[down][0]):
-                yield from (Form(both, both, down, half) for half in (0, 1))
+                yield from (MlpForm(both, both, down, half) for half in (0, 1))
 
 
-class _StandIn(nn.Module):
-    """Answers with fixed values, and notes what it was given."""
+class _RecordingLayer(nn.Module):
+    """Replaces a linear layer during the check. It returns fixed random values, and records its inputs."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.answer = probe(width).requires_grad_()
-        self.given: list[Tensor] = []
+        self.output = probe(width).requires_grad_()
+        self.inputs: list[Tensor] = []
 
     def forward(self, inputs: Tensor) -> Tensor:
-        self.given.append(inputs)
-        return self.answer.clone()
+        self.inputs.append(inputs)
+        return self.output.clone()
 
 
-def _find_form(module: nn.Module) -> tuple[Form, Activation] | None:
+def _find_form(module: nn.Module) -> tuple[MlpForm, Activation] | None:
+    """Run a copy of `module` with recording layers, to find which layer is which, and the activation."""
     layers = _linear_layers(module)
     others = {name: part for name, part in module.named_children() if name not in layers}
     if any(name.partition(".")[0] not in layers for name, _ in module.named_parameters()):
-        raise StaysStock("it has weights beside its linear layers")
+        raise UnsupportedModule("it has weights beside its linear layers")
     if any(isinstance(part, nn.Dropout) and part.p for part in others.values()):
-        raise StaysStock("it has dropout")
-    stand_ins = {name: _StandIn(outputs) for name, (_, outputs) in layers.items()}
-    twin = twin_of(
-        module, {name: twin_of(part, dict(part.named_children())) for name, part in others.items()} | stand_ins
-    )
+        raise UnsupportedModule("it has dropout")
+    recorders = {name: _RecordingLayer(outputs) for name, (_, outputs) in layers.items()}
+    copies = {name: twin_of(part, dict(part.named_children())) for name, part in others.items()}
     forms = list(_forms(layers))
     inputs = probe(layers[forms[0].gate][0]).requires_grad_()
-    outputs = twin.forward(inputs)
-    if not isinstance(outputs, Tensor) or any(len(layer.given) != 1 for layer in stand_ins.values()):
+    outputs = twin_of(module, copies | recorders).forward(inputs)
+    if not isinstance(outputs, Tensor) or any(len(layer.inputs) != 1 for layer in recorders.values()):
         return None
     for form in forms:
-        gate, up, down = (stand_ins[name] for name in form[:3])
-        if not (gate.given[0] is up.given[0] is inputs and _passes_on(outputs, down.answer)):
+        gate, up, down = (recorders[name] for name in form[:3])
+        if not (gate.inputs[0] is up.inputs[0] is inputs and _is_unchanged(outputs, down.output)):
             continue
-        leaves = [gate.answer] if gate is up else [gate.answer, up.answer]
-        own = behaviour(down.given[0], leaves)
+        leaves = [gate.output] if gate is up else [gate.output, up.output]
+        own = behaviour(down.inputs[0], leaves)
         for activation in ACTIVATIONS:
-            gates, ups = _halves(gate.answer, form) if gate is up else leaves
+            gates, ups = _halves(gate.output, form) if gate is up else leaves
             if agree(behaviour(activation.forward(gates) * ups, leaves), own):
                 return form, activation
     return None
 
 
-def _passes_on(outputs: Tensor, answer: Tensor) -> bool:
-    return torch.equal(outputs, answer) and agree(behaviour(outputs, [answer]), behaviour(answer.clone(), [answer]))
+def _is_unchanged(result: Tensor, source: Tensor) -> bool:
+    """Whether `result` has the value and the gradient of `source`."""
+    return torch.equal(result, source) and agree(behaviour(result, [source]), behaviour(source.clone(), [source]))

@@ -8,7 +8,7 @@ from torch import nn
 from flora_hf.compat.modules import forward_slot
 from flora_hf.compat.patches import call_after_kernels_change
 from flora_hf.lean.attention import LeanAttention
-from flora_hf.lean.checking import FOREIGN, LeanModule, StaysStock
+from flora_hf.lean.checking import FOREIGN, LeanModule, UnsupportedModule
 from flora_hf.lean.dropout import LeanDropout, closing_dropouts
 from flora_hf.lean.gelu import LeanGelu
 from flora_hf.lean.mlp import LeanMlp
@@ -50,7 +50,7 @@ class LeanLayers:
         if kind := next((kind for kind in kinds if kind.resembles(module)), None):
             try:
                 self._lean[module] = kind(module, self._warned)
-            except StaysStock as reason:
+            except UnsupportedModule as reason:
                 self._stock[module] = str(reason)
             else:
                 self._stock.pop(module, None)

@@ -1,6 +1,6 @@
-"""RMSNorm is written out step by step, so autograd keeps its input in fp32 and the normalised copy. One is enough.
+"""Lean RMSNorm. transformers' version saves its input in fp32 and a normalised copy, where the input is enough.
 
-The forward pass stays the module's own, with its family's casts, so outputs are the same to the bit.
+The forward pass stays the module's own, with its own casts, so the outputs are the same bit for bit.
 """
 
 import weakref
@@ -16,12 +16,12 @@ from flora_hf.lean.checking import LeanModule, agree, behaviour, differentiable_
 from flora_hf.lean.tiles import Origin
 from flora_hf.optim.layout import sum_dtype
 
-# Entries of a 16-bit input that are widened to fp32 at a time.
+# A large 16-bit input is converted to fp32 in pieces of this many entries.
 PIECE_ENTRIES = 2**23
 
 
-class Form(NamedTuple):
-    """x / √(mean(x²) + eps) · (offset + weight), over the last axis."""
+class NormForm(NamedTuple):
+    """The attributes with which a module computes x / √(mean(x²) + eps) · (offset + weight) over the last axis."""
 
     eps_name: str
     weight_name: str | None
@@ -29,11 +29,13 @@ class Form(NamedTuple):
 
 
 class LeanNorm(LeanModule):
+    """Replaces the forward of an RMSNorm, which it recognises by what it computes, and saves only its input."""
+
     noun = "norm"
 
     @classmethod
     def resembles(cls, module: nn.Module) -> bool:
-        is_torchs = library_of(module) == "torch"  # those are single kernels on a GPU
+        is_torchs = library_of(module) == "torch"  # torch's norms are already fused on a GPU
         return "norm" in type(module).__name__.lower() and not is_torchs and not any(module.children())
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
@@ -41,11 +43,11 @@ class LeanNorm(LeanModule):
         super().__init__(module, warned)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
-        if len(args) != 1 or kwargs or self.stands_back(args[0]):
+        if len(args) != 1 or kwargs or self.must_use_original(args[0]):
             return self.original(*args, **kwargs)
         (inputs,), name = args, self.form.weight_name
         weight = None if name is None else getattr(self.module, name)
-        # Most norms round fp64 to fp32 on the way, and whoever trains in fp64 wants that gradient to the bit.
+        # Most norms round fp64 to fp32 internally, which our backward pass would not reproduce exactly.
         if inputs.ndim < 2 or inputs.itemsize > 4 or (weight is not None and weight.shape != inputs.shape[-1:]):
             return self.original(inputs)
         if not (torch.is_grad_enabled() or _needs_pieces(inputs)):
@@ -62,7 +64,8 @@ def _rms_norm(inputs: Tensor, weight: Tensor | None, eps: float, offset: int) ->
     return normalised if weight is None else normalised * (weight.to(inputs.dtype) + offset)
 
 
-def _find_form(module: nn.Module) -> Form | None:
+def _find_form(module: nn.Module) -> NormForm | None:
+    """Run a copy of `module` with a random weight, and find the epsilon and offset that give the same results."""
     shapes = {name: weight.shape for name, weight in module.named_parameters()}
     if len(shapes) > 1 or any(len(shape) != 1 for shape in shapes.values()):
         return None
@@ -77,12 +80,12 @@ def _find_form(module: nn.Module) -> Form | None:
         for offset in (0, 1) if isinstance(eps, float) else ():
             ours = (behaviour(_rms_norm(x, weight, eps, offset), [x, *weights.values()]) for x in samples)
             if all(map(agree, ours, own)):
-                return Form(eps_name, name, offset)
+                return NormForm(eps_name, name, offset)
     return None
 
 
 def _pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
-    """Matching slices of tensors of one shape, along its longest axis of tokens."""
+    """Split tensors of one shape into matching slices, along the longest axis but the last."""
     shape = tensors[0].shape
     axis = max(range(len(shape) - 1), key=shape.__getitem__)
     step = max(1, PIECE_ENTRIES * shape[axis] // shape.numel())
@@ -94,6 +97,8 @@ def _needs_pieces(inputs: Tensor) -> bool:
 
 
 class _Norm(torch.autograd.Function):
+    """Calls `norm` without autograd, and differentiates it from its input alone."""
+
     @staticmethod
     def forward(
         ctx: Any, inputs: Tensor, weight: Tensor | None, norm: Callable[[Tensor], Tensor], eps: float, offset: int
@@ -122,15 +127,18 @@ class _Norm(torch.autograd.Function):
             else:
                 input_gradients, weight_gradient = torch.empty_like(inputs), torch.zeros_like(scale)
                 for piece, piece_deltas, target in _pieces(inputs, deltas, input_gradients):
-                    gradients, share = _gradients(piece_deltas, piece, scale, ctx.eps)
+                    gradients, piece_gradient = _gradients(piece_deltas, piece, scale, ctx.eps)
                     target.copy_(gradients)
-                    weight_gradient += share
+                    weight_gradient += piece_gradient
                     del gradients
         return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, None, None, None
 
 
 def _gradients(deltas: Tensor, inputs: Tensor, scale: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """LayerNorm's fused kernel does the work. Told that the mean is zero, it is off by one term for each token."""
+    """Return the gradients of the input and the scale, by LayerNorm's fused backward kernel.
+
+    Given a mean of zero, that kernel differs from RMSNorm's gradient by one term for each token, which is added back.
+    """
     deltas, inputs, width = deltas.to(scale.dtype).contiguous(), inputs.to(scale.dtype).contiguous(), len(scale)
     norms = torch.linalg.vector_norm(inputs, dim=-1, keepdim=True)
     inverse_rms = torch.full_like(norms, eps).addcmul_(norms, norms, value=1 / width).rsqrt_()

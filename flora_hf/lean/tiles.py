@@ -1,6 +1,6 @@
-"""Running a function of single tokens a tile at a time, and again in the backward pass, to keep only its input.
+"""Runs a token-wise function on a tile of tokens at a time, and saves only its input for the backward pass.
 
-Each tile is a checkpoint without re-entry. All stay in one graph, so a weight's hooks run once, after its last tile.
+Each tile is a non-reentrant checkpoint. All are in one graph, so a weight's hooks run once, after its last tile.
 """
 
 import weakref
@@ -17,24 +17,28 @@ from flora_hf.compat.tensors import version
 
 
 class Origin(NamedTuple):
-    """Left on a tensor's `grad_fn`: it is `module(source)`, token by token, and `source` is kept anyway."""
+    """A note on a tensor's `grad_fn`, which says that the tensor can be recomputed as `module(source)`.
+
+    A lean norm leaves it, because it saves `source` anyway. Tiles that follow it then need not save its output too.
+    """
 
     source: "weakref.ref[Tensor]"
     module: nn.Module
-    version: int
+    version: int  # of the tensor, to notice a later change in place
 
 
 def in_tiles(function: Callable[[Tensor], Tensor], inputs: Tensor, count: int) -> Tensor:
+    """Return `function(inputs)`, computed in `count` tiles. `function` must treat each token on its own."""
     if not torch.is_grad_enabled():
         outputs = [function(tile) for tile in _tiles(inputs, count)]
     elif not inputs.requires_grad:
         outputs = [checkpoint(function, tile, use_reentrant=False) for tile in _tiles(inputs, count)]
     else:
         source, rebuild = _cheapest_source(inputs)
-        # This saves before any tile runs, so the second pass of a checkpoint around us can stop here.
+        # This saves before any tile runs, so an enclosing checkpoint's recomputation can stop here.
         tiles, outputs = _Split.apply(inputs, source.detach(), count), []
         for index, tile in enumerate(tiles):
-            with saved_tensors_hooks(_drop, partial(_restore, tile.grad_fn, index, rebuild)):
+            with saved_tensors_hooks(lambda _: None, partial(_restore, tile.grad_fn, index, rebuild)):
                 outputs.append(checkpoint(function, tile, use_reentrant=False))
     return torch.cat(outputs).unflatten(0, inputs.shape[:-1])
 
@@ -44,7 +48,7 @@ def _tiles(inputs: Tensor, count: int) -> tuple[Tensor, ...]:
 
 
 def _cheapest_source(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """What to keep, and how to make a tile of `inputs` from a tile of it."""
+    """Return the tensor to save, and the function that makes a tile of `inputs` from a tile of it."""
     origin: Origin | None = getattr(inputs.grad_fn, "origin", None)
     if origin is None or origin.version != version(inputs) or (source := origin.source()) is None:
         return inputs, Tensor.detach
@@ -55,17 +59,15 @@ def _cheapest_source(inputs: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]
     return source, torch.no_grad()(autocast(origin.module.forward))
 
 
-def _drop(tile: Tensor) -> None:
-    return None
-
-
 def _restore(split: Any, index: int, rebuild: Callable[[Tensor], Tensor], _: None) -> Tensor:
-    if split.sources is None:  # a checkpoint around us hands out a saved tensor only once
+    if split.sources is None:  # an enclosing checkpoint allows each saved tensor to be unpacked only once
         split.sources = _tiles(split.saved_tensors[0], split.count)
     return rebuild(split.sources[index])
 
 
 class _Split(torch.autograd.Function):
+    """Splits `inputs` into tiles, and saves `source` once for all of them."""
+
     @staticmethod
     def forward(ctx: Any, inputs: Tensor, source: Tensor, count: int) -> tuple[Tensor, ...]:
         ctx.shape, ctx.count, ctx.sources = inputs.shape, count, None

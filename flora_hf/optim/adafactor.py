@@ -1,6 +1,6 @@
 """Adafactor (Shazeer and Stern, 2018) with the constants of transformers' version, on a compressed gradient.
 
-    V = (1 − t^−0.8) V + t^−0.8 (G² + ε)      kept as row and column means, or whole
+    V = (1 − t^−0.8) V + t^−0.8 (G² + ε)      kept as row and column means, or in full
     U = D / √V                                shrunk so that its root mean square is at most 1
 
 The direction D is the gradient G or its momentum, under the same projection.
@@ -14,9 +14,9 @@ from flora_hf.config import FloraConfig
 from flora_hf.optim.layout import Chunk, wide_chunks
 from flora_hf.optim.rule import Matrix, Step, Traits
 from flora_hf.optim.shard import Shard
-from flora_hf.optim.sketch import State
+from flora_hf.optim.sketch import State, state_tensor
 
-TRAITS = Traits(shares_work=False, folds_in_cycles=False)  # the paper's draws are independent
+TRAITS = Traits(shares_work=False, folds_in_cycles=False)  # the paper draws each projection independently
 EPSILON = 1e-30
 DECAY_EXPONENT = -0.8
 SMALLEST_SCALE = 1e-3
@@ -27,16 +27,17 @@ def steps(matrices: list[Matrix], config: FloraConfig) -> list[Step]:
 
 
 def count_step(state: State) -> float:
-    """Return the share of the newest squares in the second moment."""
+    """Count one more step, and return t^−0.8, which is the weight of the new squares in the second moment."""
     state["step"] = state.get("step", 0) + 1
     return state["step"] ** DECAY_EXPONENT
 
 
 def factored_step(matrix: Matrix) -> Step:
-    (values, projection), direction, state, share, shard, _ = matrix
+    """Update the row and column means of G², and return the step, without forming a tensor of the weight's size."""
+    (values, projection), direction, state, blend, shard, _ = matrix
     *batch, rows, _ = values.shape
     width = projection.width
-    like = values[..., :1, :].expand(values.shape)  # `values` may only be readable in chunks
+    like = values[..., :1, :].expand(values.shape)  # has the shape of `values`, which may be `Rows` and no tensor
 
     counts = projection.pool(like.new_ones(width))
     row_sums, column_sums = like.new_empty(*batch, rows), like.new_zeros(*batch, len(counts))
@@ -44,9 +45,9 @@ def factored_step(matrix: Matrix) -> Step:
         squares = projection.squares(values[chunk])
         row_sums[chunk[:2]] = squares @ counts
         column_sums += squares.sum(-2)
-    row_means = _blend(state, "row_means", row_sums / width, share)
+    row_means = _update_mean(state, "row_means", row_sums / width, blend)
     column_sums = shard.sum_over_rows(column_sums)
-    column_means = _blend(state, "column_means", projection.spread(column_sums) / shard.full_shape[-2], share)
+    column_means = _update_mean(state, "column_means", projection.spread(column_sums) / shard.full_shape[-2], blend)
 
     mean = shard.sum_over_rows(row_means.sum(-1, keepdim=True)) / shard.full_shape[-2]
     row_scale = (row_means / mean).rsqrt_().unsqueeze(-1)
@@ -65,14 +66,15 @@ def factored_step(matrix: Matrix) -> Step:
 
 
 def unfactored_step(matrix: Matrix) -> Step:
-    (values, projection), direction, state, share, shard, _ = matrix
+    """Update a second moment that has the weight's size, and return the step."""
+    (values, projection), direction, state, blend, shard, _ = matrix
     if "squares" not in state:
         state["squares"] = values[..., :0, :].new_full((*values.shape[:-1], projection.width), EPSILON)
     squares = state["squares"]
 
     norms = []
     for chunk in wide_chunks(squares):
-        squares[chunk].lerp_(projection.expand(values[chunk]).square().add_(EPSILON), share)
+        squares[chunk].lerp_(projection.expand(values[chunk]).square().add_(EPSILON), blend)
         norms.append(torch.linalg.vector_norm(squares[chunk].rsqrt().mul_(projection.expand(direction[chunk]))))
     excess = _excess(norms, shard)
 
@@ -85,11 +87,8 @@ def unfactored_step(matrix: Matrix) -> Step:
 def vector_steps(
     gradients: list[Tensor], directions: list[Tensor], states: list[State], shards: list[Shard]
 ) -> list[Tensor]:
-    """U for many vectors of one device at once."""
-    for gradient, state in zip(gradients, states, strict=True):
-        if "squares" not in state:
-            state["squares"] = torch.zeros_like(gradient)
-    squares = [state["squares"] for state in states]
+    """Return U for many vectors of one device at once."""
+    squares = [state_tensor(state, "squares", gradient) for gradient, state in zip(gradients, states, strict=True)]
     newest = foreach.mul(gradients, gradients)
     foreach.add_(newest, EPSILON)
     foreach.lerp_(squares, newest, [count_step(state) for state in states])
@@ -104,19 +103,17 @@ def vector_steps(
 
 
 def parameter_scale(weight: Tensor, dtype: torch.dtype, shard: Shard) -> Tensor:
-    """The weight's root mean square, or a floor that lets a weight of zeros move."""
+    """Return the weight's root mean square, with a lower bound so that a weight of zeros can move."""
     norms = [torch.linalg.vector_norm(weight[chunk], dtype=dtype) for chunk in wide_chunks(weight)]
     return _root_mean_square(norms, shard).clamp(min=SMALLEST_SCALE)
 
 
-def _blend(state: State, name: str, mean_squares: Tensor, share: Tensor | float) -> Tensor:
-    if name not in state:
-        state[name] = torch.full_like(mean_squares, EPSILON)
-    return state[name].lerp_(mean_squares + EPSILON, share)
+def _update_mean(state: State, name: str, mean_squares: Tensor, blend: Tensor | float) -> Tensor:
+    return state_tensor(state, name, mean_squares, EPSILON).lerp_(mean_squares + EPSILON, blend)
 
 
 def _excess(norms: list[Tensor], shard: Shard) -> Tensor:
-    """The factor by which an update's root mean square exceeds 1, from the norms of its parts."""
+    """Return the factor by which an update's root mean square exceeds 1, given the norms of its chunks."""
     return _root_mean_square(norms, shard).clamp(min=1.0)
 
 

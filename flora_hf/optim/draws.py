@@ -1,4 +1,7 @@
-"""Which projection each weight uses in which window."""
+"""Decides which projection each weight uses in each optimizer step.
+
+A projection is never stored. It is drawn from a text key, so the keys below are part of the checkpoint format.
+"""
 
 import torch
 
@@ -9,37 +12,41 @@ from flora_hf.optim.sketch import Spec
 
 
 class Draws:
-    """The projections of one window, each drawn once."""
+    """The projections of one optimizer step. Each is drawn on first use, and shared by the weights with its key."""
 
-    def __init__(self, config: FloraConfig, rule: str, seed: int, window: int, previous: "Draws | None" = None) -> None:
-        self.kind, self.seed, self.window = config.projection, seed, window
+    def __init__(self, config: FloraConfig, rule: str, seed: int, step: int, previous: "Draws | None" = None) -> None:
+        self.kind, self.seed, self.step = config.projection, seed, step
         self._in_cycles = self.kind == "fold" and traits(rule).folds_in_cycles
-        self.period = window // config.kappa
+        self.period = step // config.kappa  # the momentum's projection changes once in a period of κ steps
         self._drawn: dict[tuple[object, ...], Projection] = {}
-        self._carried = previous._drawn if previous else {}  # the momentum's last for κ windows
+        self._previous = previous._drawn if previous else {}  # so that the momentum's are not drawn in every step
 
     def for_sketch(self, spec: Spec, device: torch.device) -> Projection:
+        """Return the projection that compresses this step's gradient."""
         # At equal ranks the sketch is the G Aᵀ that Algorithm 2 asks for. Projecting twice would only add noise.
         if spec.shares_projection:
             return self.for_momentum(spec, device, self.period)
         if self._in_cycles and spec.rank is not None:
-            cycle, turn = divmod(self.window, Fold.turns(spec.width, spec.rank))
-            return self._get(spec, spec.rank, f"cycle/{cycle}", device, turn)
-        return self._get(spec, spec.rank, f"window/{self.window}", device)
+            cycle, position = divmod(self.step, Fold.cycle_length(spec.width, spec.rank))
+            return self._get(spec, spec.rank, f"cycle/{cycle}", device, position)
+        return self._get(spec, spec.rank, f"window/{self.step}", device)
 
     def for_momentum(self, spec: Spec, device: torch.device, period: int) -> Projection:
+        """Return the projection of the momentum in `period`."""
         return self._get(spec, spec.momentum_rank, f"momentum/{period}", device)
 
     def rounding_key(self, spec: Spec) -> str:
-        return f"{self.seed}/{spec.name}/rounding/{self.window}"
+        """Return the random key for this step's stochastic rounding of one weight."""
+        return f"{self.seed}/{spec.name}/rounding/{self.step}"
 
-    def _get(self, spec: Spec, rank: int | None, occasion: str, device: torch.device, turn: int = 0) -> Projection:
-        key = f"{self.seed}/{spec.family}/{spec.width}/{occasion}"
-        entry = key, turn, rank, device
+    def _get(self, spec: Spec, rank: int | None, label: str, device: torch.device, position: int = 0) -> Projection:
+        key = f"{self.seed}/{spec.family}/{spec.width}/{label}"
+        entry = key, position, rank, device
         if entry not in self._drawn:
-            carried = self._carried.get(entry)
-            self._drawn[entry] = carried or draw(self.kind, spec.width, rank, key, device, turn)
+            reused = self._previous.get(entry)
+            self._drawn[entry] = reused or draw(self.kind, spec.width, rank, key, device, position)
         return self._drawn[entry]
 
     def release_previous(self) -> None:
-        self._carried = {}
+        """Free those projections of the previous step that this one has not reused."""
+        self._previous = {}

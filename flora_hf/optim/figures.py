@@ -1,4 +1,4 @@
-"""What FLORA saves on a model, in figures and in words."""
+"""The figures that the optimizer reports, and its warning about skipped updates."""
 
 import logging
 from collections.abc import Collection, Iterable
@@ -19,13 +19,14 @@ def sketch_bytes(sketches: Iterable[Sketch]) -> int:
 def figures(
     sketches: Collection[Sketch], states: Iterable[State], progress: Progress, config: FloraConfig
 ) -> dict[str, float]:
+    """Return the memory of state and sketches, and how often updates were skipped and projections redrawn."""
     state_bytes = sum(value.nbytes for state in states for value in state.values() if isinstance(value, Tensor))
-    each_window = any(sketch.compressed and not sketch.spec.shares_projection for sketch in sketches)
+    each_step = any(sketch.compressed and not sketch.spec.shares_projection for sketch in sketches)
     each_period = any(sketch.spec.momentum_rank is not None for sketch in sketches)
     return {
         "state_mib": round((state_bytes + sketch_bytes(sketches)) / 2**20, 3),
         "skipped_updates": progress.skipped,
-        "redraws": each_window * progress.steps + each_period * (progress.steps // config.kappa),
+        "redraws": each_step * progress.steps + each_period * (progress.steps // config.kappa),
     }
 
 

@@ -1,4 +1,4 @@
-"""How a weight reads as matrices whose last axis is the projected one."""
+"""Views of weights as matrices whose last axis is the projected one, and loops over their rows in chunks."""
 
 import math
 from collections.abc import Iterator
@@ -10,29 +10,34 @@ from torch import Tensor
 
 from flora_hf.compat.tensors import only_memory_counts
 
-# Entries in a temporary: small beside any model worth compressing, yet enough to fill a GPU.
+# The size of a temporary tensor: small compared with any model worth compressing, yet enough to keep a GPU busy.
 CHUNK_ENTRIES = 2**21
 
 Chunk = tuple[EllipsisType, slice, slice]
 
 
 class Layout(Enum):
+    """How a weight orders its axes. The projection always compresses the side of the inputs."""
+
     PLAIN = auto()  # (..., outputs, inputs): nn.Linear, nn.Embedding, stacked experts
     TRANSPOSED = auto()  # (inputs, outputs): GPT-2's Conv1D
     FLATTENED = auto()  # (outputs, channels, *kernel): convolutions
 
     def matrix(self, tensor: Tensor) -> Tensor:
-        """A view of a weight, or of its sketch, with the projected axis last."""
+        """Return a view of a weight, or of its sketch, with the projected axis last."""
         if self is Layout.TRANSPOSED:
             return tensor.mT
         return tensor.flatten(1) if self is Layout.FLATTENED else tensor
 
+    def matrix_shape(self, shape: torch.Size) -> torch.Size:
+        return self.matrix(torch.empty(shape, device="meta")).shape
+
     def stored(self, matrix: Tensor) -> Tensor:
-        """A sketch in the weight's orientation, so that element-wise work reads both in the same order."""
+        """Return a sketch in the weight's orientation, so that element-wise work reads both in the same order."""
         return matrix.mT if self is Layout.TRANSPOSED else matrix
 
     def compressed_shape(self, shape: torch.Size, rank: int | None) -> torch.Size:
-        """Of the stored sketch of a weight with this shape."""
+        """Return the shape in which the sketch of a weight of `shape` is stored."""
         if rank is None:
             return shape
         if self is Layout.TRANSPOSED:
@@ -41,16 +46,19 @@ class Layout(Enum):
 
 
 def row_chunks(matrix: Tensor, width: int | None = None, growth: float = 1) -> Iterator[Chunk]:
-    """Indices that cover `matrix` in groups of rows, of about `CHUNK_ENTRIES` if each row were `width` wide."""
+    """Yield indices that cover `matrix` in chunks of rows.
+
+    A chunk has about `growth * CHUNK_ENTRIES` entries. Give `width` if the caller expands each row to that many.
+    """
     *batch, rows, columns = matrix.shape
     step = max(1, int(growth * CHUNK_ENTRIES) // max(1, math.prod(batch) * (width or columns)))
     starts = range(0, max(1, rows), step)  # a process's shard may be empty
-    for start in starts[:2] if only_memory_counts(matrix) else starts:  # two take as much memory as all
+    for start in starts[:2] if only_memory_counts(matrix) else starts:  # two reach the peak that the planner seeks
         yield ..., slice(start, start + step), slice(None)
 
 
 def wide_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
-    """Chunks for an update, when activations are gone. They grow with the model's width, so their number does not."""
+    """Yield larger chunks for the update, when the activations are freed. Wider models get larger ones, not more."""
     side = min(matrix.shape[-2], width or matrix.shape[-1])
     return row_chunks(matrix, width, growth=min(max(1, 2 * side**2 / CHUNK_ENTRIES), 8))
 
@@ -65,5 +73,5 @@ def add_product_(total: Tensor, left: Tensor, right: Tensor) -> None:
 
 
 def sum_dtype(weight: Tensor) -> torch.dtype:
-    """Sketches and state are at least fp32, whatever the weight's precision."""
+    """Return the dtype of sketches and optimizer state, which is at least fp32."""
     return torch.promote_types(weight.dtype, torch.float32)

@@ -1,7 +1,7 @@
-"""What is left of a sketched gradient on the way to its 2-norm, however that is spelled.
+"""Lets a training loop compute the 2-norm of a sketched gradient in any of the usual ways.
 
-A sketch has about the gradient's sum of squares, but none of its entries. So flattening, casting, joining and squaring
-give a tensor that can only be summed up.
+A sketch has about the same sum of squares as the gradient, but none of its entries. So flattening, casting,
+concatenating or squaring it, as in `grad.float().pow(2).sum()`, gives a `Magnitude`, which can only be reduced.
 """
 
 import math
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat import tensors
+from flora_hf.optim.layout import sum_dtype
 
 aten = torch.ops.aten
 
@@ -19,12 +20,15 @@ _ALIASES = (*_REARRANGEMENTS, aten.detach, aten.alias)
 
 
 class Magnitude(Tensor):
-    """Stands for entries whose squares sum to those of `parts`; or, if `is_squared`, for those squares."""
+    """A tensor of which only the sum of squares is known, which is that of `parts`.
+
+    If `is_squared`, its entries have been squared already, so what is known is their sum.
+    """
 
     parts: list[Tensor]
     weight_name: str
     is_squared: bool
-    is_alias: bool  # of the gradient, so that scaling it scales the gradient
+    is_alias: bool  # whether it is a view of the gradient, so that scaling it in place scales the gradient
 
     __torch_function__ = tensors.no_torch_function
 
@@ -45,12 +49,13 @@ class Magnitude(Tensor):
 
 
 def towards_norm(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-    """Apply `func` to arguments among which are `Magnitude`s, or raise if it would need the entries."""
+    """Apply `func` to arguments that include a `Magnitude`, or raise an error if it would need the entries."""
     operation, first, others = func.overloadpacket, args[0], args[1:]
     found = [leaf for leaf in tensors.tree_leaves((args, kwargs)) if isinstance(leaf, Magnitude)]
     name = found[0].weight_name
 
     def like(**changes: Any) -> Tensor:
+        """Run the operation on meta tensors, which gives the result's shape and dtype."""
         shapes = tensors.tree_map_only(Tensor, _on_meta, args)
         return func(*shapes, **{**kwargs, **changes})
 
@@ -67,17 +72,17 @@ def towards_norm(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         if first.is_squared and operation in (aten.sum, aten.mean) and like().numel() == 1:
             total = _norm(first).square().reshape(like().shape)
             return total / first.numel() if operation is aten.mean else total
-        if not first.is_squared and (result := _of_unsquared(operation, first, others, like)) is not None:
+        if not first.is_squared and (result := _apply_to_unsquared(operation, first, others, like)) is not None:
             return result
     raise RuntimeError(
         f"FLORA keeps the gradient of {name} as a sketch, which does not support {func}. "
-        "It supports the 2-norm, scaling, zeroing and assignment. To read the whole gradient, use "
+        "It supports the 2-norm, scaling, zeroing and assignment. To read the dense gradient, use "
         "`weight.register_hook`; to edit its entries, leave the weight out of `target_modules`. "
         "To use another optimizer, call `detach()` on Flora."
     )
 
 
-def _of_unsquared(operation: Any, first: Magnitude, others: Any, like: Any) -> Tensor | None:
+def _apply_to_unsquared(operation: Any, first: Magnitude, others: Any, like: Any) -> Tensor | None:
     other = others[0] if others else None
     with_itself = isinstance(other, Magnitude) and _same_entries(first, other)
     is_two = isinstance(other, int | float) and other == 2
@@ -100,16 +105,12 @@ def is_scalar(value: Any) -> bool:
 
 
 def _same_entries(first: Magnitude, second: Magnitude) -> bool:
-    is_same_view = (
-        first.is_alias and second.is_alias and (first.shape, first.stride()) == (second.shape, second.stride())
-    )
-    return first is second or (is_same_view and first.parts[0] is second.parts[0])
+    are_aliases = first.is_alias and second.is_alias and first.parts[0] is second.parts[0]
+    return first is second or (are_aliases and (first.shape, first.stride()) == (second.shape, second.stride()))
 
 
 def _norm(magnitude: Magnitude) -> Tensor:
-    norms = [
-        torch.linalg.vector_norm(part, dtype=torch.promote_types(part.dtype, torch.float32)) for part in magnitude.parts
-    ]
+    norms = [torch.linalg.vector_norm(part, dtype=sum_dtype(part)) for part in magnitude.parts]
     return norms[0] if len(norms) == 1 else torch.linalg.vector_norm(torch.stack(norms))
 
 

@@ -1,7 +1,9 @@
-"""Algorithm 2 of the paper:
+"""Algorithm 2 of the paper: momentum M that is kept compressed, as n × r.
 
-every κ updates:  draw A', and M = M A A'ᵀ
-every update:     M = β M + (1 − β) G Aᵀ, and the momentum in use is M A
+    every κ steps:  draw a new projection A', and M = M A A'ᵀ      `transfer`
+    every step:     M = β M + (1 − β) G Aᵀ                         `advance`
+
+The update rule then uses M A as the momentum.
 """
 
 import torch
@@ -12,13 +14,13 @@ from flora_hf.config import FloraConfig
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.projections import Projection, reproject
 from flora_hf.optim.shard import Shard
-from flora_hf.optim.sketch import Estimate, Sketch, State
+from flora_hf.optim.sketch import Estimate, Sketch, State, state_tensor
 
 
 def advance(
-    gradient: Estimate, state: State, share: Tensor | float, sketch: Sketch, config: FloraConfig, draws: Draws
+    gradient: Estimate, state: State, blend: Tensor | float, sketch: Sketch, config: FloraConfig, draws: Draws
 ) -> tuple[Estimate, Tensor]:
-    """Blend `share`, which is 1 − β, of the gradient into M. Return the gradient under M's projection, and M."""
+    """Move M towards the gradient by `blend`, which is 1 − β. Return the gradient under M's projection, and M."""
     spec, device = sketch.spec, gradient.values.device
     projection = draws.for_momentum(spec, device, draws.period)
     projected = reproject(gradient.values, gradient.projection, projection)
@@ -28,14 +30,14 @@ def advance(
         old = Estimate(state["momentum"], draws.for_momentum(spec, device, state["momentum_period"]))
         state["momentum"].copy_(transfer(old, projection, config.transfer, sketch.shard))
     state["momentum_period"] = draws.period
-    return Estimate(projected, projection), state["momentum"].lerp_(projected, share)
+    return Estimate(projected, projection), state["momentum"].lerp_(projected, blend)
 
 
 def transfer(momentum: Estimate, target: Projection, rule: str, shard: Shard) -> Tensor:
     """Carry M over to the projection `target`.
 
-    As printed, that multiplies M's norm by about √(m/r), nearly all of it noise. The stable rule takes the
-    least-squares fit, r/m of it, and caps the norm at the old one.
+    The paper's formula multiplies M's norm by about √(m/r), and nearly all of the gain is noise. The stable rule takes
+    the least-squares fit, which is r/m of that result, and never lets the norm grow.
     """
     carried = reproject(momentum.values, momentum.projection, target)
     if rule == "paper":
@@ -45,10 +47,8 @@ def transfer(momentum: Estimate, target: Projection, rule: str, shard: Shard) ->
     return carried.mul_(torch.where(new > old, old / new, 1.0))
 
 
-def advance_vectors(gradients: list[Tensor], states: list[State], share: float) -> list[Tensor]:
-    for gradient, state in zip(gradients, states, strict=True):
-        if "momentum" not in state:
-            state["momentum"] = torch.zeros_like(gradient)
-    momenta = [state["momentum"] for state in states]
-    foreach.lerp_(momenta, gradients, share)
+def advance_vectors(gradients: list[Tensor], states: list[State], blend: float) -> list[Tensor]:
+    """Update and return the ordinary, uncompressed momentum of many vectors."""
+    momenta = [state_tensor(state, "momentum", gradient) for gradient, state in zip(gradients, states, strict=True)]
+    foreach.lerp_(momenta, gradients, blend)
     return momenta

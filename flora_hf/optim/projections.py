@@ -1,4 +1,4 @@
-"""The r × m matrices A, with E[AᵀA] = I, that compress the last axis of a tensor."""
+"""The projections: random r × m matrices A, with E[AᵀA] = I, that compress the last axis of a tensor."""
 
 from abc import ABC, abstractmethod
 
@@ -10,18 +10,18 @@ from flora_hf.optim.randomness import random_normal, random_signs, send
 
 
 class Projection(ABC):
-    """One draw of A. `x` stands for a tensor of (..., width), and `c` for one of (..., rank)."""
+    """One random matrix A. Below, `x` is a tensor of shape (..., width), and `c` one of shape (..., rank)."""
 
     width: int
     rank: int
 
     @abstractmethod
     def compress(self, x: Tensor) -> Tensor:
-        """x Aᵀ"""
+        """Return x Aᵀ."""
 
     @abstractmethod
     def expand(self, c: Tensor) -> Tensor:
-        """c A"""
+        """Return c A."""
 
     def add_expanded_(self, target: Tensor, c: Tensor, column_scale: Tensor) -> None:
         """target += (c A) * column_scale"""
@@ -32,20 +32,20 @@ class Projection(ABC):
         target.add_(self.expand(c * scale))
 
     def squares(self, c: Tensor) -> Tensor:
-        """The distinct columns of (c A)². `pool` and `spread` relate them to all `width` columns."""
+        """Return the distinct columns of (c A)². `pool` and `spread` map between them and all `width` columns."""
         return self.expand(c).square()
 
     def pool(self, per_column: Tensor) -> Tensor:
-        """For each column of `squares`, the sum of the values of the columns that it stands for."""
+        """Add up the values of those columns that are equal in (c A)², giving one for each column of `squares`."""
         return per_column
 
     def spread(self, per_distinct_column: Tensor) -> Tensor:
-        """For each of the `width` columns, the value of the column of `squares` that stands for it."""
+        """Repeat the value for each column of `squares`, giving one for each of the `width` columns."""
         return per_distinct_column
 
 
 class Identity(Projection):
-    """A = I, for a weight that is kept whole."""
+    """A = I, for a weight that is not compressed."""
 
     def __init__(self, width: int) -> None:
         self.width = self.rank = width
@@ -72,19 +72,21 @@ class Gaussian(Projection):
 
 
 class Fold(Projection):
-    """Flips signs at random, then adds up the blocks of width r: A[j mod r, j] = ±1. The last block may be short.
+    """The default projection, which flips signs at random and adds up blocks of r columns: A[j mod r, j] = ±1.
 
-    `turn` flips whole blocks again, by that row of a Hadamard matrix. Over the turns of one key, AᵀA averages to I.
+    It needs no matrix product. The last block may be shorter than r. Projections with the same `key` form a cycle, in
+    which each `position` flips entire blocks again, by that row of a Hadamard matrix. Over a cycle, AᵀA averages to
+    exactly I.
     """
 
-    def __init__(self, width: int, rank: int, key: str, device: torch.device, turn: int = 0) -> None:
+    def __init__(self, width: int, rank: int, key: str, device: torch.device, position: int = 0) -> None:
         self.width, self.rank = width, rank
-        signs = random_signs(key, width) * _hadamard_row(turn, -(-width // rank)).repeat(rank)[:width]
+        signs = random_signs(key, width) * _hadamard_row(position, -(-width // rank)).repeat(rank)[:width]
         self.signs = send(torch.frombuffer(signs, dtype=torch.float32), device)
 
     @staticmethod
-    def turns(width: int, rank: int) -> int:
-        """The number of blocks, rounded up to a power of two."""
+    def cycle_length(width: int, rank: int) -> int:
+        """Return the number of blocks, rounded up to a power of two."""
         return 1 << ((width - 1) // rank).bit_length()
 
     def compress(self, x: Tensor) -> Tensor:
@@ -122,7 +124,7 @@ class Fold(Projection):
             rest.addcmul_(c[..., : rest.shape[-1]], rest_scale, value=scale)
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Views of the full blocks, (..., blocks, rank), and of the short one."""
+        """Return views of the full blocks, as (..., blocks, rank), and of the short last one."""
         blocks = self.width // self.rank
         return x[..., : blocks * self.rank].unflatten(-1, (blocks, self.rank)), x[..., blocks * self.rank :]
 
@@ -131,15 +133,15 @@ def _hadamard_row(row: int, length: int) -> np.ndarray:
     return np.array([(-1) ** (row & column).bit_count() for column in range(length)], dtype=np.float32)
 
 
-def draw(kind: str, width: int, rank: int | None, key: str, device: torch.device, turn: int = 0) -> Projection:
-    """The projection that `key` names. A rank of `None` keeps the weight whole."""
+def draw(kind: str, width: int, rank: int | None, key: str, device: torch.device, position: int = 0) -> Projection:
+    """Return the projection that `key` determines. A rank of `None` gives the identity."""
     if rank is None:
         return Identity(width)
-    return Fold(width, rank, key, device, turn) if kind == "fold" else Gaussian(width, rank, key, device)
+    return Fold(width, rank, key, device, position) if kind == "fold" else Gaussian(width, rank, key, device)
 
 
 def reproject(c: Tensor, source: Projection, target: Projection) -> Tensor:
-    """c A A'ᵀ, where `source` is A and `target` is A'."""
+    """Return c A A'ᵀ, where `source` is A and `target` is A'."""
     if source is target:
         return c
     if isinstance(source, Identity) or isinstance(target, Identity):

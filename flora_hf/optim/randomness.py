@@ -1,4 +1,4 @@
-"""Random numbers that depend on a key alone: not on the device, the process or torch's global stream."""
+"""Random numbers that depend on a text key alone, and not on the device, the process or torch's generator."""
 
 import hashlib
 
@@ -8,12 +8,12 @@ from torch import Tensor
 
 
 def random_bytes(key: str, count: int) -> np.ndarray:
-    """`count` uniform bytes. Stored momentum relies on this function never changing."""
+    """Return `count` uniform bytes. Saved momentum relies on this function never changing."""
     return np.frombuffer(hashlib.shake_128(key.encode()).digest(count), dtype=np.uint8)
 
 
 def send(drawn: Tensor, device: torch.device) -> Tensor:
-    """Without a wait; but MPS would read `drawn` later, when it may be freed."""
+    """Copy to `device` without blocking, except on MPS, which might read `drawn` after it has been freed."""
     return drawn.to(device, non_blocking=device.type != "mps")
 
 
@@ -22,12 +22,12 @@ def random_signs(key: str, count: int) -> np.ndarray:
 
 
 def random_uint16(key: str, count: int) -> np.ndarray:
-    """Uniform integers in [0, 65536), as int32."""
+    """Return uniform integers in [0, 65536), as int32."""
     low, high = random_bytes(key, 2 * count).astype(np.int32).reshape(2, count)
     return low + 256 * high
 
 
 def random_normal(key: str, rows: int, columns: int) -> Tensor:
-    """Standard normal entries, as the quantiles of 65,536 equally likely levels."""
+    """Return standard normal entries, as the quantiles of 65,536 equally likely levels."""
     levels = torch.frombuffer(random_uint16(key, rows * columns), dtype=torch.int32).view(rows, columns)
     return torch.special.ndtri((levels.float() + 0.5) / 65536)

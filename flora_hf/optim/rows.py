@@ -1,4 +1,7 @@
-"""The whole gradient of an input embedding, kept as the rows of the window's tokens. All others are zero."""
+"""The exact gradient of an uncompressed input embedding, kept as the rows of the tokens seen in this step.
+
+All other rows of that gradient are zero, and they are most of a large vocabulary.
+"""
 
 import logging
 from dataclasses import dataclass
@@ -9,26 +12,25 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat import foreach, tensors
-from flora_hf.optim.gradient import SketchedGradient
+from flora_hf.optim.gradient import SketchedGradient, works_on_sketch
 from flora_hf.optim.layout import Chunk, Layout, sum_dtype
-from flora_hf.optim.magnitude import is_scalar
 from flora_hf.optim.projections import Identity, Projection
 
 aten = torch.ops.aten
 
-SMALLEST_ENTRIES = 2**16  # a smaller gradient is not worth a stand-in
-_SAME_ON_ROWS = (aten.detach, aten.alias, aten.zero_, aten.isnan, aten.isinf, tensors.UNSCALE_ALL, tensors.ZERO_ALL)
+SMALLEST_ENTRIES = 2**16  # a smaller gradient is simply kept dense
 
 
 @dataclass
 class Rows:
-    """Reads like the whole gradient, a chunk at a time.
+    """The rows of a gradient that may be non-zero. Indexing with a chunk gives that chunk of the dense gradient.
 
-    Each token brings a row, used or not: to count the distinct ones would be to wait for the device.
+    Every token adds a row, even if its id has one already, because counting the distinct ids would synchronize with the
+    GPU.
     """
 
-    values: Tensor  # (1 + tokens, width), of which the first stays zero; or the whole gradient
-    slots: Tensor | None  # for each id, its row in `values`; None once `values` is whole
+    values: Tensor  # (1 + tokens, width), of which the first row stays zero; or the dense gradient
+    slots: Tensor | None  # for each id, its row in `values`; None once `values` is dense
 
     @property
     def shape(self) -> torch.Size:
@@ -41,10 +43,10 @@ class Rows:
         if self.slots is not None:
             self.values, self.slots = self.values.index_select(0, self.slots), None
 
-    def make_room(self, ids: Tensor) -> Tensor:
-        """Return the row of `values` for each of `ids`."""
+    def reserve(self, ids: Tensor) -> Tensor:
+        """Grow `values` so that each of `ids` has a row in it, and return those rows' indices."""
         used, count = len(self.values), len(ids)
-        if 2 * (used + count) > self.shape[0]:  # growing takes a copy, and the two would outweigh the whole
+        if 2 * (used + count) > self.shape[0]:  # growing copies, so the dense gradient would be smaller
             self.make_dense()
         if self.slots is None:
             return ids
@@ -54,7 +56,7 @@ class Rows:
 
 
 class RowGradient(SketchedGradient):
-    """Norms, scaling and zeroing act on the rows. Anything else makes the gradient whole first, so it is exact."""
+    """A `.grad` that holds `Rows`. Norms, scaling and zeroing act on them, and anything else makes it dense first."""
 
     rows: Rows
 
@@ -84,17 +86,18 @@ class RowGradient(SketchedGradient):
     def tolist(self) -> Any:
         return self.open_matrix()[0].tolist()
 
-    def _around(self, sketch: Tensor) -> SketchedGradient:
+    def _with_sketch(self, sketch: Tensor) -> SketchedGradient:
         return RowGradient(self, self.rows if sketch is self.sketch else Rows(sketch, None), self.weight_name)
 
     def _make_dense_for(self, func: Any) -> None:
-        if self.rows.slots is not None and func.overloadpacket is not aten.add_:  # as autograd does for a second use
+        # Autograd calls `add_` when the weight has a second use, such as a tied head, which deserves no warning.
+        if self.rows.slots is not None and func.overloadpacket is not aten.add_:
             _warn_once(self.weight_name, str(func))
         self.rows.make_dense()
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        if not _is_same_on_rows(func.overloadpacket, args[1:]):
+        if not (func.overloadpacket in (aten.detach, aten.alias) or works_on_sketch(func.overloadpacket, args[1:])):
             tensors.tree_map_only(cls, lambda gradient: gradient._make_dense_for(func), (args, kwargs))
         return SketchedGradient.__torch_dispatch__(func, types, args, kwargs)
 
@@ -102,17 +105,9 @@ class RowGradient(SketchedGradient):
 foreach.allow_on(RowGradient)
 
 
-def _is_same_on_rows(operation: Any, others: Any) -> bool:
-    if operation in (aten.linalg_vector_norm, tensors.NORM_ALL):
-        return others in ((), (2,), (2, None))
-    if operation in (aten.mul_, aten.div_, *tensors.SCALE_ALL):
-        return all(map(is_scalar, tensors.tree_leaves(others[0])))
-    return operation in _SAME_ON_ROWS
-
-
 @cache
 def _warn_once(name: str, operation: str) -> None:
     logging.getLogger("flora_hf").warning(
-        f"FLORA keeps only the window's rows of the gradient of {name}, but {operation} needs all of them. "
+        f"FLORA keeps the gradient of {name} only for the tokens of this step, but {operation} needs all its rows. "
         "The result is the same, and the gradient takes as much memory as the weight would in fp32."
     )

@@ -1,4 +1,13 @@
-"""Algorithm 1 of the paper: over a window, C += G Aᵀ."""
+"""Algorithm 1 of the paper: gradient accumulation in a sketch C of n × r, in place of the gradient G of n × m.
+
+    each optimizer step:  draw a new projection A, and set C = 0      `Draws.for_sketch`, `Sketch.open`
+    each micro-batch:     C += G Aᵀ                                   `Sketch.add_product`, or `Sketch.collect`
+    the update:           use C A as the gradient                     `Sketch.estimate`
+
+A linear layer has G = δᵀ x, so `add_product` adds δᵀ (x Aᵀ) and G is never formed. For a layer that is not fused,
+`collect` compresses the G that autograd delivers. The paper divides C by the number of micro-batches; here the training
+loop divides the loss.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,23 +26,30 @@ from flora_hf.optim.shard import Shard
 State = dict[str, Any]
 
 
-class Estimate(NamedTuple):
-    """The matrix `values @ A`, without forming it."""
+def state_tensor(state: State, name: str, like: Tensor, initial: float = 0.0) -> Tensor:
+    """Return `state[name]`, which is created on first use in the shape of `like`."""
+    if name not in state:
+        state[name] = torch.full_like(like, initial)
+    return state[name]
 
-    values: Tensor  # (..., rows, rank); or `Rows`, which Adafactor reads alike
+
+class Estimate(NamedTuple):
+    """The matrix `values @ A`, which estimates a gradient or its momentum and is never formed."""
+
+    values: Tensor  # (..., rows, rank); or `Rows`, which Adafactor reads in chunks like a tensor
     projection: Projection
 
 
 @dataclass(frozen=True)
 class Spec:
-    """What FLORA decided for one weight."""
+    """How one weight's gradient and momentum are compressed. `layers/selection.py` decides it."""
 
     name: str
     layout: Layout
     width: int  # of the projected axis
-    rank: int | None  # None: whole
-    momentum_rank: int | None
-    family: str  # weights of one family and width share their projections
+    rank: int | None  # None if the gradient is not compressed
+    momentum_rank: int | None  # None if there is no momentum, or it is not compressed
+    family: str  # the parent of the weight's layer. Weights of one family and width share their projections
     is_embedding: bool  # or an output head
 
     @property
@@ -43,92 +59,91 @@ class Spec:
 
 
 class Sketch:
-    """Sums one weight's gradient. The sum lives in `weight.grad`, so clearing that empties the window."""
+    """Accumulates one weight's gradient over the micro-batches of an optimizer step.
+
+    The sum lives in `weight.grad`, so `zero_grad` clears it. An uncompressed weight has a `Sketch` too, with A = I.
+    """
 
     def __init__(self, weight: nn.Parameter, spec: Spec) -> None:
         self.weight, self.spec = weight, spec
         self.projection: Projection = Identity(spec.width)
         self.compressed = spec.rank is not None
         self._kept_rows: int | None = None
-        self.shard = Shard(spec.layout.matrix(torch.empty(weight.shape, device="meta")).shape)
+        self.shard = Shard(spec.layout.matrix_shape(weight.shape))
 
     @property
     def is_plain(self) -> bool:
-        """A whole gradient in full precision needs no stand-in."""
+        """Whether `weight.grad` is an ordinary tensor: it is not compressed, and the weight is at least fp32."""
         return not self.compressed and self.weight.dtype == sum_dtype(self.weight)
 
     @property
     def shape(self) -> torch.Size:
-        """Of the stored sum."""
+        """The shape of the stored sum."""
         return self.spec.layout.compressed_shape(self.weight.shape, self.spec.rank)
 
     @property
     def nbytes(self) -> int:
-        """Of the stored sum, as the last update found it."""
+        """The size of the stored sum. For an embedding that keeps only some rows, it is that of the last update."""
         entries = self.shape.numel() if self._kept_rows is None else self._kept_rows * self.spec.width
         return entries * sum_dtype(self.weight).itemsize
 
     @property
-    def matrix_shape(self) -> torch.Size:
-        return self.spec.layout.matrix(torch.empty(self.shape, device="meta")).shape
-
-    @property
     def stored(self) -> Tensor | None:
-        """The sum so far, in the weight's orientation. `None` if no gradient has arrived in this window."""
+        """The sum so far, in the weight's orientation, or `None` if no gradient has arrived in this step."""
         self.collect()
         gradient = self.weight.grad
         return gradient.sketch if isinstance(gradient, SketchedGradient) else gradient
 
     @property
     def is_spent(self) -> bool:
+        """Whether a layer-wise update has already used the sum and freed it."""
         return isinstance(self.weight.grad, SketchedGradient) and self.weight.grad.projection is None
 
     def open(self) -> Tensor:
-        """The sum so far as (..., rows, rank), starting it at zero if need be."""
+        """Return a writable view of the sum so far, as (..., rows, rank). If there is none, it starts at zero."""
         if self.stored is None:
             self.store(torch.zeros(self.shape, dtype=sum_dtype(self.weight), device=self.weight.device))
-        gradient = self.weight.grad
-        assert gradient is not None
-        return (
-            gradient.open_matrix()[0] if isinstance(gradient, SketchedGradient) else self.spec.layout.matrix(gradient)
-        )
+        if isinstance(gradient := self.weight.grad, SketchedGradient):
+            return gradient.open_matrix()[0]
+        return self.spec.layout.matrix(cast(Tensor, gradient))
 
     def add_product(self, output_gradients: Tensor, projected_inputs: Tensor) -> None:
         """C += δᵀ (x Aᵀ), from δ of (tokens, rows) and x Aᵀ of (tokens, rank)."""
         add_product_(self.open(), output_gradients, projected_inputs)
 
     def open_rows(self, ids: Tensor) -> tuple[Tensor, Tensor]:
-        """Like `open`, for adding to the rows `ids` alone. Also returns where they are in it."""
+        """Like `open`, for adding to the rows `ids` of an embedding. Also return where those rows are in the sum."""
         if self.weight.grad is None and not self.compressed and self.weight.numel() >= rows.SMALLEST_ENTRIES:
             self.weight.grad = rows.RowGradient.zeros(self.weight, self.spec.name)
         if not isinstance(gradient := self.weight.grad, rows.RowGradient):
             return self.open(), ids
-        slots = gradient.rows.make_room(ids)
+        slots = gradient.rows.reserve(ids)
         return gradient.sketch, slots
 
     def collect(self) -> None:
-        """Compress a whole gradient that autograd left in `weight.grad`, and free it."""
+        """Compress a dense gradient that autograd left in `weight.grad`, and free it."""
         gradient = self.weight.grad
         if gradient is None or isinstance(gradient, SketchedGradient) or (self.is_plain and not gradient.is_sparse):
             return
         self.store(self.compress(gradient.detach().to_dense()))
 
     def compress(self, gradient: Tensor) -> Tensor:
+        """Return G Aᵀ in the form in which it is stored."""
         layout, dtype = self.spec.layout, sum_dtype(self.weight)
         if not self.compressed:
             return gradient.to(dtype)
         return layout.stored(self.projection.compress(layout.matrix(gradient))).to(dtype).contiguous()
 
     def store(self, stored: Tensor) -> None:
-        self.weight.grad = stored if self.is_plain else self._stand_in(stored, self.projection)
+        self.weight.grad = stored if self.is_plain else self._as_gradient(stored, self.projection)
 
     def spend(self, norm: Tensor) -> None:
-        """Free the sum, but keep its norm where the loop will look for it."""
-        self.weight.grad = self._stand_in(norm, None)
+        """Free the sum after a layer-wise update, but leave its norm in `weight.grad` for the loop to log."""
+        self.weight.grad = self._as_gradient(norm, None)
 
     @contextmanager
-    def opened(self, state: State) -> Iterator[Estimate]:
-        """The gradient of `shard`, for an update's first phase. Meanwhile `state` holds plain tensors."""
+    def estimate(self, state: State) -> Iterator[Estimate]:
+        """Yield the estimate C A of this process's shard. Inside the context, `state` holds no DTensors."""
         if isinstance(gradient := self.weight.grad, rows.RowGradient) and gradient.rows.slots is not None:
             self._kept_rows = len(gradient.sketch)
             yield Estimate(cast(Tensor, gradient.rows), self.projection)
@@ -137,13 +152,13 @@ class Sketch:
             yield Estimate(self.open(), self.projection)
 
     @contextmanager
-    def gathered(self) -> Iterator[Tensor]:
-        """The values of `shard` as a matrix, for the second phase to change. An update reads them nowhere else."""
+    def editing_weight(self) -> Iterator[Tensor]:
+        """Yield this process's shard of the weight as a matrix, for the update to change in place."""
         yield self.spec.layout.matrix(self.weight.detach())
 
     def place(self, name: str, value: Tensor) -> Tensor:
         """Move a tensor of loaded state to where this weight keeps its state."""
         return value.to(self.weight.device)
 
-    def _stand_in(self, stored: Tensor, projection: Projection | None) -> SketchedGradient:
+    def _as_gradient(self, stored: Tensor, projection: Projection | None) -> SketchedGradient:
         return SketchedGradient(self.weight, stored, projection, self.spec.layout, self.spec.name)

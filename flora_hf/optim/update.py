@@ -1,7 +1,8 @@
-"""An update of matrices, in two phases.
+"""The update of matrices, in two phases.
 
-`prepare` needs only sketches and state, and works on many matrices at once: average, then ask the rule for a step.
-`Move.apply` needs one weight's values, and no other's: decay, step, round.
+`prepare` reads only sketches and optimizer state, and works on many matrices at once. It advances the momentum, and
+asks the update rule for each step. `WeightUpdate.apply` then reads one weight and no other, which suits offloading. It
+decays the weight, adds the step and rounds.
 """
 
 from collections import defaultdict
@@ -18,14 +19,15 @@ from flora_hf.optim.layout import sum_dtype, wide_chunks
 from flora_hf.optim.rounding import round_into_, rounding_noise
 from flora_hf.optim.sketch import Sketch, State
 
-# Of rank × rank in one batch. A rule keeps about four such stacks, which then take no more than rounding a weight does.
+# The entries of the rank × rank matrices in one batch. A rule keeps about four such stacks, which together take no more
+# memory than rounding one weight does.
 BATCH_ENTRIES = 2**20
 
 
 class GroupOptions(NamedTuple):
-    """Of one parameter group."""
+    """The options of one parameter group."""
 
-    lr: Any  # a float; or a tensor, where only the device knows whether the update is skipped
+    lr: Any  # a float, or a tensor after it is multiplied by the `valid` of `prepare`
     weight_decay: float
 
     @classmethod
@@ -33,8 +35,8 @@ class GroupOptions(NamedTuple):
         return cls(float(group["lr"]), group["weight_decay"])
 
 
-class Move(NamedTuple):
-    """All that is left to do to one weight. It reads the sketch's memory and the state, until it is applied."""
+class WeightUpdate(NamedTuple):
+    """A step that is ready to be added to one weight. The sketch and the state must not change until then."""
 
     sketch: Sketch
     step: rule.Step
@@ -44,7 +46,7 @@ class Move(NamedTuple):
 
     def apply(self) -> None:
         shard, (lr, decay) = self.sketch.shard, self.group
-        with self.sketch.gathered() as weight:
+        with self.sketch.editing_weight() as weight:
             dtype = sum_dtype(weight)
             if self.scale_parameter:
                 lr = lr * adafactor.parameter_scale(weight, dtype, shard)
@@ -69,10 +71,10 @@ def prepare(
     chosen_rule: str,
     draws: Draws,
     valid: Tensor | float = 1.0,
-) -> Iterator[Move]:
-    """Yields the moves in the order of `sketches`, and advances the state a little ahead of them.
+) -> Iterator[WeightUpdate]:
+    """Yield an update for each of `sketches`, in order. The state advances up to one batch ahead of them.
 
-    `valid`, 1 or 0, lets a caller skip the update without waiting for the device to say which.
+    `valid` is 1, or 0 to skip the update. As a tensor, it lets the caller skip without synchronizing with the GPU.
     """
 
     def steps(batch: list[Sketch]) -> dict[Sketch, rule.Step]:
@@ -81,42 +83,45 @@ def prepare(
             for sketch in batch:
                 state = states[sketch.weight]
                 if config.beta1 is not None:
-                    sketch.open()  # momentum moves every row, so `Rows` will not do
-                gradient = stack.enter_context(sketch.opened(state))
+                    sketch.open()  # makes an embedding's `Rows` dense, since momentum changes every row
+                gradient = stack.enter_context(sketch.estimate(state))
                 direction = gradient.values
                 if config.beta1 is not None:
                     # Second moments come from the projected gradient: M A has noise in columns where G is always zero.
-                    share = (1 - config.beta1) * valid
-                    gradient, direction = momentum.advance(gradient, state, share, sketch, config, draws)
-                share = adafactor.count_step(state) * valid
-                matrices.append(rule.Matrix(gradient, direction, state, share, sketch.shard, sketch.spec.is_embedding))
+                    blend = (1 - config.beta1) * valid
+                    gradient, direction = momentum.advance(gradient, state, blend, sketch, config, draws)
+                blend = adafactor.count_step(state) * valid
+                matrices.append(rule.Matrix(gradient, direction, state, blend, sketch.shard, sketch.spec.is_embedding))
             name = rule.rule_of(batch[0].spec, config, chosen_rule)
             return dict(zip(batch, rule.steps(name, matrices, config), strict=True))
 
     group = group._replace(lr=group.lr * valid)
-    for run, batches in _runs(sketches, config, chosen_rule):
+    for segment, batches in _segments(sketches, config, chosen_rule):
         ready = {sketch: step for batch in batches for sketch, step in steps(batch).items()}
-        for sketch in run:
+        for sketch in segment:
             step = ready.pop(sketch, None) or steps([sketch])[sketch]
-            yield Move(sketch, step, group, config.scale_parameter, draws.rounding_key(sketch.spec))
+            yield WeightUpdate(sketch, step, group, config.scale_parameter, draws.rounding_key(sketch.spec))
 
 
-def _runs(
+def _segments(
     sketches: Iterable[Sketch], config: FloraConfig, chosen_rule: str
 ) -> Iterator[tuple[list[Sketch], Iterable[list[Sketch]]]]:
-    """Consecutive matrices, and the batches among them. They go by whole shapes, so every process has the same."""
-    run: list[Sketch] = []
+    """Cut `sketches` into consecutive segments, and yield each with the batches that the rule can compute together.
+
+    The cuts depend on unsharded shapes only, so every process makes the same.
+    """
+    segment: list[Sketch] = []
     batches: dict[tuple[Any, ...], list[Sketch]] = defaultdict(list)
     entries, shares_work = 0, rule.traits(chosen_rule).shares_work
     for sketch in sketches:
-        run.append(sketch)
+        segment.append(sketch)
         rank, shard = rule.direction_rank(sketch.spec, config), sketch.shard
         if rank is not None and shares_work:
             batches[rank, sketch.weight.device, sum_dtype(sketch.weight), shard.group, shard.splits_rows].append(sketch)
             entries += shard.full_shape[:-2].numel() * rank**2
-            if sketch.spec.rank != rank:  # projected once more, into memory of its own
+            if sketch.spec.rank != rank:  # then the sketch is projected again, which takes extra memory
                 entries += shard.full_shape[:-1].numel() * rank // 4
         if entries >= BATCH_ENTRIES:
-            yield run, batches.values()
-            run, batches, entries = [], defaultdict(list), 0
-    yield run, batches.values()
+            yield segment, batches.values()
+            segment, batches, entries = [], defaultdict(list), 0
+    yield segment, batches.values()

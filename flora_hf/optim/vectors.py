@@ -1,4 +1,4 @@
-"""An update of biases, norms and scalars, which are many, small and whole."""
+"""The update of biases, norms and scalars. They are many and small, so they are uncompressed and updated in batches."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -23,22 +23,23 @@ def update_vectors(
     config: FloraConfig,
     draws: Draws,
 ) -> None:
-    by_kind = defaultdict(list)
+    """Update the weights of `sketches` by Adafactor, whichever rule the matrices use."""
+    batches = defaultdict(list)
     with ExitStack() as stack:
         for sketch in sketches:
             state = states[sketch.weight]
-            gradient, weight = stack.enter_context(sketch.opened(state)), stack.enter_context(sketch.gathered())
-            by_kind[weight.device, weight.dtype, sketch.shard.group].append((sketch, weight, gradient.values, state))
-        for members in by_kind.values():
-            kind, weights, gradients, kind_states = map(list, zip(*members, strict=True))
+            gradient, weight = stack.enter_context(sketch.estimate(state)), stack.enter_context(sketch.editing_weight())
+            batches[weight.device, weight.dtype, sketch.shard.group].append((sketch, weight, gradient.values, state))
+        for members in batches.values():
+            batch, weights, gradients, batch_states = map(list, zip(*members, strict=True))
             directions = gradients
             if config.beta1 is not None:
-                directions = momentum.advance_vectors(gradients, kind_states, 1 - config.beta1)
-            steps = adafactor.vector_steps(gradients, directions, kind_states, [sketch.shard for sketch in kind])
-            _move(kind, weights, steps, group, config, draws)
+                directions = momentum.advance_vectors(gradients, batch_states, 1 - config.beta1)
+            steps = adafactor.vector_steps(gradients, directions, batch_states, [sketch.shard for sketch in batch])
+            _apply(batch, weights, steps, group, config, draws)
 
 
-def _move(
+def _apply(
     sketches: list[Sketch],
     weights: list[Tensor],
     steps: list[Tensor],
@@ -46,6 +47,7 @@ def _move(
     config: FloraConfig,
     draws: Draws,
 ) -> None:
+    """Decay the weights and add their steps. To be scaled or rounded, they are concatenated first."""
     dtype, (lr, decay) = steps[0].dtype, group
     if weights[0].dtype == dtype and not config.scale_parameter:
         if decay:

@@ -1,1 +1,1 @@
-"""Where weights live: DistributedDataParallel, FSDP2 and offloading."""
+"""Support for weights that are replicated (DDP), sharded (FSDP2) or offloaded to the host or the disk."""

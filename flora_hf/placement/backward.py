@@ -1,4 +1,4 @@
-"""Running code at the start and at the end of the backward pass through a model's output."""
+"""Runs code at the start and at the end of the backward pass through a model's output."""
 
 from collections.abc import Callable
 from dataclasses import is_dataclass
@@ -12,6 +12,7 @@ from flora_hf.lean.logits import LazyLogits
 
 
 def around_backward(output: Any, start: Callable[[], None], end: Callable[[], None]) -> None:
+    """Call `start` when a backward pass first reaches a tensor of `output`, and `end` when that pass is over."""
     running = False
 
     def begin(_: Tensor) -> None:
@@ -19,7 +20,7 @@ def around_backward(output: Any, start: Callable[[], None], end: Callable[[], No
         if not running:
             running = True
             start()
-            # Queued twice over, to run after the callbacks with which FSDP finishes its own reductions.
+            # Queued from a queued callback, so that it runs after those that finish FSDP's own reductions.
             after_backward(lambda: after_backward(finish))
 
     def finish() -> None:

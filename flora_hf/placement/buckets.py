@@ -1,4 +1,4 @@
-"""Collectives over many tensors, in few calls."""
+"""Runs a collective over many tensors in few calls, by concatenating the small ones into buckets."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""FSDP2. It reduce-scatters each micro-batch's gradient as usual, and we compress each shard as it arrives."""
+"""FSDP2 reduce-scatters each micro-batch's gradient as usual, and we compress each shard as it arrives."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
@@ -19,24 +19,25 @@ def is_sharded(model: nn.Module) -> bool:
 
 
 def process_groups(tensors: Iterable[Tensor]) -> list[Any]:
-    """The groups over which the first sharded one of `tensors` is spread."""
+    """Return the process groups of the first DTensor among `tensors`, or an empty list."""
     return next((tensor.device_mesh.get_all_groups() for tensor in tensors if isinstance(tensor, DTensor)), [])
 
 
 def group_device(tensors: Iterable[Tensor], otherwise: torch.device) -> torch.device:
-    """Where those groups communicate. With CPU offload, that is not where the tensors live."""
+    """Return the device on which those groups communicate. With CPU offload, the tensors are on another."""
     meshes = (tensor.device_mesh for tensor in tensors if isinstance(tensor, DTensor))
     return next((torch.device(mesh.device_type) for mesh in meshes), otherwise)
 
 
 def reshard(model: nn.Module) -> None:
-    """After a forward pass without a backward pass, modules may still hold their gathered weights."""
+    """Shard every module again. After a forward pass without a backward pass, it may hold unsharded weights."""
     for module in model.modules():
         if isinstance(module, FSDPModule):
             module.reshard()
 
 
 def check_supported(model: nn.Module) -> None:
+    """Refuse FSDP1, DeepSpeed and tensor parallelism."""
     if any(type(module).__name__ == "FullyShardedDataParallel" for module in model.modules()):
         raise ValueError(FSDP1_REFUSAL)
     sharded = is_sharded(model)
@@ -56,18 +57,19 @@ TENSOR_PARALLEL_REFUSAL = f"FLORA does not support tensor, context or sequence p
 
 
 def attach(model: nn.Module, sketches: Mapping[Tensor, Sketch], undo: ExitStack) -> None:
+    """Hook `model` so that every backward pass compresses the shards' gradients, until `undo` is closed."""
     sharded = [sketch for sketch in sketches.values() if isinstance(sketch, ShardedSketch)]
     units = [module for module in model.modules() if isinstance(module, FSDPModule)]
 
     def start() -> None:
-        for unit in units:  # `no_sync` would keep whole gradients until the window ends
+        for unit in units:  # `no_sync` would keep unsharded gradients until the optimizer step
             unit.set_requires_gradient_sync(True, recurse=False)
         for sketch in sharded:
-            sketch.park()
+            sketch.begin_backward()
 
     def end() -> None:
         for sketch in sharded:
-            sketch.unpark()
+            sketch.end_backward()
 
     @torch.compiler.disable
     def after_forward(_: nn.Module, __: Any, output: Any) -> None:

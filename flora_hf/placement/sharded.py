@@ -1,4 +1,4 @@
-"""Sketches of weights that FSDP2 has sharded. Sketch and state are sharded too, and live where the shard does."""
+"""Sketches of weights that FSDP2 has sharded. The sketch and the state are sharded too, on the weight's device."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -22,61 +22,65 @@ def sharded_sketch(weight: DTensor, spec: Spec) -> "ShardedSketch":
 
 
 class ShardedSketch(Sketch):
+    """The sketch of a weight that is a DTensor. Its subclasses differ in the axis that is sharded."""
+
     weight: DTensor  # type: ignore[assignment]
 
     def __init__(self, weight: DTensor, spec: Spec) -> None:
         super().__init__(weight, spec)  # type: ignore[arg-type]
-        self.parked: Tensor | None = None
-        self.is_parked = False
+        self._set_aside: Tensor | None = None
+        self._in_backward = False
         self._mesh = weight.device_mesh
         self._replicated: Sequence[Placement] = [Replicate()] * self._mesh.ndim
 
-    def park(self) -> None:
-        """FSDP adds to `weight.grad` in place, so the sketch waits elsewhere during a backward pass."""
-        if not self.is_plain and not self.is_parked:
-            self.parked, self.weight.grad, self.is_parked = self.stored, None, True
+    def begin_backward(self) -> None:
+        """Take the sketch out of `weight.grad`, because FSDP adds the gradient's shard to that in place."""
+        if not self.is_plain and not self._in_backward:
+            self._set_aside, self.weight.grad, self._in_backward = self.stored, None, True
 
     def collect(self) -> None:
-        if not self.is_parked:
+        if not self._in_backward:
             super().collect()
         elif self.weight.grad is not None:
             arrived, self.weight.grad = self.compress(self.weight.grad), None
-            self.parked = arrived if self.parked is None else self.parked.add_(arrived)
+            self._set_aside = arrived if self._set_aside is None else self._set_aside.add_(arrived)
 
-    def unpark(self) -> None:
+    def end_backward(self) -> None:
+        """Put the sketch back into `weight.grad`."""
         self.collect()
-        if self.parked is not None:
-            self.store(self.parked)
-        self.parked, self.is_parked = None, False
+        if self._set_aside is not None:
+            self.store(self._set_aside)
+        self._set_aside, self._in_backward = None, False
 
     def place(self, name: str, value: Tensor) -> Tensor:
         placements = self._placements(name, value)
         if isinstance(value, DTensor) and value.placements == tuple(placements):
             local = value.to_local()
         else:
-            whole = self._whole(value) if isinstance(value, DTensor) else value
-            local = self._own_part(whole, placements).clone(memory_format=torch.contiguous_format)
+            full = self._unsharded(value) if isinstance(value, DTensor) else value
+            local = self._own_part(full, placements).clone(memory_format=torch.contiguous_format)
         return dtensor.around(local.to(self.weight.device), self._mesh, placements, value.shape)
 
     def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
+        """Return how the state tensor `name` is distributed."""
         raise NotImplementedError
 
-    def _own_part(self, whole: Tensor, placements: Sequence[Placement]) -> Tensor:
-        """A view. Like `torch.chunk`, FSDP leaves the last processes less, or nothing."""
+    def _own_part(self, full: Tensor, placements: Sequence[Placement]) -> Tensor:
+        """Return a view of this process's shard. As in `torch.chunk`, the last ones may be short or empty."""
         for axis, placement in enumerate(placements):
             if isinstance(placement, distributed.Shard):
-                own = _own_range(whole.shape[placement.dim], self._mesh.size(axis), self._mesh.get_local_rank(axis))
-                whole = whole.narrow(placement.dim, own.start, own.stop - own.start)
-        return whole
+                own = _own_range(full.shape[placement.dim], self._mesh.size(axis), self._mesh.get_local_rank(axis))
+                full = full.narrow(placement.dim, own.start, own.stop - own.start)
+        return full
 
-    def _whole(self, value: DTensor) -> Tensor:
+    def _unsharded(self, value: DTensor) -> Tensor:
         if all(placement.is_replicate() for placement in value.placements):
             return value.to_local()
         return cast(DTensor, value.to(self._mesh.device_type)).full_tensor().to(self.weight.device)
 
 
 class ShardedByRows(ShardedSketch):
-    """The usual case. Each process compresses and updates its own rows, and only small sums travel."""
+    """The usual case: each process compresses and updates its own rows, and only small sums are communicated."""
 
     def __init__(self, weight: DTensor, spec: Spec) -> None:
         super().__init__(weight, spec)
@@ -91,11 +95,9 @@ class ShardedByRows(ShardedSketch):
         return dtensor.around(super().compress(gradient.to_local()), self._mesh, gradient.placements, self.shape)
 
     @contextmanager
-    def opened(self, state: State) -> Iterator[Estimate]:
-        stored = self.stored
-        assert isinstance(stored, DTensor)
+    def estimate(self, state: State) -> Iterator[Estimate]:
         state.update({name: value.to_local() for name, value in state.items() if isinstance(value, DTensor)})
-        yield Estimate(self.spec.layout.matrix(stored.to_local()), self.projection)
+        yield Estimate(self.spec.layout.matrix(cast(DTensor, self.stored).to_local()), self.projection)
         for name, local in state.items():
             if isinstance(local, Tensor):
                 placements = self._placements(name, local)
@@ -103,7 +105,7 @@ class ShardedByRows(ShardedSketch):
                 state[name] = dtensor.around(local, self._mesh, placements, shape)
 
     @contextmanager
-    def gathered(self) -> Iterator[Tensor]:
+    def editing_weight(self) -> Iterator[Tensor]:
         yield self.spec.layout.matrix(cast(DTensor, self.weight.detach()).to_local())
 
     def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
@@ -111,7 +113,7 @@ class ShardedByRows(ShardedSketch):
 
 
 class ShardedByColumns(ShardedSketch):
-    """GPT-2's `Conv1D`, or a placement of the user's. An update gathers one matrix at a time, with its sketch."""
+    """For GPT-2's `Conv1D` and custom placements. The update all-gathers one matrix and its sketch at a time."""
 
     def compress(self, gradient: Tensor) -> Tensor:
         assert isinstance(gradient, DTensor)
@@ -125,19 +127,17 @@ class ShardedByColumns(ShardedSketch):
         return self.place("sketch", partial.redistribute(placements=self.weight.placements))
 
     @contextmanager
-    def opened(self, state: State) -> Iterator[Estimate]:
-        stored = self.stored
-        assert isinstance(stored, DTensor)
-        state.update({name: self._whole(value) for name, value in state.items() if isinstance(value, DTensor)})
-        yield Estimate(self.spec.layout.matrix(self._whole(stored)), self.projection)
+    def estimate(self, state: State) -> Iterator[Estimate]:
+        state.update({name: self._unsharded(value) for name, value in state.items() if isinstance(value, DTensor)})
+        yield Estimate(self.spec.layout.matrix(self._unsharded(cast(DTensor, self.stored))), self.projection)
         state.update({name: self.place(name, value) for name, value in state.items() if isinstance(value, Tensor)})
 
     @contextmanager
-    def gathered(self) -> Iterator[Tensor]:
+    def editing_weight(self) -> Iterator[Tensor]:
         weight = cast(DTensor, self.weight.detach())
-        whole = self._whole(weight)
-        yield self.spec.layout.matrix(whole)
-        weight.to_local().copy_(self._own_part(whole, self.weight.placements))
+        full = self._unsharded(weight)
+        yield self.spec.layout.matrix(full)
+        weight.to_local().copy_(self._own_part(full, self.weight.placements))
 
     def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
         return self._replicated if value.ndim < self.weight.ndim else self.weight.placements

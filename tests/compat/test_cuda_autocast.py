@@ -32,7 +32,7 @@ def test_the_lists_cover_what_this_torch_casts_on_cuda():
 @pytest.mark.parametrize("name", CALLS)
 def test_results_have_the_dtype_that_cudas_kernels_give_on_fake_tensors(name, dtype):
     before = torch.is_autocast_enabled("cuda"), torch.get_autocast_dtype("cuda")
-    torch.set_autocast_enabled("cuda", True)  # `torch.autocast` would turn itself off without a card
+    torch.set_autocast_enabled("cuda", True)  # `torch.autocast` would turn itself off without a GPU
     torch.set_autocast_dtype("cuda", dtype)
     try:
         with FakeTensorMode():

@@ -150,10 +150,10 @@ def test_gradient_penalty_matches_autograd():
     torch.testing.assert_close(sketch.open(), plain[0].weight.grad @ tiny.matrix_of(sketch.projection).T)
 
 
-def test_asking_for_a_whole_gradient_is_refused():
+def test_asking_for_a_dense_gradient_is_refused():
     layer = nn.Linear(8, 8)
     _optimizer = Flora(layer, rank=2)
-    with pytest.raises(RuntimeError, match="whole gradient of weight"):
+    with pytest.raises(RuntimeError, match="dense gradient of weight"):
         torch.autograd.grad(layer(torch.randn(8)).sum(), layer.weight)
 
 
@@ -227,7 +227,7 @@ def test_target_modules_take_names_or_a_pattern(targets):
     assert sorted(name.split(".")[-2] for name in names) == ["q_proj", "q_proj", "up_proj", "up_proj"]
 
 
-def test_embeddings_and_an_untied_head_are_whole_by_default():
+def test_embeddings_and_an_untied_head_are_uncompressed_by_default():
     model = tiny.build()
     extra = compressed_names(model, embeddings=True) - compressed_names(model)
     assert extra == {"model.embed_tokens.weight", "lm_head.weight"}

@@ -63,7 +63,7 @@ class OwnLoss(hf.Trainer):
         ("llama", {"label_smoothing_factor": 0.1}, "label smoothing"),
     ],
 )
-def test_whole_logits_get_one_warning_with_cause_and_cost(name, options, cause, tmp_path, caplog):
+def test_full_logits_get_one_warning_with_cause_and_cost(name, options, cause, tmp_path, caplog):
     tiny.trained(tmp_path, tiny.build(name), **options)
     (warning,) = warnings_of(caplog)
     assert cause in warning
@@ -93,10 +93,10 @@ class Bypassing(nn.Module):
         return {"loss": (hidden @ self.read.weight @ self.both.weight).sum()}
 
 
-def test_the_start_up_line_gives_the_paths_that_the_first_window_took(tmp_path, caplog):
+def test_the_start_up_line_gives_the_paths_that_the_first_step_took(tmp_path, caplog):
     with caplog.at_level(logging.DEBUG, "flora_hf"):
         tiny.trained(tmp_path, Bypassing())
-    assert "25.0% fused, 50.0% on the fallback, 0.0% whole, 25.0% without a gradient" in caplog.text
+    assert "25.0% fused, 50.0% on the fallback, 0.0% uncompressed, 25.0% without a gradient" in caplog.text
     assert "both.weight: on the fallback" in caplog.text
     (warning,) = warnings_of(caplog)
     assert "Other code multiplies by read.weight and 1 more" in warning

@@ -1,4 +1,4 @@
-"""A lean model beside its stock twin."""
+"""Compares a lean model with an unmodified copy."""
 
 import copy
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -44,15 +44,15 @@ def loss_of(model, batch, autocast=None):
     return loss.detach()
 
 
-def assert_trains_as_stock(model, batch, precision="fp32", **options):
+def assert_trains_as_original(model, batch, precision="fp32", **options):
     dtype, autocast, tolerance = PRECISIONS[precision]
-    stock = copy.deepcopy(varied(model).to(dtype))
+    original = copy.deepcopy(varied(model).to(dtype))
     optimizer = Flora(model, **{"rank": 5, "embeddings": True, "chunked_loss": True, **options})
     torch.testing.assert_close(
-        loss_of(model, batch, autocast), loss_of(stock, batch, autocast), rtol=tolerance / 10, atol=0
+        loss_of(model, batch, autocast), loss_of(original, batch, autocast), rtol=tolerance / 10, atol=0
     )
-    largest = max(twin.grad.float().norm() for twin in stock.parameters() if twin.grad is not None)
-    for (name, weight), twin in zip(model.named_parameters(), stock.parameters(), strict=True):
+    largest = max(twin.grad.float().norm() for twin in original.parameters() if twin.grad is not None)
+    for (name, weight), twin in zip(model.named_parameters(), original.parameters(), strict=True):
         if twin.grad is not None:
             sketch = tiny.sketch_of(optimizer, weight)
             expected = sketch.compress(twin.grad.float())

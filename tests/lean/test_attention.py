@@ -49,8 +49,8 @@ def test_a_model_with_dropout_keeps_less_and_gives_the_same_logits(name, dropout
         with hooks, torch.autocast("cpu", torch.bfloat16, enabled=precision == "autocast"):
             return model(**tiny.batch()).logits, sum(squares.values())
 
-    expected, stock_bytes = forward()
+    expected, original_bytes = forward()
     _optimizer = Flora(model, rank=5)
     actual, our_bytes = forward()
     assert torch.equal(actual, expected)
-    assert our_bytes * 12 == stock_bytes * 5
+    assert our_bytes * 12 == original_bytes * 5

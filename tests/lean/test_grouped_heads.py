@@ -6,14 +6,14 @@ import torch
 from flora_hf.compat.tensors import TorchDispatchMode
 from flora_hf.lean import attention, grouped_heads
 from tests import tiny
-from tests.lean.parity import assert_trains_as_stock, lean
+from tests.lean.parity import assert_trains_as_original, lean
 
 HEADS = {"num_attention_heads": 6, "num_key_value_heads": 2}
 
 
 @pytest.fixture(params=["takes groups", "needs repeats"])
 def kernel(request, monkeypatch):
-    """The second is CUDA's kernel for masks, for fp32 and for older cards."""
+    """The second is CUDA's kernel for masks, for fp32 and for older GPUs."""
     if request.param == "needs repeats":
         monkeypatch.setattr(grouped_heads, "kernel_takes_groups", lambda *_: False)
     return request.param
@@ -56,11 +56,11 @@ def test_no_repeated_head_is_kept_and_only_a_kernel_that_needs_them_gets_them(ke
 @pytest.mark.parametrize(
     ("padded", "checkpointing", "dropout"), [(True, False, 0), (True, True, 0), (False, False, 0), (False, True, 0.2)]
 )
-def test_gradients_are_the_stock_models(precision, padded, checkpointing, dropout):
+def test_gradients_are_the_original_models(precision, padded, checkpointing, dropout):
     model = tiny.build(**HEADS, attention_dropout=float(dropout))
     if checkpointing:
         model.activation_checkpointing_enable()
-    assert_trains_as_stock(model, batch(padded), precision)
+    assert_trains_as_original(model, batch(padded), precision)
 
 
 @pytest.mark.parametrize("padded", [False, True])

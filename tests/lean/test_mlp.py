@@ -10,7 +10,7 @@ from flora_hf import Flora
 from flora_hf.app.models.lora import add_lora
 from flora_hf.compat.tensors import TorchDispatchMode, tree_leaves
 from tests import tiny
-from tests.lean.parity import assert_trains_as_stock, kept_bytes, lean, loss_of, varied
+from tests.lean.parity import assert_trains_as_original, kept_bytes, lean, loss_of, varied
 
 
 class Mlp(nn.Module):
@@ -50,7 +50,7 @@ ODDITIES = {
 
 
 @pytest.mark.parametrize("formula", ODDITIES)
-def test_an_mlp_that_differs_stays_stock(formula):
+def test_an_mlp_that_differs_keeps_its_forward(formula):
     with lean(Mlp(ODDITIES[formula])) as text:
         assert text.startswith("Lean: no module. Stock: 1 Mlp (")
 
@@ -81,7 +81,7 @@ def test_in_tiles_a_norm_and_its_mlp_keep_nothing_but_the_norms_input():
 
 
 @pytest.mark.parametrize("tiled", [False, True])
-def test_second_derivatives_and_repeated_backward_passes_are_the_stock_models(tiled, request):
+def test_second_derivatives_and_repeated_backward_passes_are_the_original_models(tiled, request):
     if tiled:
         request.getfixturevalue("small_tiles")
     block = varied(tiny.build().model.layers[0])
@@ -96,8 +96,8 @@ def test_second_derivatives_and_repeated_backward_passes_are_the_stock_models(ti
 
     expected = derivatives()
     with lean(part):
-        for ours, stock in zip(derivatives(), expected, strict=True):
-            assert (ours - stock).norm() <= 1e-5 * stock.norm()
+        for ours, original in zip(derivatives(), expected, strict=True):
+            assert (ours - original).norm() <= 1e-5 * original.norm()
 
 
 @pytest.mark.usefixtures("small_tiles")
@@ -115,15 +115,15 @@ def test_tiles_train_adapters_and_a_model_whose_lower_part_is_frozen():
     for name, weight in adapted.named_parameters():
         if "lora_B" in name:
             nn.init.normal_(weight, std=0.1)
-    assert_trains_as_stock(adapted, tiny.batch())
+    assert_trains_as_original(adapted, tiny.batch())
     partly = tiny.build().requires_grad_(False)
     partly.model.layers[1].mlp.requires_grad_()
-    assert_trains_as_stock(partly, tiny.batch())
+    assert_trains_as_original(partly, tiny.batch())
 
 
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize("part", ["down_proj", "act_fn"])
-def test_a_hook_inside_an_mlp_sees_whole_rows_once_and_one_warning_names_the_cost(part, caplog):
+def test_a_hook_inside_an_mlp_sees_entire_sequences_once_and_one_warning_names_the_cost(part, caplog):
     model, seen = tiny.build(), []
     _optimizer = Flora(model, rank=5)
     for block in model.model.layers:
@@ -134,7 +134,7 @@ def test_a_hook_inside_an_mlp_sees_whole_rows_once_and_one_warning_names_the_cos
 
 
 @pytest.mark.usefixtures("small_tiles")
-def test_weights_lent_by_functional_call_get_the_stock_gradients():
+def test_weights_given_to_functional_call_get_the_original_gradients():
     model = tiny.build()
     lent = {name: (weight.detach() * 3).requires_grad_() for name, weight in model.named_parameters()}
 

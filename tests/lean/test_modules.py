@@ -12,7 +12,7 @@ from flora_hf import Flora
 from flora_hf.lean.checking import LeanModule
 from flora_hf.lean.modules import make_lean
 from tests import tiny
-from tests.lean.parity import PRECISIONS, assert_trains_as_stock, kept_bytes, lean
+from tests.lean.parity import PRECISIONS, assert_trains_as_original, kept_bytes, lean
 
 FAMILIES = {
     "llama": "5 norms, 2 gated MLPs",
@@ -43,10 +43,10 @@ def test_families_are_recognised_by_what_they_compute_even_without_weights(name)
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("tiled", [False, True])
-def test_loss_and_gradients_are_the_stock_models(name, precision, tiled, request):
+def test_loss_and_gradients_are_the_original_models(name, precision, tiled, request):
     if tiled:
         request.getfixturevalue("small_tiles")
-    assert_trains_as_stock(build(name), tiny.batch(), precision)
+    assert_trains_as_original(build(name), tiny.batch(), precision)
 
 
 def copying_to_the_host(**_):
@@ -62,7 +62,7 @@ def test_tiles_are_right_inside_checkpoints_also_on_the_host(name, precision, ho
     monkeypatch.setattr(hf.modeling_utils, "save_on_cpu", copying_to_the_host)
     model = build(name)
     model.activation_checkpointing_enable(**how)
-    assert_trains_as_stock(model, tiny.batch(), precision)
+    assert_trains_as_original(model, tiny.batch(), precision)
 
 
 def test_another_librarys_forward_stays_and_is_named():
@@ -92,13 +92,13 @@ def test_a_pretrained_model_stays_lean_through_train_and_eval_and_its_copies_are
     def kept(model):
         return kept_bytes(model, lambda: model(**tiny.batch(), use_cache=False))
 
-    stock = kept(model.train())
+    original = kept(model.train())
     with lean(model):
         before = kept(model)
-        assert kept(model.eval().train()) == before < stock
+        assert kept(model.eval().train()) == before < original
         if not device_map:
-            assert kept(copy.deepcopy(model).eval().train()) == stock
-    assert kept(model.eval().train()) == stock
+            assert kept(copy.deepcopy(model).eval().train()) == original
+    assert kept(model.eval().train()) == original
     assert set(vars(model)) == attributes
 
 
@@ -119,7 +119,7 @@ def test_the_start_up_line_follows_a_kernel_that_serves_only_one_mode():
             assert ("Stock: 1 LlamaRMSNorm" in str(layers)) == use_kernels
 
 
-def test_one_option_leaves_every_module_stock():
+def test_one_option_leaves_every_module_unmodified():
     model = build("llama")
     _optimizer = Flora(model, rank=5, lean=False)
     assert not [module for module in model.modules() if isinstance(vars(module).get("forward"), LeanModule)]

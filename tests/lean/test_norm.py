@@ -41,8 +41,8 @@ def test_a_norm_gives_the_same_bits_and_gradients_and_keeps_only_its_input(
         actual = value_and_gradients(module, inputs)
         assert kept_bytes(module, lambda: module(inputs)) == inputs.nbytes
     assert torch.equal(actual[0], expected[0])
-    for ours, stock in zip(actual[1], expected[1], strict=True):
-        assert (ours - stock).norm() <= (1e-6 if dtype == weight_dtype == torch.float32 else 1e-2) * stock.norm()
+    for ours, original in zip(actual[1], expected[1], strict=True):
+        assert (ours - original).norm() <= (1e-6 if dtype == weight_dtype == torch.float32 else 1e-2) * original.norm()
 
 
 class OddNorm(LlamaRMSNorm):
@@ -65,7 +65,7 @@ ODDITIES = {
 
 
 @pytest.mark.parametrize("module", [CohereLayerNorm(16), *map(OddNorm, ODDITIES.values())], ids=["centred", *ODDITIES])
-def test_a_norm_that_differs_stays_stock(module):
+def test_a_norm_that_differs_keeps_its_forward(module):
     with lean(module) as text:
         assert text == f"Lean: no module. Stock: 1 {type(module).__name__} (not a plain RMSNorm)."
         assert "forward" not in vars(module)

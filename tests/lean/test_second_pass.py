@@ -8,7 +8,7 @@ from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
 from flora_hf import Flora
 from tests import tiny
-from tests.lean.parity import Work, assert_trains_as_stock, loss_of
+from tests.lean.parity import Work, assert_trains_as_original, loss_of
 
 DROPOUT = {"gpt2": {"resid_pdrop": 0.3}, "t5": {"dropout_rate": 0.3}, "llama": {}}
 TOKENS = 2 * tiny.LENGTH
@@ -39,10 +39,10 @@ def test_a_checkpoint_repeats_neither_a_blocks_last_product_nor_a_projection(nam
 
 
 def test_tiles_cost_two_products_and_inside_a_checkpoint_nothing(request):
-    whole = [multiply_adds("llama", checkpointing) for checkpointing in (False, True)]
+    untiled = [multiply_adds("llama", checkpointing) for checkpointing in (False, True)]
     request.getfixturevalue("small_tiles")
     tiled = [multiply_adds("llama", checkpointing) for checkpointing in (False, True)]
-    assert tiled == [whole[0] + TOKENS * 2 * 2 * 24 * 40, whole[1]]
+    assert tiled == [untiled[0] + TOKENS * 2 * 2 * 24 * 40, untiled[1]]
 
 
 @pytest.mark.parametrize("name", ["gpt2", "t5"])
@@ -50,7 +50,7 @@ def test_tiles_cost_two_products_and_inside_a_checkpoint_nothing(request):
 def test_the_closing_dropout_draws_the_same_mask_again_and_leaves_the_random_stream(name, precision):
     model = tiny.build(name, **DROPOUT[name])
     model.activation_checkpointing_enable()
-    assert_trains_as_stock(model, tiny.batch(), precision)
+    assert_trains_as_original(model, tiny.batch(), precision)
     loss_of(model, tiny.batch())
     expected = torch.get_rng_state()
     _optimizer = Flora(model, rank=5)
@@ -62,4 +62,4 @@ def test_a_selective_checkpoint_sees_the_same_products_in_both_passes():
     model = tiny.build()
     contexts = partial(create_selective_checkpoint_contexts, [torch.ops.aten.mm.default])
     model.activation_checkpointing_enable({"use_reentrant": False, "context_fn": contexts})
-    assert_trains_as_stock(model, tiny.batch(), projection="gaussian")
+    assert_trains_as_original(model, tiny.batch(), projection="gaussian")

@@ -1,4 +1,4 @@
-"""Every variant against the paper's formulas, written with whole matrices and nothing of ours but the draws."""
+"""Every variant against the paper's formulas, written with dense matrices and nothing of ours but the draws."""
 
 import copy
 

@@ -91,7 +91,7 @@ def test_every_spelling_of_scaling_reaches_the_sketch(halve):
     torch.testing.assert_close(tiny.sketch_of(optimizer, weight).stored, expected, rtol=1e-3, atol=0)
 
 
-def test_a_whole_tensor_assigned_to_data_replaces_the_sketch():
+def test_a_dense_tensor_assigned_to_data_replaces_the_sketch():
     _, optimizer, weight = after_backward()
     weight.grad.data = dense = torch.randn_like(weight)
     sketch = tiny.sketch_of(optimizer, weight)

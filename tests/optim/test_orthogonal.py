@@ -15,7 +15,7 @@ LR = 0.01
 
 
 def one_step(inputs, deltas, dtype=torch.float32, **options):
-    """The change in units of the rate times √(m/r), and the estimate of the gradient that it came from."""
+    """The change in units of the learning rate times √(m/r), and the estimate of the gradient that it came from."""
     layer = nn.Linear(inputs.shape[-1], deltas.shape[-1], bias=False)
     nn.init.zeros_(layer.weight)
     optimizer = Flora(layer, LR, **{"rank": 16, **options})
@@ -75,19 +75,19 @@ def test_a_step_descends_as_far_at_any_rank(rank):
     inputs, deltas = torch.randn(4000, 256), torch.randn(4000, 1024)
     gradient = (deltas.T @ inputs).double()
     step = one_step(inputs, deltas, rank=rank)[0] * (256 / rank) ** 0.5
-    whole_step = gradient / gradient.square().mean().sqrt()
-    assert ((step * gradient).sum() / (whole_step * gradient).sum()).item() == pytest.approx(1, rel=0.05)
+    dense_step = gradient / gradient.square().mean().sqrt()
+    assert ((step * gradient).sum() / (dense_step * gradient).sum()).item() == pytest.approx(1, rel=0.05)
 
 
-def mean_projector(width, rank, windows, **options):
+def mean_projector(width, rank, steps, **options):
     layer = nn.Linear(width, 50)
     optimizer, total = Flora(layer, rank=rank, **options), 0
-    for _ in range(windows):
+    for _ in range(steps):
         matrix = tiny.matrix_of(tiny.sketch_of(optimizer, layer.weight).projection)
         total += matrix.T @ matrix
         layer(torch.randn(2, width)).sum().backward()
         optimizer.step()
-    return total / windows
+    return total / steps
 
 
 @pytest.mark.parametrize(("width", "rank", "cycle"), [(32, 4, 8), (33, 4, 16), (20, 3, 8), (9, 8, 2)])
@@ -144,6 +144,6 @@ def test_products_are_exact_whatever_the_user_allows(request):
     assert backend.fp32_precision == "tf32"
 
 
-def test_a_whole_second_moment_implies_adafactor(tmp_path):
+def test_an_unfactored_second_moment_implies_adafactor(tmp_path):
     implied = tiny.trained(tmp_path, optim_args="rank=5,factored=false")
     tiny.assert_same(implied, tiny.trained(tmp_path, optim_args="rank=5,factored=false,update=adafactor"))

@@ -1,4 +1,4 @@
-"""An untied input embedding keeps only the rows of the window's tokens, and nothing else about it changes."""
+"""An untied input embedding keeps only the rows of the step's tokens, and nothing else about it changes."""
 
 import pytest
 import torch
@@ -18,7 +18,7 @@ def build(name="llama", dtype=torch.float64, **overrides):
     return tiny.build(name, dtype, vocab_size=VOCAB, pad_token_id=7, **overrides)
 
 
-def window(model, step=0, micro_batches=3):
+def accumulate(model, step=0, micro_batches=3):
     for micro in range(micro_batches):
         ids = tiny.batch(seed=10 * step + micro)["input_ids"] * (1 + step % 2)
         model(input_ids=ids, labels=ids).loss.backward()
@@ -26,19 +26,21 @@ def window(model, step=0, micro_batches=3):
 
 def train(model, optimizer):
     for step in range(4):
-        window(model, step)
+        accumulate(model, step)
         nn.utils.clip_grad_norm_(model.parameters(), 0.5, foreach=step % 2 == 1)
         optimizer.step()
         optimizer.zero_grad(set_to_none=step != 1)
     return model
 
 
-def test_training_equals_stock_adafactor_though_rows_come_and_go(monkeypatch):
+def test_training_equals_transformers_adafactor_though_rows_come_and_go(monkeypatch):
     monkeypatch.setattr(layout, "CHUNK_ENTRIES", 700)
-    ours, stock = build(dtype=torch.float32), build(dtype=torch.float32)
+    ours, reference = build(dtype=torch.float32), build(dtype=torch.float32)
     train(ours, Flora(ours, 1e-3, weight_decay=0.1, rank="full"))
-    train(stock, Adafactor(stock.parameters(), 1e-3, weight_decay=0.1, scale_parameter=False, relative_step=False))
-    tiny.assert_same(ours, stock, 1e-5)
+    train(
+        reference, Adafactor(reference.parameters(), 1e-3, weight_decay=0.1, scale_parameter=False, relative_step=False)
+    )
+    tiny.assert_same(ours, reference, 1e-5)
 
 
 @pytest.mark.parametrize(
@@ -47,13 +49,13 @@ def test_training_equals_stock_adafactor_though_rows_come_and_go(monkeypatch):
      (torch.float64, {"layerwise": True, "scale_parameter": True})],
     ids=str,
 )  # fmt: skip
-def test_rows_give_the_weights_of_the_whole_gradient_bit_for_bit(dtype, options, monkeypatch):
+def test_rows_give_the_weights_of_the_dense_gradient_bit_for_bit(dtype, options, monkeypatch):
     def trained():
         optimizer = Flora(model := build(dtype=dtype), 1e-2, weight_decay=0.1, rank=5, **options)
         for step in range(3):
             with optimizer.no_sync():
-                window(model, step, 2)
-            window(model, step + 5, 1)
+                accumulate(model, step, 2)
+            accumulate(model, step + 5, 1)
             optimizer.step()
             optimizer.zero_grad()
         return model
@@ -63,10 +65,10 @@ def test_rows_give_the_weights_of_the_whole_gradient_bit_for_bit(dtype, options,
     tiny.assert_same(with_rows, trained())
 
 
-def test_a_window_keeps_a_row_for_each_token_through_clipping_and_the_update():
+def test_a_step_keeps_a_row_for_each_token_through_clipping_and_the_update():
     optimizer = Flora(model := build(dtype=torch.float32), rank=5)
     before = optimizer.figures()["state_mib"]
-    window(model)
+    accumulate(model)
     nn.utils.clip_grad_norm_(model.parameters(), 0.1)
     optimizer.step()
     assert model.model.embed_tokens.weight.grad.sketch.shape == (1 + 3 * 2 * tiny.LENGTH, WIDTH)
@@ -74,12 +76,12 @@ def test_a_window_keeps_a_row_for_each_token_through_clipping_and_the_update():
 
 
 @pytest.mark.parametrize("reason", ["many tokens", "tied head", "a penalty", "a mask"])
-def test_the_gradient_becomes_whole_where_it_must(reason, caplog):
+def test_the_gradient_becomes_dense_where_it_must(reason, caplog):
     rows._warn_once.cache_clear()
     ours, plain = (build(tie_word_embeddings=reason == "tied head") for _ in range(2))
     optimizer = Flora(ours, rank=5)
     for model in (ours, plain):
-        window(model)
+        accumulate(model)
         weight = model.model.embed_tokens.weight
         if reason == "many tokens":
             model.model.embed_tokens(torch.arange(2000) // 2).sin().sum().backward()
@@ -102,12 +104,12 @@ def test_rows_never_wait_for_the_device():
 
 
 @pytest.mark.parametrize("embeddings", [False, True])
-def test_a_scaled_embedding_forms_no_whole_gradient(embeddings):
+def test_a_scaled_embedding_forms_no_dense_gradient(embeddings):
     ours, plain = (build("gemma", tie_word_embeddings=False) for _ in range(2))
     assert type(ours.model.embed_tokens) is not nn.Embedding
     optimizer = Flora(ours, rank=5, embeddings=embeddings)
-    window(ours)
-    window(plain)
+    accumulate(ours)
+    accumulate(plain)
     sketch = tiny.sketch_of(optimizer, ours.model.embed_tokens.weight)
     assert sketch not in optimizer._sketched._attachment.paths.received_dense_gradient
     assert sketch.stored.numel() < VOCAB * WIDTH / 4

@@ -83,7 +83,7 @@ def _add_embedding_rows(model: Any, workload: Workload) -> None:
             missing = max(0, (workload.accumulation - 1) * tokens + 1 - len(rows.values))
             below_half = min(missing, max(0, len(weight) // 2 - len(rows.values)))
             for count in filter(None, (below_half, min(missing - below_half, len(weight)))):
-                rows.make_room(torch.zeros(count, dtype=torch.long))
+                rows.reserve(torch.zeros(count, dtype=torch.long))
 
 
 def _loss(model: Any, batch: dict[str, Any], workload: Workload) -> Tensor:

@@ -1,4 +1,4 @@
-"""Keeps the block at work on the device, fetches the next one meanwhile, and writes changed weights back."""
+"""Keeps the current block of weights on the device, prefetches the next one, and writes changed weights back."""
 
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -8,112 +8,122 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from flora_hf.placement.offload.link import Arrival, Link
+from flora_hf.placement.offload.link import Fetched, Link
 from flora_hf.placement.offload.storage import Storage
 
 
 class Address(NamedTuple):
+    """Where an offloaded weight is: the index of its block, and its index in that block."""
+
     block: int
     position: int
 
 
 class Block(NamedTuple):
-    """Weights that travel together."""
+    """Weights that are copied to the device together, such as those of one transformer layer."""
 
-    homes: Sequence[Storage]
-    likes: Sequence[Tensor]  # on the meta device
+    storages: Sequence[Storage]
+    likes: Sequence[Tensor]  # meta tensors with the weights' shapes and dtypes
 
 
-class _Turn(NamedTuple):
-    away_from: int
-    to: int
+class _Transition(NamedTuple):
+    """A switch from one block to another. It tells the forward pass, the backward pass and the update apart."""
+
+    previous: int
+    current: int
     is_updating: bool
 
 
 class Fetcher:
-    """It knows no model. The next block is the one that followed the same turn from block to block last time."""
+    """Provides the values of offloaded weights on the device, a block at a time.
+
+    It knows no model. It prefetches the block that followed the same transition last time, or else the adjacent one.
+    """
 
     def __init__(self, blocks: Sequence[Block], link: Link) -> None:
         self.blocks, self.link = blocks, link
         self._thread = ThreadPoolExecutor(1, "flora-offload")  # only one, so that no read overtakes a write
-        self._turn = _Turn(-1, -1, False)
+        self._transition = _Transition(-1, -1, False)
         self._values: list[Tensor] = []
-        self._ahead: tuple[int, Future[Arrival]] | None = None
+        self._prefetch: tuple[int, Future[Fetched]] | None = None
         self._writes: list[Future[None]] = []
-        self._followers: dict[_Turn, int] = {}
+        self._next_block: dict[_Transition, int] = {}
 
     def values(self, address: Address) -> Tensor:
-        """On the device."""
-        if address.block != self._turn.to or not self._values:
-            with torch.inference_mode(False):  # else training could not use what generating fetched
-                self._turn_to(address.block)
+        """Return a weight's values on the device, after fetching its block if need be."""
+        if address.block != self._transition.current or not self._values:
+            with torch.inference_mode(False):  # so that training can use a block that `generate` fetched
+                self._switch_to(address.block)
         return self._values[address.position]
 
     @contextmanager
     def editing(self, address: Address) -> Iterator[Tensor]:
+        """Yield a weight's values on the device, and write them back to its storage afterwards."""
         values = self.values(address)
-        if not self._is_lone(address.block):
+        if not self._has_one_weight(address.block):
             values = self._values[address.position] = self.link.editable(address.position, values)
         try:
             yield values
         finally:
-            self._writes.append(self._thread.submit(self.link.returning(self._home(address), values)))
+            self._writes.append(self._thread.submit(self.link.write_job(self._storage(address), values)))
 
     def on_host(self, address: Address) -> Tensor:
-        """The current values on the CPU, without a fetch."""
+        """Return a weight's current values on the CPU, without fetching its block."""
         self._finish_writes()
-        return self._home(address).read()
+        return self._storage(address).read()
 
     def replace(self, address: Address, values: Tensor) -> None:
+        """Overwrite a weight's stored values."""
         self.empty()
-        self._home(address).write(values)
+        self._storage(address).write(values)
 
     def empty(self) -> None:
-        """Leave nothing on the device."""
+        """Finish all copies, and free everything on the device."""
         self._finish_writes()
         self._values = []
-        self._abandon_ahead()
+        self._discard_prefetch()
         self.link.end_update()
 
-    def _is_lone(self, block: int) -> bool:
-        """Such as the head: large, and with no other block to share memory with."""
-        return len(self.blocks[block].homes) == 1
+    def _has_one_weight(self, block: int) -> bool:
+        """Such a block, like the output head, is large and has a shape of its own, so it gets no scratch copy."""
+        return len(self.blocks[block].storages) == 1
 
-    def _home(self, address: Address) -> Storage:
-        return self.blocks[address.block].homes[address.position]
+    def _storage(self, address: Address) -> Storage:
+        return self.blocks[address.block].storages[address.position]
 
-    def _turn_to(self, block: int) -> None:
+    def _switch_to(self, block: int) -> None:
         is_updating = bool(self._writes)
         self._finish_writes()
         self._values = []
-        if not is_updating or self._is_lone(block):
+        if not is_updating or self._has_one_weight(block):
             self.link.end_update()
-        if self._ahead is None or self._ahead[0] != block:
-            self._abandon_ahead()
+        if self._prefetch is None or self._prefetch[0] != block:
+            self._discard_prefetch()
             self._fetch(block)
-        self._values = self.link.receive(self._take_ahead())
-        if block != self._turn.to:
-            self._followers[self._turn] = block
-            self._turn = _Turn(self._turn.to, block, is_updating)
-        following = self._followers.get(self._turn, block + (-1 if self._turn.away_from == block + 1 else 1))
-        if 0 <= following < len(self.blocks):
-            self._fetch(following)
+        self._values = self.link.receive(self._take_prefetch())
+        if block != self._transition.current:
+            self._next_block[self._transition] = block
+            self._transition = _Transition(self._transition.current, block, is_updating)
+        adjacent = block - 1 if self._transition.previous == block + 1 else block + 1
+        predicted = self._next_block.get(self._transition, adjacent)
+        if 0 <= predicted < len(self.blocks):
+            self._fetch(predicted)
 
     def _fetch(self, block: int) -> None:
-        self._ahead = block, self._thread.submit(self.link.fetching(*self.blocks[block]))
+        self._prefetch = block, self._thread.submit(self.link.fetch_job(*self.blocks[block]))
 
-    def _take_ahead(self) -> Arrival:
-        assert self._ahead is not None
-        arrival = self._ahead[1].result()
-        self._ahead = None
-        return arrival
+    def _take_prefetch(self) -> Fetched:
+        assert self._prefetch is not None
+        fetched = self._prefetch[1].result()
+        self._prefetch = None
+        return fetched
 
-    def _abandon_ahead(self) -> None:
-        if self._ahead is not None:
-            self.link.abandon(self._take_ahead())
+    def _discard_prefetch(self) -> None:
+        if self._prefetch is not None:
+            self.link.wait_for(self._take_prefetch())
 
     def _finish_writes(self) -> None:
-        """A write that failed stays listed, so that nobody reads or saves half an update."""
+        """Wait for all writes. One that failed raises again each time, so that no half update is read or saved."""
         for write in self._writes:
             write.result()
         self._writes.clear()

@@ -1,6 +1,7 @@
-"""Keeps tensors off glibc's heap, which serves up to 32 MiB at a time and cannot return the holes between them.
+"""Keeps tensors off glibc's heap, which serves requests of up to 32 MiB and cannot return the gaps between them.
 
-Where the CPU computes, those holes outgrow the blocks at work, the more the longer the row.
+When an offloaded model trains on the CPU, those gaps take more memory than its current blocks, above all on long
+sequences.
 """
 
 import ctypes
@@ -11,13 +12,13 @@ from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # mallopt's parameters
 SMALLEST_MAPPED_BYTES = 2**18
-_USUAL_BYTES = 2**25  # where glibc's own threshold ends up. It cannot be read, nor made to adapt again
-_users = 0  # the threshold is the process's, and models finish in any order
+_USUAL_BYTES = 2**25  # glibc's adaptive threshold ends up here. It can neither be read nor made adaptive again
+_users = 0  # the threshold is global, and several models may finish in any order
 
 
 @contextmanager
 def tensors_mapped() -> Iterator[None]:
-    """Inside, a tensor's memory goes back to the system when it dies. A threshold that the user set stays."""
+    """Inside this context, a freed tensor's memory returns to the system. A threshold that the user set is kept."""
     global _users
     is_tuned = any(name.startswith("MALLOC_MMAP_") for name in os.environ)
     if platform.libc_ver()[0] != "glibc" or is_tuned or "malloc.mmap_" in os.environ.get("GLIBC_TUNABLES", ""):

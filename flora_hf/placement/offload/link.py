@@ -1,4 +1,4 @@
-"""The way between the host and the device that computes. Copies run on the fetcher's thread."""
+"""Copies weights between their storage and the device that computes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,28 +8,36 @@ from torch import Tensor
 
 from flora_hf.placement.offload.storage import Storage
 
-Arrival = tuple[list[Tensor], Any]  # the values on the device, and the event after which they may be read
+Fetched = tuple[list[Tensor], Any]  # the values on the device, and the event after which they may be read
 
 
 class Link:
-    """For a device without streams: the CPU, which reads the values where they are, and Apple's GPUs."""
+    """Copies for a device without streams: the CPU, which reads the values where they are, and Apple's GPUs.
+
+    `fetch_job` and `write_job` are called on the main thread, and return a function for the fetcher's thread to run.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self._scratch: dict[int, Tensor] = {}
 
     def host_memory(self, size: int) -> Tensor:
+        """Allocate `size` bytes for weights that are kept on the host."""
         return torch.empty(size, dtype=torch.uint8)
 
-    def fetching(self, homes: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Arrival]:
-        """Called where the model computes. Returns the job for the thread."""
-        return lambda: ([home.read_ahead() for home in homes], None)
+    def fetch_job(self, storages: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Fetched]:
+        """Return a job that reads a block. Its result goes to `receive`."""
+        return lambda: ([storage.read_ahead() for storage in storages], None)
 
-    def receive(self, arrival: Arrival) -> list[Tensor]:
-        return [values.to(self.device) for values in arrival[0]]
+    def wait_for(self, fetched: Fetched) -> None:
+        """Make later computation wait for the copy. This must precede reading the values, and also freeing them."""
+
+    def receive(self, fetched: Fetched) -> list[Tensor]:
+        self.wait_for(fetched)
+        return [values.to(self.device) for values in fetched[0]]
 
     def editable(self, position: int, values: Tensor) -> Tensor:
-        """The CPU edits in memory that each block of an update reuses. A mapped file would fault on every page."""
+        """Return `values` for editing. The CPU gets a reused scratch copy, as a mapped file faults on every page."""
         if self.device.type != "cpu" or self._scratch.get(position) is values:
             return values
         scratch = self._scratch.pop(position, None)
@@ -39,26 +47,25 @@ class Link:
         return scratch.copy_(values)
 
     def end_update(self) -> None:
+        """Free the scratch copies."""
         self._scratch.clear()
 
-    def abandon(self, arrival: Arrival) -> None:
-        """Before the memory of a fetch that nobody read is given back."""
-
-    def returning(self, home: Storage, values: Tensor) -> Callable[[], None]:
+    def write_job(self, storage: Storage, values: Tensor) -> Callable[[], None]:
+        """Return a job that writes `values` to `storage`."""
         on_host = values.cpu()
-        return lambda: home.write(on_host)
+        return lambda: storage.write(on_host)
 
 
 class StreamLink(Link):
-    """Copies on a second stream, between pinned memory and buffers that belong to the computing stream.
+    """Copies on a second stream, between pinned memory and buffers that belong to the compute stream.
 
-    That stream waits for each copy before it reads or frees the buffer. So the allocator reuses the memory at once,
-    where `record_stream` would hold many blocks while the host runs ahead.
+    The compute stream waits for each copy before it reads or frees the buffer. So the allocator can reuse the memory at
+    once, whereas `record_stream` would hold many blocks while the host runs ahead.
     """
 
     def __init__(self, device: torch.device, backend: Any) -> None:
         super().__init__(device)
-        self._backend, self._side = backend, backend.Stream(device)
+        self._backend, self._copy_stream = backend, backend.Stream(device)
 
     def host_memory(self, size: int) -> Tensor:
         try:
@@ -69,44 +76,34 @@ class StreamLink(Link):
                 "Lower max_memory['cpu'], so that the rest goes to the disk."
             ) from error
 
-    def fetching(self, homes: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Arrival]:
+    def fetch_job(self, storages: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Fetched]:
         buffers = [torch.empty(like.shape, dtype=like.dtype, device=self.device) for like in likes]
-        vacated = self._computing().record_event()  # queued kernels may still use the buffers' memory
+        buffers_free = self._compute_stream().record_event()  # queued kernels may still use the buffers' memory
 
-        def fetch() -> Arrival:
-            with self._backend.stream(self._side):
-                self._side.wait_event(vacated)
-                for home, buffer in zip(homes, buffers, strict=True):
-                    buffer.copy_(self._pinned(home.read()), non_blocking=True)
-                return buffers, self._side.record_event()
+        def fetch() -> Fetched:
+            with self._backend.stream(self._copy_stream):
+                self._copy_stream.wait_event(buffers_free)
+                for storage, buffer in zip(storages, buffers, strict=True):
+                    buffer.copy_(storage.read().pin_memory(), non_blocking=True)
+                return buffers, self._copy_stream.record_event()
 
         return fetch
 
-    def receive(self, arrival: Arrival) -> list[Tensor]:
-        self._computing().wait_event(arrival[1])
-        return arrival[0]
+    def wait_for(self, fetched: Fetched) -> None:
+        self._compute_stream().wait_event(fetched[1])
 
-    def editable(self, position: int, values: Tensor) -> Tensor:
-        return values
+    def write_job(self, storage: Storage, values: Tensor) -> Callable[[], None]:
+        changed = self._compute_stream().record_event()
 
-    def abandon(self, arrival: Arrival) -> None:
-        self.receive(arrival)
+        def write() -> None:
+            with self._backend.stream(self._copy_stream):
+                self._copy_stream.wait_event(changed)
+                storage.write(values)
 
-    def returning(self, home: Storage, values: Tensor) -> Callable[[], None]:
-        changed = self._computing().record_event()
+        return write
 
-        def put_back() -> None:
-            with self._backend.stream(self._side):
-                self._side.wait_event(changed)
-                home.write(values)
-
-        return put_back
-
-    def _computing(self) -> Any:
+    def _compute_stream(self) -> Any:
         return self._backend.current_stream(self.device)
-
-    def _pinned(self, values: Tensor) -> Tensor:
-        return values if values.is_pinned() else values.pin_memory()
 
 
 def link_to(device: torch.device) -> Link:

@@ -59,14 +59,14 @@ class Offload:
         homes: dict[Any, list[Storage]] = {}
         if on_disk:
             chosen = compat.offload_folder(blocks[on_disk[0]][0].slots[0].hook) or folder
-            homes |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).homes, strict=True)
+            homes |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).storages, strict=True)
         slabs = Slabs(sum(like.nbytes for key in on_host for like in likes[key]), way.host_memory)
         fetcher = Fetcher(filled := [], way)
         for number, (key, block) in enumerate(blocks.items()):
             filled.append(Block(homes.setdefault(key, []), likes[key]))
             for position, (entry, like) in enumerate(zip(block, likes[key], strict=True)):
                 if key in on_host:
-                    homes[key].append(slabs.home(like))
+                    homes[key].append(slabs.take(like))
                 _copy_in(entry, homes[key][position])
                 self._add(entry, OffloadedWeight(fetcher, Address(number, position), like))
         return fetcher

@@ -1,4 +1,4 @@
-"""The sketch of an offloaded weight. It stays on the device, as does the state."""
+"""The sketch of an offloaded weight."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,10 +11,12 @@ from flora_hf.placement.offload.weight import OffloadedWeight
 
 
 class OffloadedSketch(Sketch):
+    """The sketch and the optimizer state stay on the device, and only the weight is fetched for the update."""
+
     weight: OffloadedWeight  # type: ignore[assignment]
 
     @contextmanager
-    def gathered(self) -> Iterator[Tensor]:
+    def editing_weight(self) -> Iterator[Tensor]:
         """The weight is written back once, however many operations the update takes."""
         with self.weight.fetcher.editing(self.weight.address) as values:
             yield self.spec.layout.matrix(values)

@@ -1,8 +1,4 @@
-"""A weight that says it is on the device, holds no memory, and fetches its values for each operation.
-
-Autograd saves it, or a view of it, in place of the values, so a backward pass fetches them again. Hence every layer
-works, whoever reads its weight and whenever.
-"""
+"""The tensor that a model holds in place of an offloaded weight."""
 
 import threading
 from collections.abc import Callable
@@ -26,6 +22,8 @@ _READ_SHAPE_ONLY = (aten.empty_like, aten.zeros_like, aten.ones_like, aten.new_e
 
 
 class _Calls(threading.local):
+    """Tells `__torch_dispatch__` whether a cast comes from the user's call, such as `.to`, or from autocast."""
+
     is_explicit_cast = False
 
 
@@ -33,13 +31,19 @@ _calls = _Calls()
 
 
 class OffloadedWeight(tensors.StandIn):
+    """A weight that reports the compute device, holds no memory, and fetches its values for each operation.
+
+    Autograd saves this tensor, or a view of it, in place of the values, so the backward pass fetches them again. Hence
+    every layer works, whatever code reads its weight and whenever.
+    """
+
     fetcher: Fetcher
     address: Address
     _like: Tensor  # on the meta device
-    _view: View  # from the whole weight's values to this tensor's
+    _view: View  # computes this tensor's values from those of the stored weight
 
     @staticmethod
-    def __new__(cls, fetcher: Fetcher, address: Address, like: Tensor, view: View = lambda whole: whole) -> Self:
+    def __new__(cls, fetcher: Fetcher, address: Address, like: Tensor, view: View = lambda stored: stored) -> Self:
         with torch.inference_mode(False):  # a view of a weight shares its version counter
             self = tensors.make_wrapper(
                 cls, like.shape, like.stride(), like.storage_offset(), dtype=like.dtype, device=fetcher.link.device
@@ -82,44 +86,45 @@ class OffloadedWeight(tensors.StandIn):
         kwargs = kwargs or {}
         if isinstance(first := args[0], cls):
             if func.is_view:
-                parts = func.decompose(*args, **kwargs)  # inference mode hands over `to` and `reshape` whole
-                return first._deferred(func, args[1:], kwargs) if parts is NotImplemented else parts
+                parts = func.decompose(*args, **kwargs)  # inference mode does not decompose `to` and `reshape`
+                return first._lazy_view(func, args[1:], kwargs) if parts is NotImplemented else parts
             if func.overloadpacket in _READ_SHAPE_ONLY:
                 blank = torch.empty((), dtype=first.dtype, device=first.device)
                 return func(blank.expand(first.shape), *args[1:], **kwargs)
-            # Autocast keeps its casts until it ends, which would put the whole model on the device.
+            # Autocast keeps its casts until it ends, which would put the entire model on the device.
             if func.overloadpacket is tensors.CONVERT and not _calls.is_explicit_cast and first._is_autocast(kwargs):
-                return first._deferred(func, (), {"dtype": kwargs["dtype"]})
+                return first._lazy_view(func, (), {"dtype": kwargs["dtype"]})
         changed = [value for value in tensors.written_arguments(func, args, kwargs) if isinstance(value, cls)]
         if len(changed) > 1:
             raise RuntimeError(f"{func} would change several offloaded weights at once. Change one at a time.")
-        args, kwargs = tensors.tree_map_only(cls, lambda value: value._unless_among(changed), (args, kwargs))
+        args, kwargs = tensors.tree_map_only(cls, lambda value: value._fetched_unless_changed(changed), (args, kwargs))
         with ExitStack() as stack:
-            for weight in changed:  # last, so that its block is still the one at work when it is written back
+            for weight in changed:  # last, so that its block is still the current one when it is written back
                 values = weight._view(stack.enter_context(weight.fetcher.editing(weight.address)))
                 args, kwargs = tensors.tree_map_only(cls, lambda _: values, (args, kwargs))  # noqa: B023
             result = func(*args, **kwargs)
         return changed[0] if changed and isinstance(result, Tensor) else result
 
-    def _unless_among(self, changed: list[Self]) -> Tensor:
+    def _fetched_unless_changed(self, changed: list[Self]) -> Tensor:
         if any(self is weight for weight in changed):
             return self
-        return self.fetched().clone() if changed else self.fetched()  # an edit may reuse the memory
+        return self.fetched().clone() if changed else self.fetched()  # the edit may reuse this memory
 
     def _is_autocast(self, conversion: dict[str, Any]) -> bool:
         stays = conversion.get("device") in (None, self.device)
         return stays and conversion.get("dtype") in _AUTOCAST_DTYPES - {self.dtype}
 
-    def _deferred(self, func: Any, args: Any, kwargs: Any) -> Any:
+    def _lazy_view(self, func: Any, args: Any, kwargs: Any) -> Any:
+        """Return the result of a view or a cast as further `OffloadedWeight`s, without fetching anything."""
         earlier, fetcher, address = self._view, self.fetcher, self.address
 
-        def view(whole: Tensor) -> Any:
-            return func(earlier(whole), *args, **kwargs)
+        def view(stored: Tensor) -> Any:
+            return func(earlier(stored), *args, **kwargs)
 
         like = func(self._like, *args, **kwargs)
         if isinstance(like, Tensor):
             return OffloadedWeight(fetcher, address, like, view)
         return [
-            OffloadedWeight(fetcher, address, part, lambda whole, index=index: view(whole)[index])  # type: ignore[misc]
+            OffloadedWeight(fetcher, address, part, lambda stored, index=index: view(stored)[index])  # type: ignore[misc]
             for index, part in enumerate(like)
         ]

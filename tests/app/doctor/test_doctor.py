@@ -39,7 +39,7 @@ def test_an_update_that_never_reaches_bf16_weights_fails(monkeypatch):
 
 
 def test_a_lost_write_to_the_offloaded_weights_fails(monkeypatch):
-    monkeypatch.setattr(Link, "returning", lambda *args: lambda: None)
+    monkeypatch.setattr(Link, "write_job", lambda *args: lambda: None)
     assert not check_offloading(CPU)[0]
 
 

@@ -54,21 +54,21 @@ class Device(link.StreamLink):
     def host_memory(self, size):
         return torch.empty(size, dtype=torch.uint8)
 
-    def _pinned(self, values):
-        return values
+    def editable(self, position, values):
+        return values  # as on any device but the CPU
 
-    def fetching(self, block, likes):
+    def fetch_job(self, block, likes):
         self.log.append(("fetch", block[0]))
         with Uses(self, allocating=True):
-            return super().fetching(block, likes)
+            return super().fetch_job(block, likes)
 
-    def returning(self, home, values):
-        self.log.append(("write", home))
-        job, address = super().returning(home, values), values.untyped_storage().data_ptr()
+    def write_job(self, stored, values):
+        self.log.append(("write", stored))
+        job, address = super().write_job(stored, values), values.untyped_storage().data_ptr()
 
         def blocking():
             job()
-            self.use(address, self._side)
+            self.use(address, self._copy_stream)
             self.last_use[address] = None  # a copy to the host returns when it is done
 
         return blocking
@@ -129,6 +129,7 @@ def train(model, device=None, autocast=False):
 @pytest.fixture
 def device(monkeypatch):
     fake = Device(torch.device("cpu"))
+    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda values: values)
     monkeypatch.setattr(link, "link_to", lambda _: fake)
     return fake
 
@@ -138,7 +139,7 @@ def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(p
     original = saved(tmp_path, num_hidden_layers=LAYERS)
     model, expected = load(original, place), load(original)
     for each in (model, expected):
-        each.model.layers[1].mlp.requires_grad_(False)  # stock layers save their weights for backward themselves
+        each.model.layers[1].mlp.requires_grad_(False)  # torch's own layers save their weights for backward themselves
     optimizers = train(model, device, autocast), train(expected, None, autocast)
     assert_same_values(model, expected, 1e-6)  # torch's own layers multiply a tensor subclass in another order
     optimizers[0].detach()
@@ -147,21 +148,21 @@ def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(p
     assert device.most_alive == 2 * sum(w.nbytes for w in expected.model.layers[0].parameters() if w.ndim == 2)
 
 
-@pytest.mark.parametrize("careless", ["computing", "_side"])
+@pytest.mark.parametrize("careless", ["computing", "_copy_stream"])
 def test_the_fake_device_notices_a_missing_wait(careless, device, tmp_path):
     getattr(device, careless).wait_event = lambda _: None
     train(load(saved(tmp_path), "host"), device)
     assert device.races
 
 
-def test_a_window_fetches_each_block_for_forward_backward_and_update_and_writes_it_once(device, tmp_path):
+def test_a_step_fetches_each_block_for_forward_backward_and_update_and_writes_it_once(device, tmp_path):
     model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
     optimizer = train(model, device)
     blocks = model.lm_head.weight.fetcher.blocks
-    fetches = Counter(home for what, home in device.log if what == "fetch")
+    fetches = Counter(stored for what, stored in device.log if what == "fetch")
     assert max(fetches.values()) == 3
-    assert Counter(home for what, home in device.log if what == "write") == {
-        home: 1 for block in blocks for home in block.homes
+    assert Counter(stored for what, stored in device.log if what == "write") == {
+        stored: 1 for block in blocks for stored in block.storages
     }
     optimizer.detach()
 
@@ -171,7 +172,7 @@ def test_each_block_is_asked_for_before_the_one_ahead_of_it_computes(device, tmp
     optimizer = train(model, device)
     fetcher, asked = model.lm_head.weight.fetcher, []
     for layer in model.model.layers:
-        layer.self_attn.k_proj.register_forward_pre_hook(lambda *_: asked.append(fetcher._ahead[0]))
+        layer.self_attn.k_proj.register_forward_pre_hook(lambda *_: asked.append(fetcher._prefetch[0]))
     model(**tiny.batch()).loss.backward()
     assert asked[:LAYERS] == [2, 3, 4, 5, 6]  # block 0 is the embedding
     assert asked[LAYERS:-1] == [4, 3, 2, 1]
@@ -189,7 +190,7 @@ def test_pinned_slabs_waste_little_on_an_8b_model():
         return torch.empty(size, dtype=torch.uint8)  # never touched, so it takes no memory
 
     slabs = storage.Slabs(total, allocate)
-    starts = sorted((slabs.home(like).read().data_ptr(), like.nbytes) for like in likes)
+    starts = sorted((slabs.take(like).read().data_ptr(), like.nbytes) for like in likes)
     assert all(start + size <= following for (start, size), (following, _) in pairwise(starts))
     assert all(size.bit_count() == 1 for size in sizes)
     assert sum(sizes) <= total + 1.1 * 2**30

@@ -146,7 +146,7 @@ def test_the_best_model_is_loaded_at_the_end_and_checkpoints_stay_as_written(tmp
 def test_two_runs_with_one_offload_folder_do_not_meet(tmp_path):
     original = saved(tmp_path)
     models = [load(original, place) for place in ("disk", "disk", "memory")]
-    optimizers = [Flora(model, rate, rank=5) for model, rate in zip(models, (1e-2, 1.0, 1e-2), strict=True)]
+    optimizers = [Flora(model, lr, rank=5) for model, lr in zip(models, (1e-2, 1.0, 1e-2), strict=True)]
     for model, optimizer in zip(models, optimizers, strict=True):
         loop(model, optimizer)
     assert_same_values(models[0], models[2])
@@ -170,7 +170,7 @@ def test_a_disk_that_fills_stops_the_run_and_the_last_checkpoint_resumes(tmp_pat
 
     def fill_the_disk(model, **_):
         weight = model.lm_head.weight
-        monkeypatch.setattr(weight.fetcher.blocks[0].homes[0]._region.store.file, "write", fail)
+        monkeypatch.setattr(weight.fetcher.blocks[0].storages[0]._region.store.file, "write", fail)
 
     run = tiny.trainer(tmp_path / "run", load(original, "disk"), **options)
     run.add_callback(tiny.Call(on_save=fill_the_disk))
@@ -215,7 +215,7 @@ def test_weights_that_are_stored_fused_survive_small_shards(tmp_path, monkeypatc
 def test_a_list_around_the_model_does_not_make_it_one_block(tmp_path):
     model = load(saved(tmp_path), "disk")
     _optimizer = Flora(torch.nn.Sequential(model), rank=5)
-    assert [len(block.homes) for block in model.lm_head.weight.fetcher.blocks] == [1, 7, 7, 1]
+    assert [len(block.storages) for block in model.lm_head.weight.fetcher.blocks] == [1, 7, 7, 1]
 
 
 def test_adapters_on_offloaded_layers_are_refused(tmp_path):
@@ -224,7 +224,7 @@ def test_adapters_on_offloaded_layers_are_refused(tmp_path):
         tiny.trained(tmp_path, model)
 
 
-def test_a_map_that_would_leave_the_card_idle_is_refused(tmp_path, monkeypatch):
+def test_a_map_that_would_leave_the_gpu_idle_is_refused(tmp_path, monkeypatch):
     run = tiny.trainer(tmp_path, load(saved(tmp_path), "disk"))
     monkeypatch.setattr(type(run.args), "device", torch.device("cuda", 0))
     with pytest.raises(ValueError, match="puts nothing on cuda:0"):
