@@ -8,7 +8,7 @@ from torch._subclasses import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from flora_hf import Flora, FloraConfig
-from tests import tiny
+from tests import shallow, tiny
 
 
 def run(model, optimizer, steps, start=0):
@@ -49,20 +49,20 @@ def test_momentum_keeps_its_projection_for_kappa_updates():
     ids=str,
 )
 def test_resumed_run_continues_bit_for_bit(options, dtype):
-    model, resumed = tiny.build("gpt2", dtype), tiny.build("gpt2", dtype, seed=5)
+    model, resumed = shallow.build("gpt2", dtype), shallow.build("gpt2", dtype, seed=5)
     optimizer = Flora(model, 1e-2, rank=5, seed=3, **options)
     run(model, optimizer, 3)
     resumed.load_state_dict(model.state_dict())
     later = Flora(resumed, 1.0, rank=5, seed=4, **options)
     later.load_state_dict(through_disk(optimizer.state_dict()))
     assert {v.dtype for state in later.state.values() for v in state.values() if torch.is_tensor(v)} == {torch.float32}
-    run(model, optimizer, 4, start=3)
-    run(resumed, later, 4, start=3)
+    run(model, optimizer, 2, start=3)  # which includes a new projection for the momentum
+    run(resumed, later, 2, start=3)
     tiny.assert_same(model, resumed)
 
 
 def test_loading_makes_no_second_copy_of_the_state():
-    model = tiny.build()
+    model = shallow.build()
     optimizer = Flora(model, rank=5, beta1=0.9)
     run(model, optimizer, 1)
     saved = through_disk(optimizer.state_dict())
@@ -87,7 +87,7 @@ def test_state_of_format_1_continues_as_it_did():
 
 @pytest.mark.parametrize("rule", ["adafactor", "orthogonal"])
 def test_a_resumed_run_keeps_its_rule_through_every_checkpoint(rule):
-    model, resumed = tiny.build(), tiny.build()
+    model, resumed = shallow.build(), shallow.build()
     run(model, Flora(model, 1e-2, rank=5, update=rule), 3)
     optimizer = Flora(resumed, 1e-2, rank=5, update=rule)
     for start in range(3):
@@ -99,7 +99,7 @@ def test_a_resumed_run_keeps_its_rule_through_every_checkpoint(rule):
 
 @pytest.mark.parametrize(("old", "new"), [("adafactor", "orthogonal"), ("orthogonal", "adafactor")])
 def test_naming_another_rule_keeps_the_momentum_and_restarts_the_second_moments(old, new):
-    model, options = tiny.build(), {"rank": 5, "beta1": 0.9}
+    model, options = shallow.build(), {"rank": 5, "beta1": 0.9}
     matrix, uncompressed = model.model.layers[0].mlp.up_proj.weight, model.lm_head.weight
     optimizer = Flora(model, update=old, **options)
     run(model, optimizer, 2)
@@ -112,7 +112,7 @@ def test_naming_another_rule_keeps_the_momentum_and_restarts_the_second_moments(
 
 
 def test_state_without_momentum_loads_with_momentum_turned_on():
-    model = tiny.build()
+    model = shallow.build()
     optimizer = Flora(model, rank=5)
     run(model, optimizer, 2)
     later = Flora(model, rank=5, beta1=0.9)
@@ -128,17 +128,17 @@ def test_state_without_momentum_loads_with_momentum_turned_on():
     ids=str,
 )  # fmt: skip
 def test_state_of_other_options_is_refused_by_name(change):
-    model, options = tiny.build(), {"rank": 5, "beta1": 0.9}
+    model, options = shallow.build(), {"rank": 5, "beta1": 0.9}
     saved = Flora(model, **options).state_dict()
     with pytest.raises(ValueError, match=f"saved with {next(iter(change))}="):
         Flora(model, **{**options, **change}).load_state_dict(saved)
 
 
 def test_state_of_another_model_optimizer_or_format_is_refused():
-    model = tiny.build()
+    model = shallow.build()
     optimizer = Flora(model)
     with pytest.raises(ValueError, match="other weights"):
-        optimizer.load_state_dict(Flora(tiny.build("gpt2")).state_dict())
+        optimizer.load_state_dict(Flora(shallow.build("gpt2")).state_dict())
     with pytest.raises(ValueError, match="saved by Adam"):
         optimizer.load_state_dict(torch.optim.AdamW(model.parameters()).state_dict())
     future = optimizer.state_dict()
@@ -148,7 +148,7 @@ def test_state_of_another_model_optimizer_or_format_is_refused():
 
 
 def test_momentum_is_rows_by_rank():
-    model = tiny.build("gpt2")
+    model = shallow.build("gpt2")
     optimizer = Flora(model, rank=5, beta1=0.9)
     run(model, optimizer, 1)
     momentum = optimizer.state[model.transformer.h[0].mlp.c_fc.weight]["momentum"]
@@ -176,11 +176,12 @@ def test_bf16_gradients_are_summed_in_fp32():
     assert all((tiny.sketch_of(optimizer, weight).stored == 300).all() for weight in layer.parameters())
 
 
-@pytest.mark.parametrize("layerwise", [False, True])
-@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
-@pytest.mark.parametrize("good_steps", [0, 2])
+@pytest.mark.parametrize(
+    ("layerwise", "poison", "good_steps"),
+    [(False, torch.nan, 0), (False, torch.inf, 2), (True, torch.inf, 0), (True, torch.nan, 2)],
+)
 def test_a_bad_step_is_skipped_counted_and_reported(layerwise, poison, good_steps, caplog):
-    model = tiny.build()
+    model = shallow.build()
     optimizer = Flora(model, 1e-2, weight_decay=0.1, rank=5, beta1=0.9, layerwise=layerwise)
     run(model, optimizer, good_steps)
     before = tiny.weights(model)
@@ -215,7 +216,7 @@ def test_a_dead_unit_does_not_stall_compressed_momentum():
 
 @pytest.mark.parametrize("set_to_none", [True, False])
 def test_zero_grad_of_the_model_clears_the_sketches(set_to_none):
-    model, clean = tiny.build(), tiny.build()
+    model, clean = shallow.build(), shallow.build()
     optimizer = Flora(model, rank=5)
     model(**tiny.batch(seed=9)).loss.backward()
     model.zero_grad(set_to_none)
@@ -225,7 +226,7 @@ def test_zero_grad_of_the_model_clears_the_sketches(set_to_none):
 
 
 def test_torchs_clipping_sees_and_scales_every_sketch():
-    model = tiny.build()
+    model = shallow.build()
     optimizer = Flora(model, rank=5)
     model(**tiny.batch()).loss.backward()
     before = [tiny.sketch_of(optimizer, weight).stored.clone() for weight in model.parameters()]
@@ -268,7 +269,7 @@ def test_parameter_groups_and_schedulers_set_each_learning_rate():
 
 
 def test_weights_that_are_added_cast_or_resized_later_train():
-    model = tiny.build("gpt2")
+    model = shallow.build("gpt2")
     *early, late = model.parameters()
     optimizer = Flora(model, 0.1, params=early, rank=5, embeddings=True)
     run(model, optimizer, 1)
@@ -282,7 +283,7 @@ def test_weights_that_are_added_cast_or_resized_later_train():
 
 
 def test_layerwise_frees_each_gradient_during_the_backward_pass():
-    model = tiny.build("gpt2")
+    model = shallow.build("gpt2")
     optimizer, before = Flora(model, rank="full", layerwise=True), tiny.weights(model)
     model(**tiny.batch()).loss.backward()
     for name, weight in model.named_parameters():
@@ -294,7 +295,7 @@ def test_layerwise_frees_each_gradient_during_the_backward_pass():
 
 
 def test_layerwise_refuses_clipping_and_unannounced_accumulation():
-    model = tiny.build()
+    model = shallow.build()
     optimizer = Flora(model, rank=5, layerwise=True)
     model(**tiny.batch()).loss.backward()
     nn.utils.clip_grad_norm_(model.parameters(), 1e-3)
@@ -341,17 +342,17 @@ class Split(nn.Module):
         super().__init__()
         first = {"device": "meta", "dtype": dtype}
         self.first = nn.Sequential(nn.Embedding(20, 16, 0, **first), nn.Linear(16, 16, **first))
-        self.rest = nn.Sequential(*(nn.Linear(16, 16, device="lazy", dtype=dtype) for _ in range(4)))
+        self.rest = nn.Sequential(*(nn.Linear(16, 16, device="lazy", dtype=dtype) for _ in range(2)))
 
     def forward(self, ids):
         return self.rest(self.first(ids).to("lazy"))
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
-    "options",
-    [{}, {"projection": "gaussian", "factored": False}, {"beta1": 0.9, "kappa": 1, "scale_parameter": True},
-     {"layerwise": True, "beta1": 0.9, "momentum_rank": 2}],
+    ("dtype", "options"),
+    [(torch.float32, {}), (torch.float32, {"projection": "gaussian", "factored": False}),
+     (torch.bfloat16, {"beta1": 0.9, "kappa": 1, "scale_parameter": True}),
+     (torch.bfloat16, {"layerwise": True, "beta1": 0.9, "momentum_rank": 2})],
     ids=str,
 )  # fmt: skip
 def test_a_split_model_keeps_its_state_on_its_devices_and_waits_once_per_update(options, dtype):

@@ -5,7 +5,7 @@ import torch
 
 from flora_hf.compat.tensors import TorchDispatchMode
 from flora_hf.lean import attention, grouped_heads
-from tests import tiny
+from tests import shallow, tiny
 from tests.lean.parity import assert_trains_as_original, lean
 
 HEADS = {"num_attention_heads": 6, "num_key_value_heads": 2}
@@ -57,7 +57,7 @@ def test_no_repeated_head_is_kept_and_only_a_kernel_that_needs_them_gets_them(ke
     ("padded", "checkpointing", "dropout"), [(True, False, 0), (True, True, 0), (False, False, 0), (False, True, 0.2)]
 )
 def test_gradients_are_the_original_models(precision, padded, checkpointing, dropout):
-    model = tiny.build(**HEADS, attention_dropout=float(dropout))
+    model = shallow.build(**HEADS, attention_dropout=float(dropout))
     if checkpointing:
         model.activation_checkpointing_enable()
     assert_trains_as_original(model, batch(padded), precision)

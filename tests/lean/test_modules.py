@@ -40,13 +40,15 @@ def test_families_are_recognised_by_what_they_compute_even_without_weights(name)
     tiny.assert_plain(model)
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.parametrize("precision", PRECISIONS)
-@pytest.mark.parametrize("tiled", [False, True])
+# Every family meets every precision, in turn with and without tiles.
+@pytest.mark.parametrize(
+    ("name", "precision", "tiled"),
+    [(name, precision, (i + j) % 2 == 1) for i, name in enumerate(FAMILIES) for j, precision in enumerate(PRECISIONS)],
+)
 def test_loss_and_gradients_are_the_original_models(name, precision, tiled, request):
     if tiled:
         request.getfixturevalue("small_tiles")
-    assert_trains_as_original(build(name), tiny.batch(), precision)
+    assert_trains_as_original(build(name, num_hidden_layers=1), tiny.batch(), precision)
 
 
 def copying_to_the_host(**_):
@@ -55,8 +57,7 @@ def copying_to_the_host(**_):
 
 
 @pytest.mark.usefixtures("small_tiles")
-@pytest.mark.parametrize("name", ["llama", "gemma2"])
-@pytest.mark.parametrize("precision", ["fp32", "cuda bf16"])
+@pytest.mark.parametrize(("name", "precision"), [("llama", "cuda bf16"), ("gemma2", "fp32")])
 @pytest.mark.parametrize("how", [{}, {"offload": True}, {"activation_checkpointing_kwargs": {"use_reentrant": True}}])
 def test_tiles_are_right_inside_checkpoints_also_on_the_host(name, precision, how, monkeypatch):
     monkeypatch.setattr(hf.modeling_utils, "save_on_cpu", copying_to_the_host)

@@ -7,7 +7,7 @@ import torch
 from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
 from flora_hf import Flora
-from tests import tiny
+from tests import shallow, tiny
 from tests.lean.parity import Work, assert_trains_as_original, loss_of
 
 DROPOUT = {"gpt2": {"resid_pdrop": 0.3}, "t5": {"dropout_rate": 0.3}, "llama": {}}
@@ -48,7 +48,7 @@ def test_tiles_cost_two_products_and_inside_a_checkpoint_nothing(request):
 @pytest.mark.parametrize("name", ["gpt2", "t5"])
 @pytest.mark.parametrize("precision", ["fp32", "cuda bf16"])
 def test_the_closing_dropout_draws_the_same_mask_again_and_leaves_the_random_stream(name, precision):
-    model = tiny.build(name, **DROPOUT[name])
+    model = shallow.build(name, **DROPOUT[name])
     model.activation_checkpointing_enable()
     assert_trains_as_original(model, tiny.batch(), precision)
     loss_of(model, tiny.batch())

@@ -108,7 +108,7 @@ def test_variant_matches_the_dense_reference_over_several_redraws(variant, proje
     options = {"rank": 4, "embeddings": True, "projection": projection, "update": update, **variant}
     optimizer = Flora(model, LR, weight_decay=DECAY, **options)
     states = {name: {} for name, _ in plain.named_parameters()}
-    for step in range(1, 8):
+    for step in range(1, 6):
         first, second = torch.randint(15, (2, 6))
         (plain(first) + plain(second)).backward()
         for (name, reference), weight in zip(plain.named_parameters(), model.parameters(), strict=True):

@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 from flora_hf import Flora
-from tests import tiny
+from tests import shallow, tiny
 
 NORMS = {
     "norm": lambda g: g.norm(),
@@ -28,7 +28,7 @@ NORMS = {
 
 
 def after_backward(dtype=torch.float32):
-    model = tiny.build(dtype=dtype)
+    model = shallow.build(dtype=dtype)
     optimizer, weight = Flora(model, 1e-2, rank=5), model.model.layers[0].mlp.up_proj.weight
     model(**tiny.batch()).loss.backward()
     return model, optimizer, weight

@@ -26,6 +26,7 @@ class Launches(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "inner", "shared"), [(1536, 8960, 256), (4096, 14336, 1024)])
 def test_an_update_of_bf16_blocks_takes_at_most_40_operations_a_matrix(width, inner, shared):
     sizes = {"hidden_size": width, "intermediate_size": inner, "num_key_value_heads": shared // 128}

@@ -9,7 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from flora_hf import Flora
 from flora_hf.optim import roots, update
-from tests import tiny
+from tests import shallow, tiny
 
 LR = 0.01
 
@@ -118,9 +118,9 @@ def test_rows_without_a_gradient_stay_where_they_are():
 
 @pytest.mark.parametrize("name", ["gpt2", "mixtral"])
 def test_batches_change_no_result(name, monkeypatch, tmp_path):
-    together = tiny.trained(tmp_path, tiny.build(name, torch.float64))
+    together = tiny.trained(tmp_path, shallow.build(name, torch.float64))
     monkeypatch.setattr(update, "BATCH_ENTRIES", 60)
-    tiny.assert_same(tiny.trained(tmp_path, tiny.build(name, torch.float64)), together, 1e-7)
+    tiny.assert_same(tiny.trained(tmp_path, shallow.build(name, torch.float64)), together, 1e-7)
 
 
 def test_products_are_exact_whatever_the_user_allows(request):
@@ -145,5 +145,8 @@ def test_products_are_exact_whatever_the_user_allows(request):
 
 
 def test_an_unfactored_second_moment_implies_adafactor(tmp_path):
-    implied = tiny.trained(tmp_path, optim_args="rank=5,factored=false")
-    tiny.assert_same(implied, tiny.trained(tmp_path, optim_args="rank=5,factored=false,update=adafactor"))
+    implied, named = (
+        tiny.trained(tmp_path, shallow.build(), optim_args=f"rank=5,factored=false{more}", max_steps=1)
+        for more in ("", ",update=adafactor")
+    )
+    tiny.assert_same(implied, named)

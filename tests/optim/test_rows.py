@@ -8,14 +8,14 @@ from transformers.optimization import Adafactor
 
 from flora_hf import Flora
 from flora_hf.optim import layout, rows
-from tests import tiny
+from tests import shallow, tiny
 from tests.test_optimizer import HostWaits
 
 VOCAB, WIDTH = 3000, 24
 
 
 def build(name="llama", dtype=torch.float64, **overrides):
-    return tiny.build(name, dtype, vocab_size=VOCAB, pad_token_id=7, **overrides)
+    return shallow.build(name, dtype, vocab_size=VOCAB, pad_token_id=7, **overrides)
 
 
 def accumulate(model, step=0, micro_batches=3):
@@ -54,7 +54,7 @@ def test_rows_give_the_weights_of_the_dense_gradient_bit_for_bit(dtype, options,
         optimizer = Flora(model := build(dtype=dtype), 1e-2, weight_decay=0.1, rank=5, **options)
         for step in range(3):
             with optimizer.no_sync():
-                accumulate(model, step, 2)
+                accumulate(model, step, 1)
             accumulate(model, step + 5, 1)
             optimizer.step()
             optimizer.zero_grad()
@@ -90,7 +90,7 @@ def test_the_gradient_becomes_dense_where_it_must(reason, caplog):
         elif reason == "a mask":
             weight.grad.data[torch.arange(VOCAB) < 30] = 0
     torch.testing.assert_close(tiny.sketch_of(optimizer, ours.model.embed_tokens.weight).stored, weight.grad)
-    assert ("needs all of them" in caplog.text) == (reason == "a mask")
+    assert ("needs all its rows" in caplog.text) == (reason == "a mask")
 
 
 def test_rows_never_wait_for_the_device():

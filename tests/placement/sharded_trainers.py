@@ -13,7 +13,7 @@ from torch.distributed.fsdp import CPUOffloadPolicy
 from torch.distributed.tensor import DTensor
 from transformers.distributed import DistributedConfig
 
-from tests import tiny
+from tests import shallow, tiny
 
 OPTIONS = "rank=5,beta1=0.9,kappa=2"
 PLUGINS = {
@@ -25,7 +25,12 @@ PLUGINS = {
 
 
 def build():
-    return tiny.build("llama", torch.float64)
+    return shallow.build("llama", torch.float64)
+
+
+def steps_of(way):
+    """The third step carries the momentum over to a new projection, which depends only on where the shards live."""
+    return 3 if way in ("usual", "offload") else 2
 
 
 def with_adapters(model):
@@ -33,7 +38,7 @@ def with_adapters(model):
     return peft.get_peft_model(model, peft.LoraConfig(r=8, target_modules="all-linear", init_lora_weights=False))
 
 
-def whole_weights(model):
+def unsharded_weights(model):
     named = {name.replace("_checkpoint_wrapped_module.", ""): w for name, w in tiny.weights(model).items()}
     return {name: w.full_tensor() if isinstance(w, DTensor) else w for name, w in named.items()}
 
@@ -53,7 +58,7 @@ def sharding_trainer(folder, model, plugin=None, **flags):
 
 def ended(run, **kwargs):
     run.train(**kwargs)
-    return {"weights": whole_weights(run.model), "norms": tiny.logged(run, "grad_norm")}
+    return {"weights": unsharded_weights(run.model), "norms": tiny.logged(run, "grad_norm")}
 
 
 def costs(folder, **flags):
@@ -66,14 +71,14 @@ def costs(folder, **flags):
         return sum({storage.data_ptr(): storage.nbytes() for storage in plain}.values())
 
     before, found = held(), {}
-    run = sharding_trainer(folder, tiny.build(hidden_size=96, intermediate_size=200), **flags)
-    whole, profile = sum(weight.nbytes for weight in run.model.parameters()), torch.profiler.profile()
+    run = sharding_trainer(folder, tiny.build(hidden_size=96, intermediate_size=200), max_steps=2, **flags)
+    total, profile = sum(weight.nbytes for weight in run.model.parameters()), torch.profiler.profile()
 
     def measure(state, **_):
-        if state.global_step == 2:
-            found["held"] = (held() - before) / whole
+        if state.global_step == 1:
+            found["held"] = (held() - before) / total
             profile.start()
-        if state.global_step == 3:
+        if state.global_step == 2:
             profile.stop()
 
     run.add_callback(tiny.Call(on_step_end=measure))
@@ -87,20 +92,20 @@ def scenarios(folder, rank):
     dist.barrier()
     for name, wrap in {"on load": lambda model: model, "adapters on load": with_adapters}.items():
         model = hf.LlamaForCausalLM.from_pretrained(folder / "llama", distributed_config=DistributedConfig(fsdp_size=2))
-        yield f"sharded-{name}", ended(tiny.trainer(folder, wrap(model), optim_args=OPTIONS))
+        yield f"sharded-{name}", ended(tiny.trainer(folder, wrap(model), optim_args=OPTIONS, max_steps=steps_of(name)))
 
     for name, plugin in PLUGINS.items():
-        yield f"sharded-{name}", ended(sharding_trainer(folder, build(), plugin))
-    yield "sharded-adapters", ended(sharding_trainer(folder, with_adapters(build())))
+        yield f"sharded-{name}", ended(sharding_trainer(folder, build(), plugin, max_steps=steps_of(name)))
+    yield "sharded-adapters", ended(sharding_trainer(folder, with_adapters(build()), max_steps=steps_of("adapters")))
 
     def saving(options):
-        flags = {"optim_args": options, "save_strategy": "steps", "save_steps": 2}
+        flags = {"optim_args": options, "save_strategy": "steps", "save_steps": 2, "gradient_accumulation_steps": 1}
         return sharding_trainer(folder / "shards", build(), {"state_dict_type": "SHARDED_STATE_DICT"}, **flags)
 
     checkpoint = {"resume_from_checkpoint": str(folder / "shards" / "checkpoint-2")}
     for rule in ("orthogonal", "adafactor"):
-        whole = ended(saving(f"{OPTIONS},update={rule}"))
-        yield f"shards-{rule}", whole | {"resumed": ended(saving(f"{OPTIONS},update={rule}"), **checkpoint)["weights"]}
+        first = ended(saving(f"{OPTIONS},update={rule}"))
+        yield f"shards-{rule}", first | {"resumed": ended(saving(f"{OPTIONS},update={rule}"), **checkpoint)["weights"]}
     try:
         ended(saving(OPTIONS), **checkpoint)
     except ValueError as error:

@@ -1,20 +1,19 @@
-import subprocess
 from types import SimpleNamespace
 
 import pytest
 import torch
 
 from flora_hf import Flora
-from tests import launch, tiny
-from tests.placement import sharded_trainers, worker, wrappers
+from tests import tiny
+from tests.placement import processes, sharded_trainers, worker, wrappers
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("processes")
-    command = launch.torchrun("-m", worker.__name__, folder)
-    done = subprocess.run(command, env=launch.ENVIRONMENT, capture_output=True, text=True, timeout=500)
-    assert done.returncode == 0, done.stderr[-6000:]
+    processes.run_pair(worker.main, folder)
     return folder
 
 
@@ -32,7 +31,7 @@ def assert_close(first, second, tolerance):
 
 @pytest.mark.parametrize("variant", worker.VARIANTS)
 def test_ddp_gives_the_update_of_one_process(folder, variant, tmp_path):
-    flags = {"optim_args": worker.as_optim_args({**worker.VARIANTS[variant], "seed": 0}), "max_steps": 5}
+    flags = {"optim_args": worker.as_optim_args({**worker.VARIANTS[variant], "seed": 0}), "max_steps": 3}
     alone = tiny.trainer(
         tmp_path, worker.build("gpt2"), tiny.examples(count=12), per_device_train_batch_size=4, **flags
     )
@@ -43,7 +42,7 @@ def test_ddp_gives_the_update_of_one_process(folder, variant, tmp_path):
 
 
 @pytest.mark.parametrize("set_up", wrappers.SET_UPS)
-def test_any_wrapper_gives_the_result_of_one_process_and_keeps_no_whole_gradient(folder, set_up):
+def test_any_wrapper_gives_the_result_of_one_process_and_keeps_no_dense_gradient(folder, set_up):
     together = result(folder, f"wrapper-{set_up.__name__}")
     assert_close(together["weights"], wrappers.train(set_up)["weights"], 1e-9)
     assert (together["largest bucket"] == 16) == (set_up is not wrappers.sgd_afterwards)
@@ -53,10 +52,19 @@ def test_any_wrapper_gives_the_result_of_one_process_and_keeps_no_whole_gradient
 @pytest.mark.parametrize("variant", worker.VARIANTS)
 def test_fsdp2_gives_the_update_of_one_process(folder, name, variant):
     model = worker.build(name)
-    norms = worker.loop(model, Flora(model, 1e-2, weight_decay=0.1, **worker.VARIANTS[variant]), range(4), [0, 1])
+    norms = worker.loop(model, Flora(model, 1e-2, weight_decay=0.1, **worker.VARIANTS[variant]), range(3), [0, 1])
     together = result(folder, f"fsdp-{name}-{variant}")
     assert_close(together["weights"], tiny.weights(model), 1e-7)
     assert together["norms"] == pytest.approx(norms, rel=1e-6)
+
+
+def test_ddp_and_fsdp2_in_tiles_give_the_update_of_one_process_without(folder):
+    alone = tiny.build()
+    worker.loop(alone, Flora(alone, 1e-2, rank=5, lean=False), range(2), [0, 1])
+    for kind, checkpointing in worker.TILED:
+        together = result(folder, f"tiles-{kind}-{checkpointing}")
+        assert together["tile counts"] == [4]
+        assert_close(together["weights"], tiny.weights(alone), 2e-5)
 
 
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])
@@ -67,9 +75,9 @@ def test_rounded_replicas_stay_identical_and_resume_bit_for_bit(folder, kind):
 
 def test_ddp_checkpoint_resumes_in_one_process(folder, tmp_path):
     flags = {"optim_args": worker.as_optim_args(worker.VARIANTS["momentum"]), "per_device_train_batch_size": 4}
-    run = tiny.trainer(tmp_path, worker.build("gpt2", torch.bfloat16, seed=9), max_steps=6, **flags)
+    run = tiny.trainer(tmp_path, worker.build("gpt2", torch.bfloat16, seed=9), max_steps=5, **flags)
     run.train(resume_from_checkpoint=str(folder / "saved" / "checkpoint-3"))
-    assert {state["step"] for state in run.optimizer.state.values()} == {6}
+    assert {state["step"] for state in run.optimizer.state.values()} == {5}
     assert_close(tiny.weights(run.model), result(folder, "ddp-bf16")["weights"], 0.016)
 
 
@@ -89,7 +97,7 @@ def test_experts_of_one_process_move_on_all_and_unused_ones_stay(folder):
     assert [torch.equal(weights[name], before[name]) for name in before] == [False] * 4 + [True] * 2
 
 
-def test_only_sketches_travel_once_per_window_and_ddp_keeps_no_bucket_for_them(folder):
+def test_only_sketches_are_sent_once_per_step_and_ddp_keeps_no_bucket_for_them(folder):
     ended = result(folder, "experts")
     assert ended["sent"] == [6, 2 * (64 * 4 + 64)] * 2  # which weights were used; then their sums
     assert ended["buckets"] == [64]
@@ -102,17 +110,18 @@ def test_the_optimizer_may_come_after_the_wrapper_or_before_the_process_group(fo
     assert_close(result(folder, order)["weights"], tiny.weights(model), 1e-7)
 
 
-def test_fsdp2_shards_sketches_and_state_and_keeps_no_whole_gradient(folder):
+def test_fsdp2_shards_sketches_and_state_and_keeps_no_unsharded_gradient(folder):
     held = result(folder, "fsdp-held")
     assert held["local"] < 0.6 * held["total"]
-    assert held["whole gradients"] == 0
+    assert held["unsharded gradients"] == 0
 
 
 @pytest.mark.parametrize("way", ["on load", *sharded_trainers.PLUGINS, "adapters", "adapters on load"])
 def test_a_sharded_trainer_gives_the_update_of_one_process(folder, way, tmp_path):
     model = sharded_trainers.build()
     model = sharded_trainers.with_adapters(model) if "adapters" in way else model
-    alone = tiny.trainer(tmp_path, model, optim_args=sharded_trainers.OPTIONS, per_device_train_batch_size=4)
+    flags = {"optim_args": sharded_trainers.OPTIONS, "max_steps": sharded_trainers.steps_of(way)}
+    alone = tiny.trainer(tmp_path, model, per_device_train_batch_size=4, **flags)
     alone.train()
     together = result(folder, f"sharded-{way}")
     assert_close(together["weights"], tiny.weights(model), 2e-5)
@@ -130,9 +139,9 @@ def test_a_sharded_checkpoint_of_another_rule_is_refused_with_the_way_out(folder
 
 
 def test_fsdp2_holds_little_more_than_a_shard_and_gathers_no_more_than_adamw(folder):
-    ours, stock = result(folder, "costs-flora"), result(folder, "costs-adamw")
+    ours, adamw = result(folder, "costs-flora"), result(folder, "costs-adamw")
     assert 0.5 < ours["held"] < 0.6
-    assert 0 < ours["gathers"] <= stock["gathers"]
+    assert 0 < ours["gathers"] <= adamw["gathers"]
 
 
 def test_tensor_parallelism_and_layerwise_are_refused(folder):

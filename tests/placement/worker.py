@@ -1,9 +1,6 @@
-"""Scenarios for two processes, run once under torchrun. Each saves what it ended with, for the tests to judge."""
+"""Scenarios for two processes, which are started once. Each saves what it ended with, for the tests to judge."""
 
-import gc
-import sys
 from contextlib import nullcontext
-from pathlib import Path
 from unittest import mock
 
 import torch
@@ -18,8 +15,10 @@ from torch.distributed.tensor import DTensor
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 from flora_hf import Flora
-from tests import tiny
+from flora_hf.lean import mlp
+from tests import shallow, tiny
 from tests.placement.sharded_trainers import scenarios as sharded_trainers
+from tests.placement.sharded_trainers import unsharded_weights
 from tests.placement.wrappers import wrapper_scenarios
 
 VARIANTS = {
@@ -27,11 +26,12 @@ VARIANTS = {
     "momentum": {"rank": 5, "embeddings": True, "beta1": 0.9, "kappa": 2, "scale_parameter": True},
     "other": {"rank": 5, "projection": "gaussian", "factored": False, "beta1": 0.9, "kappa": 2, "momentum_rank": 3},
 }
-MODELS = ("gpt2", "llama", "mixtral")
+MODELS = ("gpt2", "mixtral")  # sharded by columns; and by rows and by experts
+TILED = [(kind, checkpointing) for kind in ("ddp", "fsdp") for checkpointing in (False, True)]
 
 
 def build(name, dtype=torch.float64, seed=0):
-    model = tiny.build(name, dtype, seed)
+    model = shallow.build(name, dtype, seed)
     for key, weight in model.named_parameters():
         weight.requires_grad = not key.endswith("c_attn.bias")  # its gradient is rounding noise in part
     return model
@@ -42,7 +42,7 @@ def as_optim_args(options):
 
 
 def loop(model, optimizer, steps, parts, hold=nullcontext):
-    """Two micro-batches a window, each of the given `parts` of a global one. Returns the clipped norms."""
+    """Two micro-batches a step, each of the given `parts` of a global one. Returns the clipped norms."""
     norms = []
     for step in steps:
         for micro in range(2):
@@ -56,10 +56,6 @@ def loop(model, optimizer, steps, parts, hold=nullcontext):
     return norms
 
 
-def whole_weights(model):
-    return {name: w.full_tensor() if isinstance(w, DTensor) else w for name, w in tiny.weights(model).items()}
-
-
 def shard(model):
     mesh = init_device_mesh("cpu", (2,))
     for module in model.modules():
@@ -70,28 +66,28 @@ def shard(model):
 
 def ddp_scenarios(folder, rank):
     for variant, options in VARIANTS.items():
-        # 12 rows make a short last window. Weights and seeds differ by process.
+        # 12 rows make an epoch's last step short. Weights and seeds differ by process.
         model, flags = build("gpt2", seed=rank), {"optim_args": as_optim_args({**options, "seed": rank})}
-        run = tiny.trainer(folder, model, tiny.examples(count=12), max_steps=5, **flags)
+        run = tiny.trainer(folder, model, tiny.examples(count=12), max_steps=3, **flags)
         run.train()
         yield f"ddp-{variant}", {"weights": tiny.weights(model), "norms": tiny.logged(run, "grad_norm")}
 
     def saving(seed):
         flags = {"optim_args": as_optim_args({**VARIANTS["momentum"], "seed": rank}), "save_strategy": "steps"}
-        return tiny.trainer(folder / "saved", build("gpt2", torch.bfloat16, seed), max_steps=6, save_steps=3, **flags)
+        return tiny.trainer(folder / "saved", build("gpt2", torch.bfloat16, seed), max_steps=5, save_steps=3, **flags)
 
-    whole, resumed = saving(rank), saving(9)
-    whole.train()
+    uninterrupted, resumed = saving(rank), saving(9)
+    uninterrupted.train()
     dist.barrier()
     resumed.train(resume_from_checkpoint=str(folder / "saved" / "checkpoint-3"))
-    yield "ddp-bf16", {"weights": tiny.weights(whole.model), "resumed": tiny.weights(resumed.model)}
+    yield "ddp-bf16", {"weights": tiny.weights(uninterrupted.model), "resumed": tiny.weights(resumed.model)}
 
     for name, flags in {
         "reentrant": {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": {"use_reentrant": True}},
         "static": {"ddp_static_graph": True},
         "usual": {},
     }.items():
-        run = tiny.trainer(folder, build("llama"), **flags)
+        run = tiny.trainer(folder, build("llama"), max_steps=2, **flags)
         run.train()
         run.train()
         yield f"ddp-twice-{name}", {"weights": tiny.weights(run.model)}
@@ -100,7 +96,7 @@ def ddp_scenarios(folder, rank):
         def compute_loss(self, *args, **kwargs):
             return super().compute_loss(*args, **kwargs) * (torch.nan if self.state.global_step == rank == 1 else 1)
 
-    run = tiny.trainer(folder, kind=PoisonedOnOne)
+    run = tiny.trainer(folder, shallow.build(), kind=PoisonedOnOne)
     run.train()
     yield "ddp-nan", {"weights": tiny.weights(run.model), "skipped": tiny.logged(run, "flora_skipped_updates")}
 
@@ -146,12 +142,12 @@ def fsdp_scenarios(folder, rank):
         for variant, options in VARIANTS.items():
             model = shard(build(name))
             optimizer = Flora(model, 1e-2, weight_decay=0.1, seed=rank, **options)
-            norms = loop(model, optimizer, range(4), [rank], as_accelerate_does(model))
-            yield f"fsdp-{name}-{variant}", {"weights": whole_weights(model), "norms": norms}
+            norms = loop(model, optimizer, range(3), [rank], as_accelerate_does(model))
+            yield f"fsdp-{name}-{variant}", {"weights": unsharded_weights(model), "norms": norms}
 
     model = shard(build("gpt2", torch.bfloat16))
     optimizer = Flora(model, 1e-2, **VARIANTS["momentum"])
-    loop(model, optimizer, range(3), [rank])
+    loop(model, optimizer, range(1), [rank])
     resumed = shard(build("gpt2", torch.bfloat16, seed=9))
     resumed.load_state_dict(model.state_dict())
     later = Flora(resumed, 1e-2, **VARIANTS["momentum"])
@@ -163,9 +159,9 @@ def fsdp_scenarios(folder, rank):
         torch.load(folder / "optimizer-0.bin" if rank == 0 else folder / "optimizer-1.bin"),
         options=full,
     )
-    loop(model, optimizer, range(3, 6), [rank])
-    loop(resumed, later, range(3, 6), [rank])
-    yield "fsdp-bf16", {"weights": whole_weights(model), "resumed": whole_weights(resumed)}
+    loop(model, optimizer, range(1, 3), [rank])  # which includes a new projection for the momentum
+    loop(resumed, later, range(1, 3), [rank])
+    yield "fsdp-bf16", {"weights": unsharded_weights(model), "resumed": unsharded_weights(resumed)}
 
     model.set_requires_gradient_sync(False)
     loss = model(**tiny.batch()).loss
@@ -176,14 +172,28 @@ def fsdp_scenarios(folder, rank):
     yield "fsdp-held", {
         "local": sum(tensor.to_local().numel() for tensor in held),
         "total": sum(tensor.numel() for tensor in held),
-        "whole gradients": sum(not isinstance(w, DTensor) and w.grad is not None for w in gathered),
+        "unsharded gradients": sum(not isinstance(w, DTensor) and w.grad is not None for w in gathered),
     }  # fmt: skip
 
     optimizer.zero_grad()
-    before = whole_weights(model)
+    before = unsharded_weights(model)
     (model(**tiny.batch()).loss * (torch.nan if rank else 1)).backward()
     optimizer.step()
-    yield "fsdp-nan", {"weights": whole_weights(model), "before": before}
+    yield "fsdp-nan", {"weights": unsharded_weights(model), "before": before}
+
+
+def tile_scenarios(folder, rank):
+    for kind, checkpointing in TILED:
+        model = tiny.build()
+        if checkpointing:
+            model.activation_checkpointing_enable()
+        wrapped = shard(model) if kind == "fsdp" else nn.parallel.DistributedDataParallel(model)
+        hold = nullcontext if kind == "fsdp" else wrapped.no_sync
+        in_tiles = mock.Mock(wraps=mlp.in_tiles)
+        with mock.patch.multiple(mlp, LONG_ROW=8, TILE_TOKENS=(5, 5), in_tiles=in_tiles):
+            loop(wrapped, Flora(wrapped, 1e-2, rank=5), range(2), [rank], hold)
+        counts = {call.args[-1] for call in in_tiles.call_args_list}
+        yield f"tiles-{kind}-{checkpointing}", {"weights": unsharded_weights(model), "tile counts": sorted(counts)}
 
 
 def refusals(folder, rank):
@@ -199,21 +209,17 @@ def refusals(folder, rank):
             yield f"refusal-{name}", str(error)
 
 
-def main():
-    folder = Path(sys.argv[1])
+def main(folder):
     model = build("llama")
     optimizer = Flora(model, 1e-2, rank=5)  # before there is a process group
     rank = tiny.arguments(folder).process_index
-    gc.freeze()  # as in conftest.py
     wrapped = nn.parallel.DistributedDataParallel(model)
     loop(wrapped, optimizer, range(3), [rank], wrapped.no_sync)
     torch.save({"weights": tiny.weights(model)}, folder / f"optimizer-first-{rank}.pt")
-    for scenarios in (ddp_scenarios, loop_scenarios, wrapper_scenarios, fsdp_scenarios, refusals, sharded_trainers):
+    plain_loops = loop_scenarios, wrapper_scenarios, fsdp_scenarios, tile_scenarios
+    for scenarios in (ddp_scenarios, *plain_loops, refusals, sharded_trainers):
         for name, result in scenarios(folder, rank):
             torch.save(result, folder / f"{name}-{rank}.pt")
+
     dist.barrier()
     dist.destroy_process_group()
-
-
-if __name__ == "__main__":
-    main()

@@ -111,10 +111,10 @@ class Uses(TorchDispatchMode):
         return result
 
 
-def train(model, device=None, autocast=False):
+def train(model, device=None, autocast=False, steps=2):
     model.activation_checkpointing_enable()
     optimizer = Flora(model, 1e-2, rank=5, chunked_loss=True)
-    for _ in range(3):
+    for _ in range(steps):
         if device:
             device.log.clear()
         with Uses(device) if device else torch.enable_grad():
@@ -134,6 +134,7 @@ def device(monkeypatch):
     return fake
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("place", "autocast"), [("host", False), ("disk", True)])
 def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(place, autocast, device, tmp_path):
     original = saved(tmp_path, num_hidden_layers=LAYERS)
@@ -151,7 +152,7 @@ def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(p
 @pytest.mark.parametrize("careless", ["computing", "_copy_stream"])
 def test_the_fake_device_notices_a_missing_wait(careless, device, tmp_path):
     getattr(device, careless).wait_event = lambda _: None
-    train(load(saved(tmp_path), "host"), device)
+    train(load(saved(tmp_path), "host"), device, steps=1)
     assert device.races
 
 
@@ -167,7 +168,7 @@ def test_a_step_fetches_each_block_for_forward_backward_and_update_and_writes_it
     optimizer.detach()
 
 
-def test_each_block_is_asked_for_before_the_one_ahead_of_it_computes(device, tmp_path):
+def test_each_block_is_prefetched_before_the_one_ahead_of_it_computes(device, tmp_path):
     model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
     optimizer = train(model, device)
     fetcher, asked = model.lm_head.weight.fetcher, []

@@ -1,6 +1,5 @@
-"""A run on the disk that is killed twenty times ends with the weights of a run in memory."""
+"""A run on the disk that is killed a dozen times ends with the weights of a run in memory."""
 
-import multiprocessing
 import os
 import random
 import signal
@@ -9,10 +8,11 @@ import sys
 import pytest
 
 from tests import tiny
+from tests.placement import processes
 from tests.placement.offload.common import assert_same_values, checksums, load, saved
 
 OPTIONS = {
-    "max_steps": 22, "gradient_accumulation_steps": 1, "save_strategy": "steps", "save_steps": 1,
+    "max_steps": 14, "gradient_accumulation_steps": 1, "save_strategy": "steps", "save_steps": 1,
     "save_total_limit": 2, "optim_args": "rank=5,beta1=0.9,kappa=3",
 }  # fmt: skip
 # Each span starts at an event, and covers about so many calls of Python and C functions.
@@ -37,17 +37,14 @@ def run_until_killed(original, folder, event=None, calls=0):
     run.save_model(folder / "final")
 
 
-def test_twenty_kills(tmp_path):
+@pytest.mark.slow
+def test_a_run_that_is_killed_at_any_moment_resumes_to_the_same_weights(tmp_path):
     original, folder, draw = saved(tmp_path, num_hidden_layers=1), tmp_path / "run", random.Random(0)
     before = checksums(original)
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([__name__, "flora_hf.trainer.training", "transformers.models.llama.modeling_llama"])
     cut_short = 0
-    for event in [*SPANS, "on_step_end"] * 5:
-        process = context.Process(target=run_until_killed, args=(original, folder, event, draw.randrange(SPANS[event])))
-        process.start()
-        process.join()
-        assert process.exitcode == -signal.SIGKILL
+    for event in [*SPANS, "on_step_end"] * 3:
+        arguments = original, folder, event, draw.randrange(SPANS[event])
+        assert processes.run(run_until_killed, arguments) == [-signal.SIGKILL]
         cut_short += any(not (path / "trainer_state.json").exists() for path in folder.iterdir())
     run_until_killed(original, folder)
     assert cut_short

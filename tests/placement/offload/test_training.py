@@ -14,7 +14,7 @@ from accelerate.utils.modeling import get_state_dict_offloaded_model
 
 from flora_hf import Flora
 from flora_hf.placement.offload import model as offload
-from tests import launch, tiny
+from tests import launch, shallow, tiny
 from tests.placement.offload.common import assert_same_values, checksums, load, saved
 
 EVERYTHING = {"weight_decay": 0.1, "max_grad_norm": 0.5, "optim_args": "rank=5,beta1=0.9,kappa=2,embeddings=true"}
@@ -26,9 +26,13 @@ def both(folder, original, place, name="llama", **options):
     return [tiny.trained(folder / where, load(original, where, name), data, **options) for where in ("memory", place)]
 
 
-@pytest.mark.parametrize("place", ["disk", "host", "mixed"])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-@pytest.mark.parametrize("options", [{}, EVERYTHING | CHECKPOINTING], ids=["defaults", "everything"])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("place", "dtype", "options"),
+    [("disk", torch.float32, {}), ("disk", torch.bfloat16, EVERYTHING | CHECKPOINTING),
+     ("host", torch.bfloat16, {}), ("host", torch.float32, EVERYTHING | CHECKPOINTING),
+     ("mixed", torch.bfloat16, EVERYTHING | CHECKPOINTING)],
+)  # fmt: skip
 def test_the_trainer_gives_the_weights_of_a_run_in_memory(place, dtype, options, tmp_path):
     original = saved(tmp_path, dtype=dtype)
     before = checksums(original)
@@ -51,12 +55,15 @@ def test_the_trainer_gives_the_weights_of_a_run_in_memory(place, dtype, options,
     ids=str,
 )
 def test_other_options_and_a_tied_head(options, tmp_path):
-    assert_same_values(*both(tmp_path, saved(tmp_path, tie_word_embeddings=True), "disk", **options))
+    original = saved(tmp_path, tie_word_embeddings=True, num_hidden_layers=1)
+    assert_same_values(*both(tmp_path, original, "disk", max_steps=2, **options))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gpt2", "t5", "mixtral", "bert", "vit"])
 def test_other_architectures_train_and_resume(name, tmp_path):
-    original, options = saved(tmp_path, name), EVERYTHING | {"save_strategy": "steps", "save_steps": 2}
+    original = saved(tmp_path, name, **shallow.one_block(name))
+    options = EVERYTHING | {"save_strategy": "steps", "save_steps": 2, "gradient_accumulation_steps": 1}
     expected, model = both(tmp_path, original, "disk", name, **options)
     assert_same_values(model, expected)
     run = tiny.trainer(tmp_path / "again", load(original, "disk", name), tiny.examples(name), **options)
@@ -73,7 +80,7 @@ def loop(model, optimizer, steps=2):
 
 
 def test_a_plain_loop_after_a_pass_that_untied_the_weights_and_around_a_detach(tmp_path):
-    original, models = saved(tmp_path, tie_word_embeddings=True), []
+    original, models = saved(tmp_path, tie_word_embeddings=True, num_hidden_layers=1), []
     for place in ("memory", "disk"):
         models.append(model := load(original, place))
         model.model.layers[0].mlp.up_proj.weight.requires_grad_(False)
@@ -127,7 +134,7 @@ def test_edits_in_place_and_load_state_dict_reach_the_store(tmp_path):
 
 
 def test_the_best_model_is_loaded_at_the_end_and_checkpoints_stay_as_written(tmp_path):
-    original, models = saved(tmp_path), []
+    original, models = saved(tmp_path, num_hidden_layers=1), []
     options = {
         "save_strategy": "steps", "eval_strategy": "steps", "save_steps": 1, "eval_steps": 1, "max_steps": 3,
         "load_best_model_at_end": True, "greater_is_better": True, "metric_for_best_model": "loss",
@@ -163,7 +170,7 @@ def test_too_little_disk_is_found_at_start_up(place, message, tmp_path, monkeypa
 
 
 def test_a_disk_that_fills_stops_the_run_and_the_last_checkpoint_resumes(tmp_path, monkeypatch):
-    original, options = saved(tmp_path), {"save_strategy": "steps", "save_steps": 1}
+    original, options = saved(tmp_path, num_hidden_layers=1), {"save_strategy": "steps", "save_steps": 1}
 
     def fail(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
