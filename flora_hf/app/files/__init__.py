@@ -1,1 +1,1 @@
-"""Reading users' files as they are saved."""
+"""Readers for data files and configs, in the forms in which people and programs save them."""

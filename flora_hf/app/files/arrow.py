@@ -11,7 +11,7 @@ from flora_hf.app.files.text import open_seekable
 
 _BATCH = 64
 _MAX_ROW_BYTES = 4 * MAX_ROW_CHARACTERS  # a character of UTF-8 takes up to four
-_COMPRESSED = (b"\x04\x22\x4d\x18", b"\x28\xb5\x2f\xfd")  # how LZ4 and Zstandard start
+_COMPRESSED = (b"\x04\x22\x4d\x18", b"\x28\xb5\x2f\xfd")  # the magic numbers of LZ4 and Zstandard
 
 
 def read_parquet(path: Path, request: Request) -> Iterator[Record]:
@@ -24,7 +24,7 @@ def read_parquet(path: Path, request: Request) -> Iterator[Record]:
             for index, group in enumerate(groups):  # before anything is unpacked
                 if group.total_byte_size > _MAX_ROW_BYTES * max(group.num_rows, 1):
                     raise too_long(f"{path}, row {1 + sum(earlier.num_rows for earlier in groups[:index])} or later")
-            # A long value is stored once, however many rows repeat it.
+            # Parquet stores a repeated value once, so each row of a batch may be as large as its row group.
             size = max(1, min(_BATCH, 2**30 // max((group.total_byte_size for group in groups), default=1) or 1))
             yield from _records(path, file.schema_arrow, file.iter_batches(size, use_threads=False))
         except (pyarrow.ArrowException, OSError) as error:
@@ -67,7 +67,7 @@ def _records(path: Path, schema: Any, batches: Iterable[Any]) -> Iterator[Record
 
 
 def _features(schema: Any) -> dict[str, Any]:
-    """What `datasets` noted about the columns."""
+    """Return the features that `datasets` stored in the schema, by column."""
     try:
         return dict(json.loads(schema.metadata[b"huggingface"])["info"]["features"])
     except (TypeError, LookupError, ValueError, RecursionError):
@@ -75,7 +75,7 @@ def _features(schema: Any) -> dict[str, Any]:
 
 
 def _decode(value: Any, feature: Any, where: str) -> Any:
-    """Classes get their names, and the nulls go with which Arrow gives all objects of a column the same keys."""
+    """Replace class numbers by their names, and drop the null fields that Arrow adds to give objects the same keys."""
     feature = {"feature": feature[0]} if feature and isinstance(feature, list) else feature or {}
     if isinstance(value, list):
         return [_decode(item, feature.get("feature"), where) for item in value]

@@ -20,7 +20,7 @@ _WORDS = {"None": None, "nan": None, "null": None, "True": True, "true": True, "
 
 
 def structured(cell: Any, where: str) -> Any:
-    """The list or object that `cell` spells, or else `cell` itself. Nothing in it is run."""
+    """Parse the list or object that is printed in `cell`, without running code. Any other cell is returned as is."""
     if not isinstance(cell, str) or not cell.lstrip().startswith(("[", "{")):
         return cell
     try:
@@ -52,10 +52,10 @@ def _value(token: str, tokens: Iterator[str], depth: int) -> Any:
     if depth > MAX_NESTING:
         raise ValueError(f"it is nested too deeply, beyond {MAX_NESTING} levels")
     if token == "[":
-        return [_value(item, tokens, depth + 1) for item in _until("]", tokens)]
+        return [_value(item, tokens, depth + 1) for item in _tokens_until("]", tokens)]
     if token == "{":
         pairs = {}
-        for key in _until("}", tokens):
+        for key in _tokens_until("}", tokens):
             if next(tokens, "") != ":":
                 raise ValueError(f"no colon follows {key[:20]!r}")
             pairs[_value(key, tokens, depth + 1)] = _value(next(tokens, ""), tokens, depth + 1)
@@ -71,6 +71,6 @@ def _value(token: str, tokens: Iterator[str], depth: int) -> Any:
     raise ValueError(f"{token[:20]!r} is not a value" if token else "it ends early")
 
 
-def _until(closing: str, tokens: Iterator[str]) -> Iterator[str]:
+def _tokens_until(closing: str, tokens: Iterator[str]) -> Iterator[str]:
     while (token := next(tokens, "")) != closing:
         yield token

@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 
 
 class Column(NamedTuple):
+    """A column that a task needs."""
+
     name: str
-    flag: str  # the option that names it
+    flag: str  # the option with which the user can choose another, for error messages
 
 
 def normalize(name: str) -> str:
@@ -16,7 +18,7 @@ def normalize(name: str) -> str:
 
 
 def matches(column: Column, names: Sequence[str]) -> list[int]:
-    """Positions of the best matches. `de` also finds `translation.de`."""
+    """Return the positions of the names that match `column` best. `de` also matches `translation.de`."""
     wanted = normalize(column.name)
     return (
         [index for index, name in enumerate(names) if name == column.name]
@@ -26,6 +28,7 @@ def matches(column: Column, names: Sequence[str]) -> list[int]:
 
 
 def locate(columns: Iterable[Column], names: Sequence[str], where: str) -> list[int]:
+    """Return the position of each column among `names`. Each must match exactly one."""
     positions = []
     for column in columns:
         found = matches(column, names)
@@ -39,10 +42,8 @@ def locate(columns: Iterable[Column], names: Sequence[str], where: str) -> list[
     return positions
 
 
-def pick(record: Any, columns: Sequence[Column], where: str, trim: bool = True) -> list[str]:
-    """The text of `columns` in a record, which may nest one level, as the hub's translation sets do."""
-    if not isinstance(record, Mapping):
-        raise ValueError(f"{where}: a row must be an object with named columns, not {str(record)[:40]!r}.")
+def pick(record: Mapping[str, Any], columns: Sequence[Column], where: str, trim: bool = True) -> list[str]:
+    """Return the text of `columns` in a record, which may nest one level, as the hub's translation sets do."""
     flat = dict(record)
     for name, value in record.items():
         if isinstance(value, Mapping):

@@ -30,7 +30,7 @@ def find_config(name: str, beside: Path = Path()) -> Path:
 
 
 def load_config(path: Path, children: tuple[Path, ...] = ()) -> dict[str, Any]:
-    """The settings of `path`, over those of the configs that it `extends`."""
+    """Return the settings in `path`, merged over those of the configs that it `extends`."""
     if path.resolve() in children or len(children) >= MAX_DEPTH:
         raise ValueError(f"{path}: `extends` runs in a circle, or through more than {MAX_DEPTH} configs.")
     own = _parse(path)
@@ -51,7 +51,8 @@ def _parse(path: Path) -> dict[str, Any]:
     if max(len(text), path.stat().st_size) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is larger than {MAX_CONFIG_BYTES // 2**10} KiB, too large for a config.")
     try:
-        settings = _Walk(path).of_json(text) if path.suffix.lower() == ".json" else _Walk(path).of_yaml(text)
+        parser = _ConfigParser(path)
+        settings = parser.parse_json(text) if path.suffix.lower() == ".json" else parser.parse_yaml(text)
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
     except yaml.YAMLError as error:
@@ -63,19 +64,19 @@ def _parse(path: Path) -> dict[str, Any]:
     return {key.strip().lower().replace("-", "_").replace(" ", "_"): value for key, value in settings.items()}
 
 
-class _Walk:
-    """Builds plain values within the limits. No constructor of YAML's runs, so no tag can run code."""
+class _ConfigParser:
+    """Builds plain values of limited depth and number. It calls no YAML constructor, so no tag can run code."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.values = path, 0
 
-    def of_json(self, text: str) -> Any:
+    def parse_json(self, text: str) -> Any:
         try:
-            return self.of_yaml(json.dumps(json.loads(text, object_pairs_hook=self._mapping), ensure_ascii=False))
+            return self.parse_yaml(json.dumps(json.loads(text, object_pairs_hook=self._mapping), ensure_ascii=False))
         except RecursionError:
             raise self._too_deep() from None
 
-    def of_yaml(self, text: str) -> Any:
+    def parse_yaml(self, text: str) -> Any:
         depth = 0
         for event in yaml.parse(text, yaml.SafeLoader):  # before composing, which recurses
             depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)

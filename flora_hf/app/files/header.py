@@ -10,7 +10,7 @@ from flora_hf.app.files.request import Request
 
 logger = logging.getLogger("flora_hf")
 
-Row = tuple[int, list[str]]  # a line's number, and its cells
+TableRow = tuple[int, list[str]]  # a line's number, and its cells
 
 ROWS_ABOVE_HEADER = 50
 _NAME = re.compile(r"[\w.:/#()-]*[\w)#](?: [\w.:/#()-]*[\w)]){0,2}")
@@ -24,18 +24,17 @@ _CREDIT = re.compile(r"\bCC[- ]?(BY|0)|attribution|copyright|licen[cs]e|public d
 class Header(NamedTuple):
     line: int  # rows start after it
     names: list[str]
-    is_written: bool = True
+    is_written: bool = True  # false if the file has no header, and the names come from elsewhere
 
 
-def marked_header(rows: Sequence[Row], request: Request) -> Row | None:
-    """The first row with all that a header needs, or else the one with most of it."""
-    enough = len(request.required) or 2
-    best = max(rows, key=lambda row: min(request.count_expected(row[1]), enough), default=None)
-    return best if best and request.count_expected(best[1]) else None
+def best_header_row(rows: Sequence[TableRow], request: Request) -> TableRow | None:
+    """Return the first row that has all the expected names, or else the one with the most, if any has one."""
+    best = max(rows, key=lambda row: request.header_score(row[1]), default=None)
+    return best if best and request.header_score(best[1]) else None
 
 
-def find_header(rows: Sequence[Row], request: Request, place: str) -> Header:
-    """`rows` are a table's first that are not empty. `place` and a number name one of them."""
+def find_header(rows: Sequence[TableRow], request: Request, place: str) -> Header:
+    """Find the header among a table's first non-empty `rows`. In messages, `place` comes before a row's number."""
     header = _choose(rows, request, place)
     where = f"{place} {header.line}" if header.is_written else "--column_names"
     locate(request.required, header.names, where)
@@ -45,10 +44,10 @@ def find_header(rows: Sequence[Row], request: Request, place: str) -> Header:
     return header
 
 
-def _choose(rows: Sequence[Row], request: Request, place: str) -> Header:
-    marked = marked_header(rows, request)
-    if marked and (not request.given_names or request.count_expected(marked[1]) >= len(request.required or "ab")):
-        return Header(*marked)  # so that one --column_names serves a mix of files
+def _choose(rows: Sequence[TableRow], request: Request, place: str) -> Header:
+    best = best_header_row(rows, request)
+    if best and (not request.given_names or request.header_score(best[1]) == request.full_score):
+        return Header(*best)  # a complete header overrides --column_names, which may be meant for another file
     if request.given_names:
         return Header(0, request.given_names, is_written=False)
     start = next((index for index, (_, cells) in enumerate(rows) if filled_width(cells) > 1), 0)
@@ -86,7 +85,7 @@ def _looks_like_names(first: list[str], others: list[list[str]]) -> bool:
     if not _is_short(first):
         return False
     if any(cell.strip() and cell == below for cells in others for cell, below in zip(first, cells, strict=False)):
-        return first in others  # a label comes again, while a header does so only where files were joined
+        return first in others  # a class name recurs in its column, and a header only in files that were joined
     is_word_list = 2 * sum(map(_is_short, others)) >= len(others)
     return not is_word_list or any(_USUAL_NAMES.fullmatch(normalize(cell)) for cell in first)
 

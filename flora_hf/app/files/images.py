@@ -16,7 +16,7 @@ _DECODERS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # Pillow would
 
 
 def list_images(folder: Path) -> list[tuple[Path, str]]:
-    """Each image with its class, in a fixed order. Hidden files, such as macOS adds to archives, do not count."""
+    """List each image with its class, in a fixed order. Hidden files, as macOS adds to archives, are ignored."""
     found, others = [], []
     for top in sorted(folder.iterdir()):
         for path in sorted(top.rglob("*")) if top.is_dir() else [top]:
@@ -37,13 +37,13 @@ def list_images(folder: Path) -> list[tuple[Path, str]]:
 
 
 def check_image(path: Path) -> None:
-    """Reads only the header, so that it suits a large data set."""
+    """Check that an image can be opened. Only its header is read, which is fast enough for a large data set."""
     with _opened({"path": str(path)}):
         pass
 
 
 def read_image(stored: Mapping[str, Any]) -> Any:
-    """An upright RGB image, from its `bytes` or else its `path`."""
+    """Return an upright RGB image, from its `bytes` or else its `path`."""
     from PIL import Image, ImageOps
 
     with _opened(stored) as file:

@@ -14,7 +14,7 @@ _MAX_COLUMNS = 1000
 
 
 class _Member(NamedTuple):
-    """A sketch of one value of the outermost object."""
+    """The shape of one value in the outermost object, which is enough to tell where the rows are."""
 
     bracket: str  # "[", "{" or nothing
     length: int
@@ -27,10 +27,10 @@ def read_json(path: Path, request: Request) -> Iterator[Record]:
     for number, (line, row) in enumerate(_rows(file, request), start=1):
         place = f"row {number}" if line is None else f"line {line}" + f", row {number}" * (line == previous)
         where, previous = f"{path}, {place}", line
-        yield Record(_named(row, request, where), where)
+        yield Record(_as_columns(row, request, where), where)
 
 
-def _named(row: Any, request: Request, where: str) -> dict[str, Any]:
+def _as_columns(row: Any, request: Request, where: str) -> dict[str, Any]:
     if isinstance(row, dict):
         return row
     if isinstance(row, str) and len(request.required) == 1:
@@ -52,28 +52,28 @@ def _is_turn(value: Any, request: Request) -> bool:
 
 
 def _rows(file: TextFile, request: Request) -> Iterator[tuple[int | None, Any]]:
-    members = _survey(file)
+    members = _top_level_members(file)
     lists = [key for key, member in members.items() if member.bracket == "[" and isinstance(member.first, dict)]
     if not members or any(_is_turn(members[key].first, request) for key in lists):
-        return _in_sequence(file, request)
+        return _top_level_values(file, request)
     if members.keys() - {"index"} == {"columns", "data"} and members["data"].bracket == "[":
-        names = [str(name) for _, name in _inside(file, "columns")]
-        rows = _inside(file, "data")
+        names = [str(name) for _, name in _values_in(file, "columns")]
+        rows = _values_in(file, "data")
         return ((line, dict(zip(names, row, strict=False)) if isinstance(row, list) else row) for line, row in rows)
     if lists and not request.count_expected(members.keys() - set(lists)):
         if len(lists) > 1:
             raise ValueError(f"{file.path} holds several lists of rows: {', '.join(lists)}. Give each its own file.")
-        return _inside(file, lists[0])
+        return _values_in(file, lists[0])
     if _holds_columns(members, request):
         return _by_column(file)
     is_alike = len({member[:3] for member in members.values()}) == 1 and len(members) > 1
     if all(member.bracket == "{" for member in members.values()) and (is_alike or all(map(str.isdecimal, members))):
-        return _inside(file, None)
-    return _in_sequence(file, request)
+        return _values_in(file, None)
+    return _top_level_values(file, request)
 
 
 def _holds_columns(members: dict[str, _Member], request: Request) -> bool:
-    """Each a list, or an object from a row's index to its value. A note may stand beside them."""
+    """Tell whether the members are columns: lists, or objects from row index to value. Scalars are ignored."""
     columns = {name: member for name, member in members.items() if member.bracket}
     first_keys = {member.first_key for member in columns.values()}
     if not columns or request.count_expected(members.keys() - columns.keys()) or first_keys & {"role", "content"}:
@@ -85,8 +85,8 @@ def _holds_columns(members: dict[str, _Member], request: Request) -> bool:
     return len(first_keys) == 1 and request.count_expected(columns) > 0
 
 
-def _survey(file: TextFile) -> dict[str, _Member]:
-    """The members of the file's one object. Nothing, if the file is not one object."""
+def _top_level_members(file: TextFile) -> dict[str, _Member]:
+    """Describe the members of a file that is a single JSON object. For any other file the result is empty."""
     scanner, members = Scanner(file), {}
     if scanner.peek() != "{":
         return {}
@@ -105,7 +105,7 @@ def _survey(file: TextFile) -> dict[str, _Member]:
     return {} if scanner.peek() else members
 
 
-def _in_sequence(file: TextFile, request: Request) -> Iterator[tuple[int, Any]]:
+def _top_level_values(file: TextFile, request: Request) -> Iterator[tuple[int, Any]]:
     arrays_hold_rows = _arrays_hold_rows(file, request)
     scanner = Scanner(file)
     while character := scanner.peek():
@@ -123,8 +123,8 @@ def _arrays_hold_rows(file: TextFile, request: Request) -> bool:
     return True
 
 
-def _inside(file: TextFile, name: str | None) -> Iterator[tuple[int, Any]]:
-    """The values in one member of the outermost object, or else the members themselves."""
+def _values_in(file: TextFile, name: str | None) -> Iterator[tuple[int, Any]]:
+    """Yield the values in the member `name` of the outermost object, or all its members if `name` is None."""
     scanner = Scanner(file)
     for key in scanner.entries():
         for _ in scanner.entries() if name is not None and scanner.peek() in ("[", "{") else [None]:
@@ -134,7 +134,7 @@ def _inside(file: TextFile, name: str | None) -> Iterator[tuple[int, Any]]:
 
 
 def _by_column(file: TextFile) -> Iterator[tuple[None, dict[str, Any]]]:
-    """The columns come one after another, so they are turned into rows on the disk."""
+    """Yield the rows of a file that is stored by column. They are transposed on the disk, to save memory."""
     scanner = Scanner(file)
     with closing(sqlite3.connect("", check_same_thread=False)) as database:
         database.execute("create table labels (label unique)")

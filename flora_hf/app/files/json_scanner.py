@@ -8,12 +8,12 @@ from typing import Any
 from flora_hf.app.files.limits import MAX_ROW_CHARACTERS, too_deep, too_long
 from flora_hf.app.files.text import TextFile
 
-# Commas are optional, so that a trailing or a missing one does no harm. A fence comes with rows copied from a chat.
+# Commas are optional, so that a trailing or a missing one does no harm. Code fences and comments are skipped.
 _SPACE = re.compile(r"(?:[\s,\x1a]++|```\w*|(?://|#)[^\n]*\n)*+")
 
 
 class Number(float):
-    """As text it keeps its spelling, such as 1.50."""
+    """A float whose `str` is its spelling in the file, such as 1.50."""
 
     def __init__(self, spelling: str) -> None:
         self._spelling = spelling
@@ -53,12 +53,12 @@ class Scanner:
         return self._decode()[0]
 
     def source(self) -> str:
-        """The next value, as it is written."""
+        """Consume the next value, and return its JSON text."""
         start = self._decode()[1]
         return self._buffer[start : self._position]
 
     def entries(self) -> Iterator[str | None]:
-        """Enter an array or an object, and stop before each value, which the caller takes. Gives an object's keys."""
+        """Enter an array or an object, and yield before each value, which the caller must consume. Keys are yielded."""
         closing = "]" if self.peek() == "[" else "}"
         self._position += 1
         while (character := self.peek()) != closing:

@@ -1,9 +1,10 @@
-"""The limits on one row, whatever its format."""
+"""The limits on rows and on compressed files, whatever their format."""
 
 from typing import Any
 
 MAX_ROW_CHARACTERS = 4 * 2**20
 MAX_NESTING = 64
+MAX_COMPRESSION_RATIO = 200  # of a binary file; real sheets unpack to 3 to 30 times their size
 
 
 def too_long(where: str) -> ValueError:

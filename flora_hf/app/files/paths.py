@@ -14,12 +14,12 @@ from flora_hf.app.files.records import READERS, ending_of, format_of
 logger = logging.getLogger("flora_hf")
 
 _NOT_DATA = re.compile(r"(readme|licen[cs]e|dataset_infos?)(\.\w+)?", re.IGNORECASE)
-_HIDDEN = (".", "__MACOSX", "~$")  # the last is Excel's lock
+_HIDDEN = (".", "__MACOSX", "~$")  # the last is Excel's lock file
 _SPLITS = {"train": "train|training", "validation": "validation|valid|val|dev|eval", "test": "test"}
 
 
 def expand(names: str | Sequence[str], flag: str = "--train_file", split: str = "train") -> list[Path]:
-    """In the order given. Within a folder or a glob the order is by name, with numbers by value: 2 comes before 10."""
+    """List the data files in the order given. A folder or a glob is sorted by name, with 2 before 10."""
     paths: dict[Path, Path] = {}
     for name in [names] if isinstance(names, str) else names:
         for path in _files_of(str(name), flag, split):
@@ -38,12 +38,12 @@ def describe(paths: Sequence[Path]) -> str:
 
 
 def digest(paths: Iterable[Path]) -> str:
-    """Changes with the files' content and order, but not if they are moved."""
-    whole = hashlib.sha256()
+    """Return a hash that changes with the files' content and order, but not if they are moved."""
+    combined = hashlib.sha256()
     for path in paths:
         with path.open("rb") as file:
-            whole.update(hashlib.file_digest(file, "sha256").digest())
-    return whole.hexdigest()
+            combined.update(hashlib.file_digest(file, "sha256").digest())
+    return combined.hexdigest()
 
 
 def _files_of(name: str, flag: str, split: str) -> list[Path]:
@@ -54,7 +54,7 @@ def _files_of(name: str, flag: str, split: str) -> list[Path]:
         return _in_folder(path, flag, split)
     if not re.search(r"[*?[]", name):
         raise ValueError(f"{flag} {name} does not exist, or is not a file or a folder.")
-    found = sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)
+    found = sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural_order)
     folders = [] if "**" in name else [path for path in found if path.is_dir()]
     files = _data_among([path for path in found if path.is_file() and not path.name.startswith(_HIDDEN)], name)
     files += [path for folder in folders for path in _in_folder(folder, flag, split)]
@@ -76,7 +76,7 @@ def _in_folder(folder: Path, flag: str, split: str) -> list[Path]:
         if missing := [path for path in files if not path.is_file()]:
             raise ValueError(f"{missing[0]} is missing from its data set. Copy or save the folder again.")
         return files
-    found = sorted((path for path in folder.rglob("*") if path.is_file()), key=_natural)
+    found = sorted((path for path in folder.rglob("*") if path.is_file()), key=_natural_order)
     files = _data_among(
         [p for p in found if not any(s.startswith(_HIDDEN) for s in p.relative_to(folder).parts)], folder
     )
@@ -105,7 +105,7 @@ def _data_among(paths: list[Path], source: object) -> list[Path]:
 
 
 def _check_one_split(folder: Path, files: list[Path], flag: str) -> None:
-    """A whole download holds the test rows too, and training on them would spoil every score."""
+    """Refuse a folder that seems to hold test rows too, since training on them would inflate every score."""
     examples = {
         split: path
         for path in reversed(files)
@@ -120,7 +120,7 @@ def _check_one_split(folder: Path, files: list[Path], flag: str) -> None:
         )
 
 
-def _natural(path: Path) -> list[list[Any]]:
+def _natural_order(path: Path) -> list[list[Any]]:
     return [
         [int(run) if index % 2 else run for index, run in enumerate(re.split(r"(\d+)", part))] for part in path.parts
     ] + [[str(path)]]

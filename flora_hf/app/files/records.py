@@ -1,19 +1,21 @@
 """One reader for every data format."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from pathlib import Path
 
 from flora_hf.app.files.arrow import read_arrow, read_parquet
 from flora_hf.app.files.json_rows import read_json
 from flora_hf.app.files.limits import check_row
 from flora_hf.app.files.request import Record, Request
-from flora_hf.app.files.tables import read_plain, read_table, read_tabs
+from flora_hf.app.files.tables import read_plain, read_table
 from flora_hf.app.files.workbooks import read_workbook
 
-READERS = {
-    ".jsonl": read_json, ".ndjson": read_json, ".json": read_json, ".csv": read_table, ".tsv": read_tabs,
-    ".tab": read_tabs, ".xlsx": read_workbook, ".xlsm": read_workbook, ".parquet": read_parquet, ".arrow": read_arrow,
-    ".txt": read_plain, ".md": read_plain,
+_read_tabs = partial(read_table, delimiters="\t,;|")
+READERS: dict[str, Callable[[Path, Request], Iterator[Record]]] = {
+    ".jsonl": read_json, ".ndjson": read_json, ".json": read_json, ".csv": read_table, ".tsv": _read_tabs,
+    ".tab": _read_tabs, ".xlsx": read_workbook, ".xlsm": read_workbook, ".parquet": read_parquet,
+    ".arrow": read_arrow, ".txt": read_plain, ".md": read_plain,
 }  # fmt: skip
 _OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
 
@@ -31,19 +33,14 @@ def format_of(path: Path) -> str:
 
 
 def read_records(
-    path: Path,
-    expected: Iterable[str] = (),
-    unnamed: Iterable[str] = (),
-    *,
-    encoding: str | None = None,
-    column_names: str | None = None,
-    sheet: str | None = None,
+    path: Path, expected: Iterable[str] = (), unnamed: Iterable[str] = (), **reading: str | None
 ) -> Iterator[Record]:
-    """Each row, whole and as it was typed. Memory does not grow with the file.
+    """Yield each row with all its columns, as they were typed. Memory does not grow with the file.
 
-    Any of the `expected` names marks a table's header. A table that has none gets the `unnamed` ones.
+    The `expected` names mark a table's header, and a table that has none gets the `unnamed` ones. `reading` holds the
+    user's `encoding`, `column_names` and `sheet`.
     """
-    return read(path, Request(tuple(expected), (), tuple(unnamed), encoding, column_names, sheet))
+    return read(path, Request(tuple(expected), (), tuple(unnamed), **reading))
 
 
 def read(path: Path, request: Request) -> Iterator[Record]:

@@ -1,4 +1,4 @@
-"""Rows of text: the columns that a task names, or whole documents."""
+"""Rows of text: the columns that a task names, or complete documents."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -17,38 +17,23 @@ _CUTS = (re.compile(r".*\S\n(?=\w)", re.DOTALL), re.compile(r".*\S(?= \w)", re.D
 
 class Document(NamedTuple):
     text: str
-    ends: bool  # or else the next part continues it
+    ends: bool  # false if the next part continues this document
 
 
-def read_rows(
-    path: Path,
-    columns: Sequence[Column],
-    encoding: str | None = None,
-    *,
-    column_names: str | None = None,
-    sheet: str | None = None,
-    trim: bool = True,
-) -> Iterator[list[str]]:
-    """The text of `columns` in each row. Memory does not grow with the file."""
+def read_rows(path: Path, columns: Sequence[Column], trim: bool = True, **reading: str | None) -> Iterator[list[str]]:
+    """Yield the text of `columns` in each row. `reading` holds the user's `encoding`, `column_names` and `sheet`."""
     names = tuple(column.name for column in columns)
-    for values, where in read(path, Request(names, tuple(columns), names, encoding, column_names, sheet)):
+    for values, where in read(path, Request(names, tuple(columns), names, **reading)):
         yield pick(values, columns, where, trim)
 
 
-def read_documents(
-    path: Path,
-    column: Column,
-    encoding: str | None = None,
-    *,
-    column_names: str | None = None,
-    sheet: str | None = None,
-) -> Iterator[Document]:
-    """A file of plain text is one document, and so is each row of any other. One of only white space is empty."""
-    if format_of(path) in (".txt", ".md") and not column_names:
-        for text, ends in _parts(TextFile(path, encoding, has_rows=False)):
+def read_documents(path: Path, column: Column, **reading: str | None) -> Iterator[Document]:
+    """Yield a plain text file as one document, in parts, and any other file as one document for each row."""
+    if format_of(path) in (".txt", ".md") and not reading.get("column_names"):
+        for text, ends in _parts(TextFile(path, reading.get("encoding"), has_rows=False)):
             yield Document(as_text(text, column, str(path), trim=False), ends)
         return
-    for (text,) in read_rows(path, [column], encoding, column_names=column_names, sheet=sheet, trim=False):
+    for (text,) in read_rows(path, [column], False, **reading):
         yield Document(text if text.strip() else "", True)
 
 

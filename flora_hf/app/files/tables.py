@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
-from flora_hf.app.files.header import ROWS_ABOVE_HEADER, Header, Row, filled_width, find_header, marked_header
+from flora_hf.app.files.header import ROWS_ABOVE_HEADER, Header, TableRow, best_header_row, filled_width, find_header
 from flora_hf.app.files.limits import MAX_ROW_CHARACTERS, too_long
 from flora_hf.app.files.request import Record, Request
 from flora_hf.app.files.text import TextFile
@@ -38,12 +38,8 @@ def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Itera
         yield Record(dict(zip(names, cells + [""] * (len(names) - len(cells)), strict=False)), f"{path}, line {line}")
 
 
-def read_tabs(path: Path, request: Request) -> Iterator[Record]:
-    return read_table(path, request, "\t,;|")
-
-
 def read_plain(path: Path, request: Request) -> Iterator[Record]:
-    """A table with tabs, or, where one column is wanted, a row per line."""
+    """Read a text file as a table with tabs, or as one row per line if the task needs only one column."""
     if len(request.required) != 1 or request.given_names:
         yield from read_table(path, request, "\t")
         return
@@ -58,20 +54,20 @@ def _find_layout(file: TextFile, request: Request, delimiters: str) -> tuple[str
     for number, line in islice(file.lines(), ROWS_ABOVE_HEADER):  # line by line, as a title may have a lone quote
         ways = [(next(csv.reader([line[: 2**16]], delimiter=d, skipinitialspace=True)), d) for d in delimiters]
         splits[number] = max(ways, key=lambda way: (request.count_expected(way[0]), len(way[0])))
-    marked = marked_header([(number, cells) for number, (cells, _) in splits.items()], request)
-    if marked and not request.given_names:
-        return splits[marked[0]][1], find_header([marked], request, f"{file.path}, line")
+    best = best_header_row([(number, cells) for number, (cells, _) in splits.items()], request)
+    if best and not request.given_names:
+        return splits[best[0]][1], find_header([best], request, f"{file.path}, line")
     samples = {delimiter: _sample(file, delimiter) for delimiter in delimiters}
-    delimiter = max(delimiters, key=lambda delimiter: _evenness(samples[delimiter]))
+    delimiter = max(delimiters, key=lambda delimiter: _rows_of_equal_width(samples[delimiter]))
     if not samples[delimiter]:
         next(_rows(file, 0, delimiter, quoted=True), None)  # raises what cut the sample short
         raise ValueError(f"{file.path} has no header and no rows.")
     return delimiter, find_header(samples[delimiter], request, f"{file.path}, line")
 
 
-def _sample(file: TextFile, delimiter: str) -> list[Row]:
+def _sample(file: TextFile, delimiter: str) -> list[TableRow]:
     for quoted in (True, False) if delimiter == "\t" else (True,):
-        rows: list[Row] = []
+        rows: list[TableRow] = []
         with suppress(ValueError):  # it is raised again if this is the right delimiter
             for line, cells in islice(_rows(file, 0, delimiter, quoted), ROWS_ABOVE_HEADER):
                 rows.append((line, [cell[:200] for cell in cells]))
@@ -79,12 +75,15 @@ def _sample(file: TextFile, delimiter: str) -> list[Row]:
     return rows
 
 
-def _evenness(rows: list[Row]) -> int:
+def _rows_of_equal_width(rows: list[TableRow]) -> int:
     return max(Counter(len(cells) for _, cells in rows if len(cells) > 1).values(), default=0)
 
 
-def _most_cells(rows: Iterator[Row], width: int, delimiter: str) -> float:
-    """A stray delimiter pushes an empty last cell beyond the header, so only all rows together may have one."""
+def _most_cells(rows: Iterator[TableRow], width: int, delimiter: str) -> float:
+    """Return how many cells a row may have.
+
+    An empty cell beyond the header is allowed only if all rows have it. In a single row it means an unquoted delimiter.
+    """
     shapes = [(len(cells), filled_width(cells)) for _, cells in rows]
     if delimiter == "\t" and all(filled >= width for _, filled in shapes):
         return float("inf")  # text seldom holds a tab, and editors leave them unseen at the ends of lines
@@ -95,8 +94,8 @@ def _line(file: TextFile, number: int) -> str:
     return next(islice(file.lines(), number - 1, None))[1]
 
 
-def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces: bool = False) -> Iterator[Row]:
-    """The rows that are not empty, from the line `after` on."""
+def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces: bool = False) -> Iterator[TableRow]:
+    """Yield the non-empty rows that follow the line numbered `after`."""
     line, size = after + 1, 0
     taken: list[str] = []
 
@@ -127,14 +126,14 @@ def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces
 
 
 def _uses_quotes(file: TextFile, after: int, width: int) -> bool:
-    """Spreadsheets quote cells in TSV, while corpora let a quote stand for itself."""
+    """Tell whether a TSV file quotes its cells, as spreadsheets do. In corpora a quote is an ordinary character."""
     try:
         rows = (cells for _, cells in _rows(file, after, "\t", quoted=True))
-        return all(len(cells) >= width and not any(_swallows_rows(cell) for cell in cells) for cells in rows)
+        return all(len(cells) >= width and not any(_spans_rows(cell) for cell in cells) for cells in rows)
     except ValueError:
         return False
 
 
-def _swallows_rows(cell: str) -> bool:
-    """A tab that follows text parts two cells, while one that starts a line is indentation."""
+def _spans_rows(cell: str) -> bool:
+    """Tell whether a quoted cell has run on into later rows: it has several lines, and a tab that is no indentation."""
     return "\n" in cell and any("\t" in line.lstrip() for line in cell.split("\n"))

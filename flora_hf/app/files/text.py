@@ -12,13 +12,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
-from flora_hf.app.files.limits import MAX_ROW_CHARACTERS, too_long
+from flora_hf.app.files.limits import MAX_COMPRESSION_RATIO, MAX_ROW_CHARACTERS, too_long
 
 logger = logging.getLogger("flora_hf")
 
-MAX_GZIP_PACKING = 200  # of a binary format, which is unpacked to the disk before it can be checked
 _BLOCK = 2**20
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,15 +43,15 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def open_seekable(path: Path) -> Iterator[IO[bytes]]:
-    """For the formats that are read from their end."""
+    """Open a file in a format that needs random access. A compressed one is unpacked to a temporary file."""
     with open_bytes(path) as data:
         if not isinstance(data, gzip.GzipFile):
             yield data
             return
         with tempfile.TemporaryFile() as unpacked:
             while block := data.read(_BLOCK):
-                if unpacked.tell() > max(16 * _BLOCK, MAX_GZIP_PACKING * path.stat().st_size):
-                    raise ValueError(f"{path} unpacks to more than {MAX_GZIP_PACKING} times its size. Unpack it first.")
+                if unpacked.tell() > max(16 * _BLOCK, MAX_COMPRESSION_RATIO * path.stat().st_size):
+                    raise ValueError(f"{path} unpacks to more than {MAX_COMPRESSION_RATIO}x its size. Unpack it first.")
                 unpacked.write(block)
             unpacked.seek(0)
             yield unpacked
@@ -61,17 +60,17 @@ def open_seekable(path: Path) -> Iterator[IO[bytes]]:
 class TextFile:
     def __init__(self, path: Path, encoding: str | None = None, has_rows: bool = True) -> None:
         self.path = path
-        self.encoding = _detect(path, encoding, has_rows)
+        self.encoding = _detect_encoding(path, encoding, has_rows)
 
     def pieces(self, size: int = _BLOCK) -> Iterator[tuple[int, str]]:
-        """Numbered lines, ending in a plain newline. One longer than `size` comes in several pieces."""
+        """Yield numbered lines, ending in a plain newline. One longer than `size` comes in several pieces."""
         with open_bytes(self.path) as data:
             stream, number = io.TextIOWrapper(data, self.encoding, errors="surrogateescape"), 1
             try:
                 while piece := stream.readline(size):
                     if not piece.isascii() and re.search("[\udc80-\udcff]", piece):
                         raise UnicodeError
-                    if text := piece.lstrip("\ufeff"):  # joined files have a mark at each start
+                    if text := piece.lstrip("\ufeff"):  # joined files keep each one's byte order mark
                         yield number, text
                     number += piece.endswith("\n")
             except UnicodeError:
@@ -87,16 +86,15 @@ class TextFile:
             yield number, line
 
 
-def _detect(path: Path, named: str | None, has_rows: bool) -> str:
-    """What the file marks wins, then valid UTF-8, so that one --encoding serves a mix of files."""
-    if named:
-        try:
-            "".encode(named)
-        except LookupError:
-            raise ValueError(f"Unknown --encoding {named!r}. Use a name such as cp1252 or shift_jis.") from None
+def _detect_encoding(path: Path, named: str | None, has_rows: bool) -> str:
+    """Return the encoding. A byte order mark and valid UTF-8 override --encoding, which may be for another file."""
+    try:
+        "".encode(named or "utf-8")
+    except LookupError:
+        raise ValueError(f"Unknown --encoding {named!r}. Use a name such as cp1252 or shift_jis.") from None
     with open_bytes(path) as data:
         head = data.read(4096)
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if head.startswith(mark):
             return encoding
     if b"\0" in head and (named or head.count(0) > len(head) / 8):

@@ -14,15 +14,14 @@ from typing import IO, Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from flora_hf.app.files.header import ROWS_ABOVE_HEADER, Row, filled_width, find_header, marked_header
-from flora_hf.app.files.limits import MAX_NESTING, MAX_ROW_CHARACTERS
+from flora_hf.app.files.header import ROWS_ABOVE_HEADER, TableRow, filled_width, find_header
+from flora_hf.app.files.limits import MAX_COMPRESSION_RATIO, MAX_NESTING, MAX_ROW_CHARACTERS
 from flora_hf.app.files.request import Record, Request
 from flora_hf.app.files.text import open_seekable
 from flora_hf.messages import format_bytes, suggest
 
 MAX_UNPACKED_BYTES = 2**30
-MAX_PACKING = 200  # real sheets unpack to 3 to 30 times their size
-MAX_PART_BYTES = 16 * 2**20  # of what is held whole: a row, a string, or a part such as the styles
+MAX_PART_BYTES = 16 * 2**20  # of what is in memory at once: a row, a string, or a part such as the styles
 _MAX_ROWS = 2**20  # Excel's own limit
 _SAVE_AS_CSV = "Save the sheet as CSV."
 
@@ -47,11 +46,8 @@ def _choose_sheet(path: Path, book: Any, request: Request) -> Any:
         shown = [sheets[request.sheet]]
     else:
         shown = [sheet for sheet in sheets.values() if sheet.sheet_state == "visible"]
-    scores = {}
-    for sheet in shown:
-        if rows := _first_rows(sheet):
-            marked = marked_header(rows, request)
-            scores[sheet.title] = min(request.count_expected(marked[1]), len(request.required) or 2) if marked else 0
+    samples = {sheet.title: _first_rows(sheet) for sheet in shown}
+    scores = {title: max(request.header_score(cells) for _, cells in rows) for title, rows in samples.items() if rows}
     best = [title for title, score in scores.items() if score == max(scores.values())]
     if not best:
         raise ValueError(f"{path} has no header and no rows.")
@@ -60,11 +56,11 @@ def _choose_sheet(path: Path, book: Any, request: Request) -> Any:
     return sheets[best[0]]
 
 
-def _first_rows(sheet: Any) -> list[Row]:
+def _first_rows(sheet: Any) -> list[TableRow]:
     return list(islice(_rows(sheet), ROWS_ABOVE_HEADER))
 
 
-def _rows(sheet: Any) -> Iterator[Row]:
+def _rows(sheet: Any) -> Iterator[TableRow]:
     sheet.reset_dimensions()  # some programs write them wrongly
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         if number > _MAX_ROWS:
@@ -85,8 +81,8 @@ def _as_shown(value: Any) -> str:
     return "" if value is None else unescape(str(value))
 
 
-class _Strings:
-    """A workbook's text, on the disk. openpyxl would hold all of it in a list."""
+class _SharedStrings:
+    """A workbook's shared strings, kept on the disk. openpyxl would hold all of them in a list."""
 
     def __init__(self, database: sqlite3.Connection, part: IO[bytes]) -> None:
         self._database = database
@@ -115,7 +111,7 @@ def _opened(path: Path) -> Iterator[Any]:
         def read_strings(self) -> None:
             if entry := self.package.find(SHARED_STRINGS):
                 with self.archive.open(entry.PartName[1:]) as part:
-                    self.shared_strings = _Strings(database, part)
+                    self.shared_strings = _SharedStrings(database, part)
 
     with open_seekable(path) as data, closing(sqlite3.connect("", check_same_thread=False)) as database:
         if data.read(4) == b"\xd0\xcf\x11\xe0":
@@ -134,7 +130,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 def _check_archive(path: Path, data: IO[bytes]) -> None:
     """`zipfile` never unpacks more than an entry declares, so the declared sizes can be trusted."""
-    allowed = min(MAX_UNPACKED_BYTES, max(MAX_PART_BYTES, MAX_PACKING * data.seek(0, io.SEEK_END)))
+    allowed = min(MAX_UNPACKED_BYTES, max(MAX_PART_BYTES, MAX_COMPRESSION_RATIO * data.seek(0, io.SEEK_END)))
     with zipfile.ZipFile(data) as archive:
         if (size := sum(entry.file_size for entry in archive.infolist())) > allowed:
             raise ValueError(
@@ -158,7 +154,7 @@ def _check_part(where: str, part: IO[bytes]) -> None:
     def leave(name: str) -> None:
         nonlocal depth, held
         depth -= 1
-        if name.rpartition(":")[2] in ("row", "si", "c" * (depth == 1)):  # the last is a link of the formulas' chain
+        if name.rpartition(":")[2] in ("row", "si", "c" * (depth == 1)):  # the last is an entry of calcChain.xml
             held = 0
 
     def refuse_entities(*declaration: Any) -> None:

@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Atomic writes of small files."""
 
 import json
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -
 
 
 def write_atomically(path: Path, text: str) -> None:
-    """A kill or a full disk leaves the file as it was."""
+    """Replace a file's content, so that a killed process or a full disk leaves the old content in place."""
     partial = path.with_name(f"{path.name}.partial")
     partial.write_text(text, encoding="utf-8")
     partial.replace(path)

@@ -10,7 +10,6 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from flora_hf.app.files import paths
-from flora_hf.app.files.request import Record
 from flora_hf.app.tasks.docstrings import docstring_rows
 from flora_hf.app.tasks.examples import Reader, Row
 from flora_hf.app.tasks.hub import hub_records, load_from_hub, splits_on_hub
@@ -23,7 +22,7 @@ logger = logging.getLogger("flora_hf")
 
 
 def check_files(options: DataOptions) -> None:
-    """Before anything slow starts."""
+    """Check that the data files and folders exist, before anything slow starts."""
     for split in SPLITS:
         if options.path_kind == "file":
             _files_of(options, split)
@@ -34,29 +33,29 @@ def check_files(options: DataOptions) -> None:
 
 def load_splits(reader: Reader, wanted: Sequence[str], seed: int) -> dict[str, Split]:
     options = reader.options
-    present = _present(options)
+    present = _available_splits(options)
     holds_out = bool(options.train_val_split and "validation" in wanted and present & {*SPLITS[:2]} == {"train"})
     splits = {}
     if options.streaming and (holds_out or "train" in wanted):
-        splits = _streamed(reader, holds_out, seed)
+        splits = _stream_splits(reader, holds_out, seed)
     elif holds_out:
-        splits = _divided(reader)
+        splits = _hold_out_validation(reader)
     for split in wanted:
         if split in present and split not in splits:
             stored = _prepare(reader, split, options.limit(split))
-            splits[split] = _selection(stored, None, stored.tally.used, stored.tally.skipped)
+            splits[split] = _as_split(stored, None, stored.tally.used, stored.tally.skipped)
     return {split: splits[split] for split in wanted if split in splits}
 
 
-def _present(options: FileOptions) -> set[str]:
-    """A config that can hold rows out takes any data set, so it asks which splits this one has."""
+def _available_splits(options: FileOptions) -> set[str]:
+    """Return the splits that have data. With `train_val_split`, the hub is asked which splits its data set has."""
     asks = options.train_val_split and options.dataset_name not in (None, DOCSTRINGS)
     named = splits_on_hub(options) if asks else SPLITS if options.dataset_name else ()
     return {split for split in SPLITS if options.paths_of(split) or split in named}
 
 
-def _divided(reader: Reader) -> dict[str, Split]:
-    """The rows with the lowest keys are held out. A limit on the training rows does not count them."""
+def _hold_out_validation(reader: Reader) -> dict[str, Split]:
+    """Hold out the training rows with the lowest keys. They do not count towards `max_train_samples`."""
     options, limit = reader.options, reader.options.max_train_samples
     stored = _prepare(reader, "train", limit and limit + options.held_out_of(limit))
     keys = stored.by_row["key"]
@@ -69,15 +68,12 @@ def _divided(reader: Reader) -> dict[str, Split]:
         )
     kept, held = np.flatnonzero(~is_held), np.flatnonzero(is_held)
     logger.info(f"{len(held):,} examples are held out for validation, and {len(kept):,} are left to train on.")
-    validation = _selection(stored, held, len(held), 0)
-    return {
-        "train": _selection(stored, kept, len(kept), stored.tally.skipped),
-        "validation": validation._replace(origins=validation.rows["where"]),
-    }
+    train = _as_split(stored, kept, len(kept), stored.tally.skipped)
+    return {"train": train, "validation": _with_origins(_as_split(stored, held, len(held), 0))}
 
 
-def _streamed(reader: Reader, holds_out: bool, seed: int) -> dict[str, Split]:
-    """A stream has no share to take, so its first rows are held out. They also tell whether it has changed."""
+def _stream_splits(reader: Reader, holds_out: bool, seed: int) -> dict[str, Split]:
+    """Stream the training split. Its length is unknown, so the first rows are held out, and give its digest."""
     options = reader.options
     first = _prepare(reader, "train", min(options.max_held_out, options.max_eval_samples or sys.maxsize), holds_out)
     rows = load_from_hub(options, "train", streaming=True)
@@ -85,12 +81,15 @@ def _streamed(reader: Reader, holds_out: bool, seed: int) -> dict[str, Split]:
     splits = {"train": Split(stream, {}, digest=first.digest, longest=(reader.max_length, reader.max_label_length))}
     if holds_out:
         logger.info("These first rows are held out for validation, and the others are streamed.")
-        validation = _selection(first, None, first.tally.used, first.tally.skipped)
-        splits["validation"] = validation._replace(origins=validation.rows["where"])
+        splits["validation"] = _with_origins(_as_split(first, None, first.tally.used, first.tally.skipped))
     return splits
 
 
-def _selection(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
+def _with_origins(split: Split) -> Split:
+    return split._replace(origins=split.rows["where"])
+
+
+def _as_split(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
     rows = stored.rows if chosen is None else stored.rows.select(chosen)
     index = stored.by_row if chosen is None else {name: column[chosen] for name, column in stored.by_row.items()}
     counts = {"samples": samples, "rows_skipped": skipped, "rows_cut": int(index["cut"].sum())}
@@ -98,7 +97,7 @@ def _selection(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split
     return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest)
 
 
-def _prepare(reader: Reader, split: str, limit: int | None, announces: bool = True) -> Stored:
+def _prepare(reader: Reader, split: str, limit: int | None, logs_counts: bool = True) -> Stored:
     options, source = reader.options, _name_of(reader.options, split)
     rows, version = _rows_of(reader, split, source)
     is_live = options.streaming and not options.paths_of(split)  # nothing tells whether it has changed
@@ -106,7 +105,7 @@ def _prepare(reader: Reader, split: str, limit: int | None, announces: bool = Tr
     tally = stored.tally
     if stored.rows is None:
         raise ValueError(f"{source} has no row to use. {tally.named[0]}" if tally.named else f"{source} has no rows.")
-    if announces:
+    if logs_counts:
         unnamed = [f"So are {tally.skipped - len(tally.named):,} more rows."] * (tally.skipped > len(tally.named))
         for message in (*tally.named, *unnamed, *tally.notes):
             logger.warning(message)
@@ -118,19 +117,14 @@ def _prepare(reader: Reader, split: str, limit: int | None, announces: bool = Tr
 
 
 def _rows_of(reader: Reader, split: str, source: str) -> tuple[Iterator[Row], Any]:
-    """The rows, not yet read, and something that changes when they do."""
+    """Return a lazy iterator over a split's rows, and a cache key that changes when they do."""
     options = reader.options
     if files := _files_of(options, split):
         return (row for path in files for row in reader.rows_in(path)), (paths.digest(files), list(map(str, files)))
     if options.dataset_name == DOCSTRINGS:
-        return map(reader.row_of, _docstring_records(split, source)), (split, sys.version)
+        return map(reader.row_of, hub_records(docstring_rows(split), source)), (split, sys.version)
     rows = load_from_hub(options, split, options.streaming)
     return map(reader.row_of, hub_records(rows, source)), split if options.streaming else rows
-
-
-def _docstring_records(split: str, source: str) -> Iterator[Record]:
-    for number, values in enumerate(docstring_rows(split), start=1):
-        yield Record(values, f"{source}, row {number}")
 
 
 def _with_progress(rows: Iterator[Row], split: str) -> Iterator[Row]:

@@ -11,7 +11,7 @@ _LEFT_OUT = {"site-packages", "dist-packages", "test", "tests", "idlelib", "lib2
 
 
 def docstring_rows(split: str) -> list[dict[str, str]]:
-    """Rows of `document` and `summary`. A tenth each goes to validation and test."""
+    """Return rows with a `document` and its `summary`. A tenth each goes to validation and test."""
     rows = _all_rows()
     tenth = len(rows) // 10
     return {"validation": rows[:tenth], "test": rows[tenth : 2 * tenth], "train": rows[2 * tenth :]}[split]

@@ -1,4 +1,4 @@
-"""Data sets by name."""
+"""Loading data sets by name, from the Hugging Face Hub or a local folder."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -33,8 +33,8 @@ def splits_on_hub(options: DataOptions) -> list[str]:
 
 
 def hub_records(rows: Any, source: str) -> Iterator[Record]:
-    """With the names of classes in place of their numbers. A hidden label, which is -1, becomes an empty cell."""
-    features = rows.features or {}
+    """Yield the rows with class names in place of class numbers. A hidden label, -1, becomes an empty cell."""
+    features = getattr(rows, "features", None) or {}
     classes = {name: kind.names for name, kind in features.items() if isinstance(kind, datasets.ClassLabel)}
     for number, row in enumerate(rows, start=1):
         named = {name: None if row[name] in (None, -1) else names[row[name]] for name, names in classes.items()}

@@ -1,4 +1,4 @@
-"""Naming an image's class, scored by accuracy."""
+"""Image classification, scored by accuracy."""
 
 import hashlib
 import logging
@@ -15,8 +15,8 @@ from transformers import AutoModelForImageClassification
 
 from flora_hf.app.files.columns import Column, locate
 from flora_hf.app.files.images import check_image, list_images, read_image
+from flora_hf.app.tasks.classes import classes_of, score_accuracy, set_classes
 from flora_hf.app.tasks.hub import load_from_hub
-from flora_hf.app.tasks.metrics import from_rows
 from flora_hf.app.tasks.options import DataOptions, Paths, option
 from flora_hf.app.tasks.task import Scored, Split, Task
 from flora_hf.messages import missing_extra, suggest
@@ -32,10 +32,10 @@ class ImageOptions(DataOptions):
     path_kind = "dir"
 
     train_dir: Paths = option(None, "images, in a folder for each class")
-    validation_dir: Paths = option(None, "the same, to pick the checkpoint")
-    test_dir: Paths = option(None, "the same, to score at the end")
-    image_column_name: str = option("image", "of a hub data set")
-    label_column_name: str = option("label", "of a hub data set")
+    validation_dir: Paths = option(None, "such a folder, to pick the best checkpoint")
+    test_dir: Paths = option(None, "such a folder, to score at the end")
+    image_column_name: str = option("image", "the column with the images, in a hub data set")
+    label_column_name: str = option("label", "the column with the classes, in a hub data set")
 
     def has_split(self, split: str) -> bool:
         return super().has_split(split) or bool(split == "validation" and self.train_val_split and self.train_dir)
@@ -60,13 +60,10 @@ class ImageClassification(Task):
     def __init__(self, options: ImageOptions, processor: Any, model_config: Any) -> None:
         self.options, self.processor, self.collator = options, processor, ImageCollator(processor)
         self._loaded: dict[str, datasets.Dataset] = {}
-        self.classes = [model_config.id2label[index] for index in range(model_config.num_labels)]
-        if options.has_split("train") and not (found := set(self._read("train")["name"])) <= {*self.classes}:
-            if len(found) < 2:
-                raise ValueError(f"The training images are all of the class {found.pop()!r}. Add another class.")
-            self.classes, self.has_new_head = sorted(found), True
-            model_config.id2label = dict(enumerate(self.classes))
-            model_config.label2id = {name: index for index, name in enumerate(self.classes)}
+        if options.has_split("train") and (found := set(self._read("train")["name"])) - {*classes_of(model_config)}:
+            set_classes(model_config, found)
+            self.has_new_head = True
+        self.classes = classes_of(model_config)
         model_config.problem_type = "single_label_classification"
 
     @staticmethod
@@ -103,14 +100,10 @@ class ImageClassification(Task):
         return Split(labelled, {"samples": len(rows)}, names, _digest(rows))
 
     def test(self, trainer: Any, split: Split) -> Scored:
-        outputs = trainer.predict(split.rows).predictions
-        logits = outputs[0] if isinstance(outputs, tuple) else outputs
-        predictions = [self.classes[index] for index in logits.argmax(-1)]
-        hits = [100 * (guess == name) for guess, name in zip(predictions, split.references, strict=True)]
-        return Scored({"accuracy": from_rows("accuracy", hits)}, predictions, {"accuracy": hits})
+        return score_accuracy(trainer, split, self.classes)
 
     def _read(self, split: str) -> datasets.Dataset:
-        """Undecoded images, with the `name` of each one's class."""
+        """Return the undecoded images of a split, with the `name` of each one's class."""
         if split not in self._loaded:
             folders = [Path(name).expanduser() for name in self.options.paths_of(split)]
             self._loaded[split] = _from_folders(folders) if folders else _from_hub(self.options, split)
@@ -118,7 +111,7 @@ class ImageClassification(Task):
 
 
 def _digest(rows: datasets.Dataset) -> str:
-    """Of each image's class and size, since reading a large set of images takes long."""
+    """Hash each image's class and file size. Reading all the pixels of a large data set would take too long."""
     digest = hashlib.sha256()
     for row in rows:
         image = row[_IMAGE]

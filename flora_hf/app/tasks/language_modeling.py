@@ -34,9 +34,9 @@ class LanguageModeling(TextTask):
         if self.max_length < 2:
             raise ValueError(f"block_size={self.max_length} leaves no token to predict. Use at least 2.")
         self._check_fits(self.max_length, "block_size")
-        # What the tokenizer puts before a text. The end is ours to add, as a document may come in parts.
-        framed, plain = self._encode(["a"], special=True)[0], self._encode(["a"])[0]
-        self._opening = framed[: framed.index(plain[0])] if plain and plain[0] in framed else []
+        # The special tokens that open a text. We add them and the end token ourselves, as a document may come in parts.
+        with_special, plain = self._encode(["a"], special=True)[0], self._encode(["a"])[0]
+        self._opening = with_special[: with_special.index(plain[0])] if plain and plain[0] in with_special else []
 
     def rows_in(self, path: Path) -> Iterator[Row]:
         number = 1
@@ -52,7 +52,7 @@ class LanguageModeling(TextTask):
         return perplexity(trainer, split)
 
     def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
-        """A long document becomes several blocks, which overlap by the token that the next one predicts from."""
+        """A long document becomes several blocks, which overlap by one token so that every token is predicted."""
         size, end = self.max_length, self.tokenizer.eos_token_id
         waiting, where = list(self._opening), ""
         for batch in in_batches(self._with_text(rows, tally)):

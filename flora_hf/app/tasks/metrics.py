@@ -18,7 +18,7 @@ def _info(description: str) -> evaluate.MetricInfo:
 class TextMetric(evaluate.Metric):
     @abstractmethod
     def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
-        """For each score, what `from_rows` needs to know of each row."""
+        """Return the statistics of each row, by score. `from_rows` turns them into the score."""
 
     def _compute(self, predictions: list[str], references: list[str]) -> dict[str, Any]:
         return {name: from_rows(name, rows) for name, rows in self.by_row(predictions, references).items()}
@@ -48,7 +48,7 @@ class Bleu(TextMetric):
 
 
 def from_rows(name: str, rows: Any) -> float:
-    """The score of any selection of rows. BLEU comes from summed counts, and every other score is a mean."""
+    """Compute a score from the statistics of some rows. BLEU sums their counts, and other scores are means."""
     if name != "bleu":
         return float(np.mean(rows))
     length, reference_length, *counts = np.sum(rows, 0).tolist()

@@ -1,4 +1,4 @@
-"""Naming a text's class, scored by accuracy and macro F1."""
+"""Text classification, scored by accuracy and macro F1."""
 
 import logging
 from collections import Counter
@@ -12,7 +12,7 @@ from transformers import AutoModelForSequenceClassification
 
 from flora_hf.app.files.columns import Column
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
-from flora_hf.app.tasks.metrics import from_rows
+from flora_hf.app.tasks.classes import classes_of, score_accuracy, set_classes
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import ColumnTask
@@ -21,7 +21,7 @@ from flora_hf.messages import suggest
 logger = logging.getLogger("flora_hf")
 
 DEFAULT_LENGTH = 512
-_FEW_CLASSES = 20  # never too many, however few the rows
+_FEW_CLASSES = 20  # this many are accepted, however few the rows
 
 
 @dataclass
@@ -55,8 +55,8 @@ class TextClassification(ColumnTask):
         most = min(self._positions or DEFAULT_LENGTH, tokenizer.model_max_length)
         self.max_length = options.max_length or min(DEFAULT_LENGTH, most)
         self._check_fits(self.max_length, "max_length")
-        if self.max_length <= (marks := tokenizer.num_special_tokens_to_add()):
-            raise ValueError(f"max_length={self.max_length} leaves no room for text. Use over {marks}.")
+        if self.max_length <= (special := tokenizer.num_special_tokens_to_add()):
+            raise ValueError(f"max_length={self.max_length} leaves no token for text. Use over {special}.")
         if tokenizer.pad_token is None:  # a decoder reads its class off the last token that is not padding
             tokenizer.pad_token = tokenizer.eos_token
         model_config.get_text_config().pad_token_id = padding_id(tokenizer)
@@ -68,23 +68,22 @@ class TextClassification(ColumnTask):
         return [Column(text, "--text_column"), Column(options.label_column_name, "--label_column_name")]
 
     def tokenize(self, *texts: list[str]) -> dict[str, list[Any]]:
-        whole = self._encode(texts[0], special=True)
-        cut = [len(ids) > self.max_length for ids in whole]
+        untruncated = self._encode(texts[0], special=True)
+        cut = [len(ids) > self.max_length for ids in untruncated]
         rows = [
             self.tokenizer(text, truncation=True, max_length=self.max_length)["input_ids"] if is_cut else ids
-            for text, ids, is_cut in zip(texts[0], whole, cut, strict=True)
+            for text, ids, is_cut in zip(texts[0], untruncated, cut, strict=True)
         ]
         return {"input_ids": rows, "labels": texts[1], "cut": cut}
 
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
         splits = super().load_splits(wanted, seed)
         found = {name: Counter(split.references) for name, split in splits.items()}
-        config = self.model_config
-        self.classes = [config.id2label[index] for index in range(config.num_labels)]
-        if "train" in splits:  # a rare class may have been held out whole
+        if "train" in splits:  # all rows of a rare class may have been held out
             own = sum((found[name] for name in splits if name == "train" or splits[name].origins), Counter[str]())
-            if not own.keys() <= {*self.classes}:
+            if not own.keys() <= {*classes_of(self.model_config)}:
                 self._start_head(own)
+        self.classes = classes_of(self.model_config)
         ids = {name: index for index, name in enumerate(self.classes)}
         for name, split in splits.items():
             if unknown := found[name].keys() - ids.keys():
@@ -97,30 +96,24 @@ class TextClassification(ColumnTask):
         return splits
 
     def _start_head(self, found: Counter[str]) -> None:
-        if len(found) < 2:
-            raise ValueError(f"The training rows are all of the class {next(iter(found))!r}. Add another class.")
         if len(found) > max(_FEW_CLASSES, found.total() / 2):
             raise ValueError(
                 f"The column {self.columns[1].name!r} has {len(found):,} different values in {found.total():,} rows, "
                 "so it holds no classes. Name the one that does with --label_column_name."
             )
-        self.classes, self.has_new_head = sorted(found), True
-        self.model_config.id2label = dict(enumerate(self.classes))
-        self.model_config.label2id = {name: index for index, name in enumerate(self.classes)}
+        set_classes(self.model_config, found)
+        self.has_new_head = True
         listed = ", ".join(f"{name!r} ({count:,})" for name, count in found.most_common(_FEW_CLASSES))
         logger.info(f"{len(found):,} classes: {listed}{', ...' * (len(found) > _FEW_CLASSES)}.")
 
     def test(self, trainer: Any, split: Split) -> Scored:
-        outputs = trainer.predict(split.rows).predictions
-        logits = outputs[0] if isinstance(outputs, tuple) else outputs
-        predictions, references = [self.classes[index] for index in logits.argmax(-1)], list(split.references)
-        hits = [100 * (guess == name) for guess, name in zip(predictions, references, strict=True)]
-        scores = {"accuracy": from_rows("accuracy", hits), "macro_f1": macro_f1(predictions, references)}
-        return Scored(scores, predictions, {"accuracy": hits})
+        scored = score_accuracy(trainer, split, self.classes)
+        scored.scores["macro_f1"] = macro_f1(scored.predictions, list(split.references))
+        return scored
 
 
 def macro_f1(predictions: Sequence[str], references: Sequence[str]) -> float:
-    """The mean over the classes that occur on either side, on a scale of 100."""
+    """Return the mean F1 score over the classes that occur on either side, on a scale of 100."""
     right = Counter(guess for guess, name in zip(predictions, references, strict=True) if guess == name)
     named = Counter(predictions) + Counter(references)
     return 100 * sum(2 * right[name] / count for name, count in named.items()) / len(named)

@@ -1,4 +1,4 @@
-"""What the tasks from a source to a target share."""
+"""The base class of tasks that generate a target text from a source text."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +21,11 @@ class TextToTextOptions(FileOptions):
 
 
 class TextToText(ColumnTask):
-    """An encoder-decoder reads the prompt and writes the target. A decoder-only model continues the prompt with it."""
+    """A task from a source text to a target text. A subclass sets `Options` and `metric`, and defines `columns_of`.
+
+    The prompt is the source between its prefix and suffix. An encoder-decoder reads the prompt and writes the target,
+    and a decoder-only model continues the prompt with the target.
+    """
 
     metric: type[TextMetric]
 
@@ -35,14 +39,14 @@ class TextToText(ColumnTask):
         self.max_label_length = self.max_target if self.is_encoder_decoder else 0
         if not self.is_encoder_decoder and not self.suffix:
             self.suffix = "\n"
-        # A cut takes from the end of the source, and leaves the suffix and the closing tokens.
+        # Truncation shortens the source, and keeps the suffix and the closing tokens.
         closing = self._encode(["a"], special=True)[0][-1] in tokenizer.all_special_ids
         self._tail = len(self._encode([self.suffix])[0]) + closing
-        frame = len(self._encode([self.prefix.rstrip() + self.suffix], special=True)[0])
-        if self.max_source <= frame:
-            raise ValueError(f"max_source_length={self.max_source} leaves no room beside the prompt. Use over {frame}.")
-        if self.max_target <= (marks := max(1, len(self._encode([""], self.is_encoder_decoder, target=True)[0]))):
-            raise ValueError(f"max_target_length={self.max_target} leaves no room for text. Use over {marks}.")
+        overhead = len(self._encode([self.prefix.rstrip() + self.suffix], special=True)[0])
+        if self.max_source <= overhead:
+            raise ValueError(f"max_source_length={self.max_source} only fits prefix and suffix. Use over {overhead}.")
+        if self.max_target <= (special := max(1, len(self._encode([""], self.is_encoder_decoder, target=True)[0]))):
+            raise ValueError(f"max_target_length={self.max_target} leaves no token for text. Use over {special}.")
         if self.is_encoder_decoder:
             self._check_fits(max(self.max_source, self.max_target), "max_source_length or max_target_length")
         else:
@@ -65,12 +69,12 @@ class TextToText(ColumnTask):
         for prompt, answer in zip(prompts, answers, strict=True):
             answer = answer if answer[-1:] == [end] else [*answer, end]
             rows["cut"].append(len(prompt) > self.max_source or len(answer) > self.max_target)
-            prompt, answer = _cut(prompt, self.max_source, self._tail), _cut(answer, self.max_target, 1)
+            prompt, answer = _truncate(prompt, self.max_source, self._tail), _truncate(answer, self.max_target, 1)
             rows["prompt_length"].append(len(prompt))
             rows["input_ids"].append(prompt if self.is_encoder_decoder else prompt + answer)
             rows["labels"].append(answer if self.is_encoder_decoder else [IGNORED] * len(prompt) + answer)
         return rows
 
 
-def _cut(ids: list[int], limit: int, tail: int) -> list[int]:
+def _truncate(ids: list[int], limit: int, tail: int) -> list[int]:
     return ids if len(ids) <= limit else ids[: limit - tail] + ids[len(ids) - tail :]

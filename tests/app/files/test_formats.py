@@ -171,7 +171,7 @@ def test_an_unquoted_comma_before_an_empty_last_cell_is_named(tmp_path):
         read(tmp_path, "a.csv", "source_text,summary\na,b,\nc,d,\nHello, world,,\n")
 
 
-def test_documents_stay_whole(tmp_path):
+def test_documents_keep_their_white_space(tmp_path):
     (tmp_path / "a.txt").write_bytes(f"{CODE}\n\n{CODE}".replace("\n", "\r\n").encode())
     assert list(read_documents(tmp_path / "a.txt", TEXT)) == [(f"{CODE}\n\n{CODE}", True)]
     pandas.DataFrame({"text": [CODE, "  x"]}).to_csv(tmp_path / "a.csv")

@@ -70,11 +70,11 @@ def test_the_saved_model_classifies_with_transformers_alone_and_keeps_its_head(r
 def test_a_resumed_run_ends_with_the_same_weights(flags, recipe, tmp_path):
     flags = [*flags.split(), "--save_steps", 10, "--eval_steps", 10]
     train(recipe, run := tmp_path / "run", *flags)
-    whole = load((run / "model.safetensors").read_bytes())
+    uninterrupted = load((run / "model.safetensors").read_bytes())
     shutil.rmtree(run / "checkpoint-20")
     (run / "all_results.json").unlink()
     train(recipe, run, *flags)
-    torch.testing.assert_close(load((run / "model.safetensors").read_bytes()), whole, rtol=0, atol=0)
+    torch.testing.assert_close(load((run / "model.safetensors").read_bytes()), uninterrupted, rtol=0, atol=0)
 
 
 def test_a_data_set_by_name_with_validation_held_out(recipe, tmp_path):

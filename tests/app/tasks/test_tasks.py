@@ -32,7 +32,7 @@ def test_gpt2_learns_the_target_and_its_end_but_not_the_prompt_or_the_padding():
     assert task.tokenizer.decode(labels[labels != -100]) == " Hello<|endoftext|>"
 
 
-def test_a_cut_keeps_the_prompts_frame_and_something_to_learn():
+def test_truncation_keeps_the_prefix_the_suffix_and_something_to_learn():
     task = gpt2_task(max_source_length=11, max_target_length=3)
     rows = task.tokenize(["a b c d e f g h", "a"], ["one two three four", "one"])
     assert (
@@ -44,8 +44,8 @@ def test_a_cut_keeps_the_prompts_frame_and_something_to_learn():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"max_source_length": 9}, "no room"),
-        ({"max_target_length": 1}, "no room"),
+        ({"max_source_length": 9}, "only fits prefix and suffix"),
+        ({"max_target_length": 1}, "no token for text"),
         ({"max_source_length": 1000}, "1024"),
     ],
 )

@@ -18,7 +18,7 @@ KNOWN_COLUMNS = (*_LISTS, *_PROMPTS, *_RESPONSES)
 
 
 class Named(NamedTuple):
-    """The columns that the user named, each as the option of that name with `_column`."""
+    """The columns that the user chose with `--messages_column`, `--prompt_column` and so on."""
 
     messages: str | None = None
     prompt: str | None = None
@@ -28,7 +28,7 @@ class Named(NamedTuple):
 
 
 def recognise(names: tuple[str, ...], named: Named) -> dict[str, str]:
-    """For each part of the conversation, its column."""
+    """Return the column that holds each part of the conversation."""
     given = {part: name for part, name in named._asdict().items() if name}
     positions = locate([Column(name, f"--{part}_column") for part, name in given.items()], names, "in this row")
     found = {part: names[position] for part, position in zip(given, positions, strict=True)}
@@ -57,32 +57,28 @@ def recognise(names: tuple[str, ...], named: Named) -> dict[str, str]:
 
 def read_conversation(record: Mapping[str, Any], layout: Mapping[str, str]) -> Conversation:
     cells = {part: record[name] for part, name in layout.items()}
-    turns = _listed(cells["messages"]) if "messages" in cells else _paired(cells)
+    turns = read_turns(_parse_cell(cells["messages"]) or []) if "messages" in cells else _read_pair(cells)
     system = read_text(cells.get("system"))
     if system.strip() and not (turns and turns[0]["role"] == "system"):
         turns.insert(0, {"role": "system", "content": system})
     return Conversation(turns, read_tools(cells.get("tools")))
 
 
-def _listed(cell: Any) -> list[Turn]:
-    return read_turns(_structure(cell) or [])
-
-
-def _paired(cells: Mapping[str, Any]) -> list[Turn]:
-    earlier = _structure(cells.get("history")) or []
+def _read_pair(cells: Mapping[str, Any]) -> list[Turn]:
+    earlier = _parse_cell(cells.get("history")) or []
     if not _holds_turns(earlier):
         if not isinstance(earlier, list) or not all(isinstance(pair, list) and len(pair) == 2 for pair in earlier):
             raise ValueError("`history` must be a list of turns, or of pairs of a prompt and its response.")
-        earlier = [turn for asked, replied in earlier for turn in (*_side(asked, "user"), *_side(replied, "assistant"))]
-    prompt, context = _side(cells["prompt"], "user"), read_text(cells.get("context"))
+        earlier = [turn for ask, reply in earlier for turn in _as_turns(ask, "user") + _as_turns(reply, "assistant")]
+    prompt, context = _as_turns(cells["prompt"], "user"), read_text(cells.get("context"))
     if context.strip() and prompt:
         asked = read_text(prompt[-1].get("content"))
         prompt[-1] = {**prompt[-1], "content": f"{asked}\n\n{context}" if asked.strip() else context}
-    return read_turns([*earlier, *prompt, *_side(cells["response"], "assistant")])
+    return read_turns([*earlier, *prompt, *_as_turns(cells["response"], "assistant")])
 
 
-def _side(cell: Any, role: str) -> list[Any]:
-    """Text, or turns. Text that looks like some other list, such as an answer in JSON, stays text."""
+def _as_turns(cell: Any, role: str) -> list[Any]:
+    """Return a prompt or a response as turns. Text that holds another list, such as a reply in JSON, stays text."""
     if isinstance(cell, str) and cell.lstrip().startswith("[{") and ("role" in cell or "from" in cell):
         cell = parsed if _holds_turns(parsed := structured(cell, "the prompt or response")) else cell
     if _holds_turns(cell):
@@ -90,7 +86,7 @@ def _side(cell: Any, role: str) -> list[Any]:
     return [cell] if _holds_turns([cell]) else [{"role": role, "content": cell}]
 
 
-def _structure(cell: Any) -> Any:
+def _parse_cell(cell: Any) -> Any:
     return (structured(cell, "the conversation") if cell.strip() else None) if isinstance(cell, str) else cell
 
 

@@ -48,7 +48,7 @@ def read_tools(value: Any) -> list[dict[str, Any]] | None:
 
 
 def read_text(value: Any) -> str:
-    """As it was typed. A list is one of typed parts."""
+    """Return the text of a string, a number or a list of typed parts."""
     if isinstance(value, list):
         return "".join(map(_read_part, value))
     if isinstance(value, Mapping | bytes):
