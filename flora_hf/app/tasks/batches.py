@@ -1,4 +1,4 @@
-"""Padding rows into batches. Padding is told by position, since GPT-2 pads with its end-of-text token."""
+"""Padding rows into batches. The mask follows from the lengths, since GPT-2 pads with its end-of-text token."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-IGNORED = -100
+IGNORED = -100  # the label that cross_entropy ignores
 
 
 def padding_id(tokenizer: Any) -> int:
@@ -24,7 +24,9 @@ def pad_inputs(rows: list[list[int]], padding: int, side: Literal["left", "right
 
 @dataclass
 class Collator:
-    padding: int
+    """Pads `input_ids` and `labels` on the right."""
+
+    padding: int  # the id of the padding token
 
     def __call__(self, rows: list[dict[str, Any]]) -> dict[str, Tensor]:
         labels = pad_sequence([torch.tensor(row["labels"]) for row in rows], True, IGNORED)

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from flora_hf.app.files import paths
 from flora_hf.app.tasks.docstrings import docstring_rows
-from flora_hf.app.tasks.examples import Reader, Row
+from flora_hf.app.tasks.examples import ParsedRow, Reader
 from flora_hf.app.tasks.hub import hub_records, load_from_hub, splits_on_hub
 from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions, FileOptions
 from flora_hf.app.tasks.store import Stored, stored_examples
@@ -116,7 +116,7 @@ def _prepare(reader: Reader, split: str, limit: int | None, logs_counts: bool = 
     return stored
 
 
-def _rows_of(reader: Reader, split: str, source: str) -> tuple[Iterator[Row], Any]:
+def _rows_of(reader: Reader, split: str, source: str) -> tuple[Iterator[ParsedRow], Any]:
     """Return a lazy iterator over a split's rows, and a cache key that changes when they do."""
     options = reader.options
     if files := _files_of(options, split):
@@ -127,7 +127,7 @@ def _rows_of(reader: Reader, split: str, source: str) -> tuple[Iterator[Row], An
     return map(reader.row_of, hub_records(rows, source)), split if options.streaming else rows
 
 
-def _with_progress(rows: Iterator[Row], split: str) -> Iterator[Row]:
+def _with_progress(rows: Iterator[ParsedRow], split: str) -> Iterator[ParsedRow]:
     yield from tqdm(rows, f"Reading {split}", unit=" rows", leave=False, delay=2, disable=None)
 
 

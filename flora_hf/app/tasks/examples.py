@@ -1,4 +1,4 @@
-"""Between a task on text and its data: rows go in, examples come out, and a tally says what became of the rest."""
+"""The types that a task on text exchanges with the code that loads its data: rows go in, and examples come out."""
 
 import hashlib
 from collections.abc import Iterable, Iterator
@@ -9,68 +9,72 @@ from typing import Any, NamedTuple, Protocol
 from flora_hf.app.files.request import Record
 from flora_hf.app.tasks.options import FileOptions
 
-NAMED_ROWS = 10
+MAX_NAMED_ROWS = 10
 
 
-class Row(NamedTuple):
+class ParsedRow(NamedTuple):
+    """One row of the data, before it is tokenized."""
+
     content: Any  # in the form that its task reads
-    where: str
+    where: str  # its file and line, for messages
 
 
 class Example(NamedTuple):
+    """One tokenized sequence to train on or to score."""
+
     input_ids: list[int]
     labels: list[int] | str  # tokens, or the name of a class
     where: str
-    key: int  # decides whether it is held out
-    cut: bool = False
-    prompt_length: int = 0
-    reference: str = ""
+    key: int  # a hash of its row; the examples with the lowest keys are held out
+    cut: bool = False  # whether it was truncated
+    prompt_length: int = 0  # the tokens that generation starts from
+    reference: str = ""  # the text that a prediction is scored against
 
 
 @dataclass
 class Tally:
+    """Counts the rows that were used and skipped, and collects warnings about them."""
+
     used: int = 0
     skipped: int = 0
     named: list[str] = field(default_factory=list)  # the first skipped rows, each with its reason
     notes: set[str] = field(default_factory=set)
 
-    def skip(self, row: Row, reason: str) -> None:
+    def skip(self, row: ParsedRow, reason: str) -> None:
         self.skipped += 1
-        if len(self.named) < NAMED_ROWS:
+        if len(self.named) < MAX_NAMED_ROWS:
             self.named.append(f"{row.where} is skipped: {reason}.")
 
 
 class Reader(Protocol):
-    """What loading needs to know of a task."""
+    """The part of `TextTask` that loading the data needs. The methods are documented there."""
 
     options: FileOptions
     max_length: int  # of an example's input_ids
     max_label_length: int  # of an encoder-decoder's target, and otherwise 0
 
-    def rows_in(self, path: Path) -> Iterator[Row]: ...
+    def rows_in(self, path: Path) -> Iterator[ParsedRow]: ...
 
-    def row_of(self, record: Record) -> Row: ...
+    def row_of(self, record: Record) -> ParsedRow: ...
 
-    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
-        """Counts each row in `tally` before it asks for the next."""
+    def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]: ...
 
-    def identity(self) -> Any:
-        """All that its examples depend on, beside the data and the code."""
+    def identity(self) -> Any: ...
 
 
 def key_of(content: Any) -> int:
-    """A seeded draw that equal rows share, so that no copy of a held-out row is trained on."""
+    """Hash a row. Equal rows get equal keys, so no copy of a held-out row is trained on."""
     digest = hashlib.blake2b(repr(content).encode(errors="replace"), digest_size=8, person=b"held out 0").digest()
     return int.from_bytes(digest, signed=True)
 
 
-def in_batches(rows: Iterable[Row], most_rows: int = 200, most_characters: int = 2**18) -> Iterator[list[Row]]:
-    """Of rows whose content is a sequence of cells. Tokenizers are faster on a batch."""
+def in_batches(rows: Iterable[ParsedRow], max_rows: int = 200, max_chars: int = 2**18) -> Iterator[list[ParsedRow]]:
+    """Group rows whose content is a sequence of cells, since tokenizers are faster on a batch."""
     batch, characters = [], 0
     for row in rows:
         batch.append(row)
         characters += sum(len(cell) for cell in row.content if isinstance(cell, str))
-        if len(batch) == most_rows or characters >= most_characters:
+        if len(batch) == max_rows or characters >= max_chars:
             yield batch
             batch, characters = [], 0
     if batch:

@@ -1,4 +1,4 @@
-"""Generating a target for each test row, in batches of like length, split over the processes."""
+"""Generating a target for each test row, in batches of similar length, split over the processes."""
 
 from typing import Any, Protocol
 
@@ -9,8 +9,8 @@ from tqdm.auto import tqdm
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
 
 
-class Writer(Protocol):
-    """What generating needs to know of a task."""
+class Generating(Protocol):
+    """The attributes of a task that `generate` reads."""
 
     tokenizer: Any
     is_encoder_decoder: bool
@@ -19,29 +19,29 @@ class Writer(Protocol):
 
 
 @torch.no_grad()
-def generate(model: Any, task: Writer, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
-    """One text per row, in the rows' order, on every process."""
+def generate(model: Any, task: Generating, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
+    """Return one generated text per row, in the rows' order, on every process."""
     lengths = list(tokens["prompt_length"])
     order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
     batches = [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
     # Sharded weights need every process in every call, so the last round repeats a batch. The dict drops the repeat.
     batches += batches[-1:] * (-len(batches) % accelerator.num_processes)
-    own = batches[accelerator.process_index :: accelerator.num_processes]
+    local = batches[accelerator.process_index :: accelerator.num_processes]
 
     model.eval()
     if not getattr(model, "hf_device_map", None):
         model.to(accelerator.device)  # under FSDP, the Trainer leaves that until training
     texts: dict[int, str] = {}
-    for rows in tqdm(own, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
+    for rows in tqdm(local, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
         prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
         with accelerator.autocast():
-            texts.update(zip(rows, _continue(model, task, prompts, num_beams, accelerator.device), strict=True))
+            texts.update(zip(rows, _generate_batch(model, task, prompts, num_beams, accelerator.device), strict=True))
     for part in gather_object([texts]):
         texts.update(part)
     return [texts[row] for row in range(len(lengths))]
 
 
-def _continue(model: Any, task: Writer, prompts: list[list[int]], num_beams: int, device: Any) -> list[str]:
+def _generate_batch(model: Any, task: Generating, prompts: list[list[int]], num_beams: int, device: Any) -> list[str]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
     outputs = model.generate(

@@ -8,7 +8,7 @@ from typing import Any
 from flora_hf.app.files.columns import Column, pick
 from flora_hf.app.files.request import Record
 from flora_hf.app.files.rows import Document, read_documents
-from flora_hf.app.tasks.examples import Example, Row, Tally, in_batches, key_of
+from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, in_batches, key_of
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import TextTask
@@ -38,20 +38,20 @@ class LanguageModeling(TextTask):
         with_special, plain = self._encode(["a"], special=True)[0], self._encode(["a"])[0]
         self._opening = with_special[: with_special.index(plain[0])] if plain and plain[0] in with_special else []
 
-    def rows_in(self, path: Path) -> Iterator[Row]:
+    def rows_in(self, path: Path) -> Iterator[ParsedRow]:
         number = 1
         for document in read_documents(path, self.column, **self.options.reading):
-            yield Row(document, f"{path}, document {number}")
+            yield ParsedRow(document, f"{path}, document {number}")
             number += document.ends
 
-    def row_of(self, record: Record) -> Row:
+    def row_of(self, record: Record) -> ParsedRow:
         (text,) = pick(record.values, [self.column], record.where, trim=False)
-        return Row(Document(text if text.strip() else "", True), record.where)
+        return ParsedRow(Document(text if text.strip() else "", True), record.where)
 
     def test(self, trainer: Any, split: Split) -> Scored:
         return perplexity(trainer, split)
 
-    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
+    def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
         """A long document becomes several blocks, which overlap by one token so that every token is predicted."""
         size, end = self.max_length, self.tokenizer.eos_token_id
         waiting, where = list(self._opening), ""
@@ -65,7 +65,7 @@ class LanguageModeling(TextTask):
         if len(waiting) > max(1, len(self._opening)):  # a limit on the rows has ended a document early
             yield _example(waiting, where)
 
-    def _with_text(self, rows: Iterable[Row], tally: Tally) -> Iterator[Row]:
+    def _with_text(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[ParsedRow]:
         is_open = False
         for row in rows:
             if row.content.text or is_open:

@@ -15,10 +15,12 @@ Paths = str | list[str] | None
 
 
 def option(default: Any, text: str) -> Any:
+    """Declare a dataclass field, with the text that --help shows for its flag."""
     return field(default=default, metadata={"help": text})
 
 
 def check_counts(options: Any) -> None:
+    """Raise a ValueError if an integer option is below 1."""
     for entry in fields(options):
         if type(value := getattr(options, entry.name)) is int and value < 1:
             raise ValueError(f"{entry.name} must be at least 1, not {value}.")
@@ -26,6 +28,8 @@ def check_counts(options: Any) -> None:
 
 @dataclass
 class DataOptions:
+    """The data options of every task."""
+
     path_kind: ClassVar[str]  # "file" or "dir"
 
     dataset_name: str | None = option(None, f"hub name of the data, or {DOCSTRINGS}")
@@ -59,6 +63,8 @@ class DataOptions:
 
 @dataclass
 class FileOptions(DataOptions):
+    """The data options of the tasks on text."""
+
     path_kind = "file"
 
     train_file: Paths = option(None, "files, folders or globs: jsonl, json, csv, xlsx, parquet, txt and more")
@@ -73,13 +79,14 @@ class FileOptions(DataOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.streaming and (self.dataset_name in (None, DOCSTRINGS) or self.train_file):
-            raise ValueError("streaming is for a hub data set, named by --dataset_name. Files are never read whole.")
+            raise ValueError("streaming is for a hub data set, named by --dataset_name. Files are always read lazily.")
 
     @property
     def reading(self) -> dict[str, Any]:
-        """What every reader of files takes."""
+        """The keyword arguments that every file reader takes."""
         return {"encoding": self.encoding, "column_names": self.column_names, "sheet": self.sheet}
 
     def held_out_of(self, rows: int) -> int:
+        """Return how many of that many rows to hold out for validation."""
         share = math.ceil(round((self.train_val_split or 0) * rows, 6))
         return min(share, self.max_held_out, self.max_eval_samples or rows)

@@ -16,7 +16,7 @@ TASKS = {
 
 
 def find_task(name: str) -> Any:
-    """The subclass of `Task`."""
+    """Import and return the subclass of `Task` that has this name."""
     if name not in TASKS:
         raise ValueError(f"Unknown task {name!r}. {suggest(name, TASKS)}")
     return resolve_name(TASKS[name])

@@ -1,4 +1,4 @@
-"""Examples on the disk, in the cache of `datasets`. They are written in one pass, and mapped into memory."""
+"""Caches examples in the cache folder of `datasets`. They are written in one pass, and memory-mapped."""
 
 import hashlib
 import json
@@ -14,21 +14,23 @@ import pyarrow
 from datasets.fingerprint import Hasher
 
 from flora_hf.app.files.writing import write_json
-from flora_hf.app.tasks.examples import Example, Reader, Row, Tally
+from flora_hf.app.tasks.examples import Example, ParsedRow, Reader, Tally
 
-_BATCH_TOKENS = 2**17  # in memory at a time
+_BATCH_TOKENS = 2**17  # held in memory at a time while writing
 _TOKENS = pyarrow.list_(pyarrow.int32())
 _TYPES = {
     "input_ids": _TOKENS, "labels": _TOKENS, "where": pyarrow.string(), "key": pyarrow.int64(), "cut": pyarrow.bool_(),
     "prompt_length": pyarrow.int32(), "reference": pyarrow.string(),
 }  # fmt: skip
-# Small enough to read whole. They have a file of their own, so that reading them maps in no tokens.
+# These small columns are loaded into memory. They have a file of their own, so that loading them touches no tokens.
 _INDEX = pyarrow.schema(
     {"key": pyarrow.int64(), "cut": pyarrow.bool_(), "length": pyarrow.int32(), "label_length": pyarrow.int32()}
 )
 
 
 class Stored(NamedTuple):
+    """The cached examples of one split."""
+
     rows: Any  # a `datasets.Dataset` of examples; None if there is none
     by_row: dict[str, Any]  # an array for each column of `_INDEX`
     tally: Tally
@@ -36,8 +38,8 @@ class Stored(NamedTuple):
     rows_read: int
 
 
-def stored_examples(reader: Reader, rows: Iterable[Row], version: Any, limit: int | None, reuses: bool) -> Stored:
-    """`version` must change with the rows, which are only read if the cache lacks them."""
+def stored_examples(reader: Reader, rows: Iterable[ParsedRow], version: Any, limit: int | None, reuses: bool) -> Stored:
+    """Return the examples of `rows`, which are only read on a cache miss. `version` must change when they do."""
     folder = Path(datasets.config.HF_DATASETS_CACHE) / "flora-hf"
     name = Hasher.hash((reader.identity(), version, limit, _code_digest()))
     paths = [folder / f"{name}.{ending}" for ending in ("arrow", "index.arrow", "json")]
@@ -45,7 +47,7 @@ def stored_examples(reader: Reader, rows: Iterable[Row], version: Any, limit: in
         folder.mkdir(parents=True, exist_ok=True)
         partial = [folder / f"{uuid.uuid4().hex}.partial" for _ in paths]  # another run may be writing the same
         try:
-            _write(reader, rows, limit, *partial)
+            _write(reader, rows, limit, partial)
             for written, path in zip(partial, paths, strict=True):
                 written.replace(path)
         finally:
@@ -59,17 +61,18 @@ def stored_examples(reader: Reader, rows: Iterable[Row], version: Any, limit: in
     return Stored(examples, index, Tally(**summary["tally"]), summary["digest"], summary["rows_read"])
 
 
-def _limited(rows: Iterable[Row], tally: Tally, limit: int | None) -> Iterator[Row]:
+def _limited(rows: Iterable[ParsedRow], tally: Tally, limit: int | None) -> Iterator[ParsedRow]:
     for row in rows:
         yield row
         if tally.used == limit:
             return
 
 
-def _write(reader: Reader, rows: Iterable[Row], limit: int | None, data: Path, index: Path, summary: Path) -> None:
+def _write(reader: Reader, rows: Iterable[ParsedRow], limit: int | None, paths: list[Path]) -> None:
+    data, index, summary = paths
     tally, digest = Tally(), hashlib.sha256()
 
-    def digested() -> Iterator[Row]:
+    def digested() -> Iterator[ParsedRow]:
         for row in _limited(rows, tally, limit):
             digest.update(repr(row.content).encode(errors="replace"))
             yield row
@@ -101,7 +104,6 @@ def _in_batches(batch: list[Example], examples: Iterator[Example]) -> Iterator[l
 
 
 def _code_digest() -> bytes:
-    """Cached examples must not outlive the readers and tasks that made them."""
-    package = Path(__file__).parents[1]
-    sources = [path for room in ("files", "tasks") for path in sorted((package / room).rglob("*.py"))]
+    """Hash the source of the file readers and tasks, so that a change to either invalidates the cache."""
+    sources = sorted(path for name in ("files", "tasks") for path in Path(__file__).parents[1].glob(f"{name}/**/*.py"))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()

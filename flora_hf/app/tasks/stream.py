@@ -1,4 +1,4 @@
-"""Training rows that come from the hub as they are needed."""
+"""Streaming training rows from the hub."""
 
 import itertools
 import logging
@@ -16,7 +16,7 @@ SHUFFLED_ROWS = 10_000
 
 
 class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
-    """Endless, so that the number of examples taken is all that a resumed run needs to find its place."""
+    """Repeats the data set forever, so a resumed run finds its position from the number of examples alone."""
 
     def __init__(self, reader: Reader, rows: Any, source: str, seed: int) -> None:
         limit = reader.options.max_train_samples
@@ -24,14 +24,14 @@ class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
         self.rows = (rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=SHUFFLED_ROWS)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        tally, said = Tally(), set[str]()
+        tally, logged = Tally(), set[str]()
         for epoch in itertools.count():
             self.rows.set_epoch(epoch)
             rows = map(self.reader.row_of, hub_records(self.rows, f"{self.source}, as shuffled"))
             for example in self.reader.examples(rows, tally):
-                for message in sorted({*tally.named, *tally.notes} - said):
+                for message in sorted({*tally.named, *tally.notes} - logged):
                     logger.warning(message)
-                    said.add(message)
+                    logged.add(message)
                 yield {"input_ids": example.input_ids, "labels": example.labels}
             if not tally.used and torch.utils.data.get_worker_info():
                 return  # there are more workers than shards

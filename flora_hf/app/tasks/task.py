@@ -1,4 +1,4 @@
-"""What a task gives the run."""
+"""The interface between a task, such as chat or translation, and the run that trains it."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -8,54 +8,89 @@ from flora_hf.app.tasks.options import DataOptions
 
 
 class Split(NamedTuple):
-    rows: Any  # what the task's collator takes
-    counts: dict[str, int]
-    references: Sequence[str] = ()
-    digest: str | None = None  # changes with the data
+    """The training, validation or test data of a run."""
+
+    rows: Any  # a dataset whose items the task's collator takes
+    counts: dict[str, int]  # reported in the results; "samples" becomes train_samples and so on
+    references: Sequence[str] = ()  # the text that each row's prediction is scored against
+    digest: str | None = None  # a hash of the data, which must match when a run resumes
     lengths: Any = None  # of each row in tokens, as an array
     longest: tuple[int, int] | None = None  # the most tokens in a row's input, and in an encoder-decoder's target
     origins: Sequence[str] = ()  # file and line of each row, if they were held out
 
 
 class Scored(NamedTuple):
-    scores: dict[str, Any]
-    predictions: Sequence[str] = ()
-    by_row: Mapping[str, list[Any]] = {}  # what each score is made of, for `metrics.from_rows`
+    """The result of scoring a model on a split."""
+
+    scores: dict[str, Any]  # reported in the results; "accuracy" becomes test_accuracy
+    predictions: Sequence[str] = ()  # one for each row, written to the output folder
+    by_row: Mapping[str, list[Any]] = {}  # each row's part in each score, for `metrics.from_rows`
 
 
 class Task(ABC):
-    """Takes its own options, what `load_processor` gave and the model's config, which it may adapt."""
+    """A kind of training: how to read the data, which model class to load, and how to score the model.
+
+    A run calls `load_processor`, the constructor and `load_splits`. It then loads the model with `auto_class`, calls
+    `adapt`, trains on batches from `collator`, and calls `test`.
+
+    To add a task, write a subclass in a file of this folder, and add a line to `TASKS` in `registry.py`. Then
+    `--task NAME`, or `task: NAME` in a config, selects it. Subclass the most specific class that fits:
+
+    - `TextToText` generates a target from a source, as in `translation.py`.
+    - `ColumnTask` makes one example from the columns of a row, as in `text_classification.py`.
+    - `TextTask` reads any other text, as in `language_modeling.py`.
+    - `Task` leaves all loading to the subclass, as in `image_classification.py`.
+
+    Example:
+        @dataclass
+        class TitleOptions(TextToTextOptions):
+            body_column: str = option("body", "the column with the article")
+            title_column: str = option("title", "the column with its title")
+
+        class Titles(TextToText):
+            Options, metric = TitleOptions, Rouge
+
+            def columns_of(self, options):
+                return [Column(options.body_column, "--body_column"), Column(options.title_column, "--title_column")]
+    """
 
     Options: ClassVar[type[DataOptions]]  # a dataclass; each field becomes a flag and a config key
-    reads_text: ClassVar[bool] = False
+    reads_text: ClassVar[bool] = False  # its processor is a tokenizer, which --tokenizer_name may replace
     predicts_tokens: ClassVar[bool] = False  # its loss is a mean over tokens, and it has no score beyond that
     pipeline: ClassVar[tuple[str, str] | None] = None  # the name of transformers' pipeline, and an input as code
 
-    processor: Any  # is saved beside the model
-    collator: Callable[[list[dict[str, Any]]], dict[str, Any]]
-    auto_class: Any
-    has_new_head = False
-    adds_tokens = False  # whose embeddings must be trained
+    processor: Any  # the tokenizer or image processor, which is saved beside the model
+    collator: Callable[[list[dict[str, Any]]], dict[str, Any]]  # turns a list of rows into the model's arguments
+    auto_class: Any  # loads the model, such as AutoModelForCausalLM
+    has_new_head = False  # the checkpoint's output layer may be replaced by one of another size
+    adds_tokens = False  # it added tokens to the tokenizer, so the embeddings must be trained
 
     @abstractmethod
-    def __init__(self, options: Any, processor: Any, model_config: Any) -> None: ...
+    def __init__(self, options: Any, processor: Any, model_config: Any) -> None:
+        """Set `processor`, `collator` and `auto_class`, and raise a ValueError for options that cannot work.
+
+        Args:
+            options: An instance of `Options`.
+            processor: What `load_processor` returned.
+            model_config: The model's config. The task may change it, since the model is not loaded yet.
+        """
 
     @staticmethod
     @abstractmethod
     def load_processor(name: str) -> Any:
-        """The tokenizer, or its like."""
+        """Load the tokenizer or image processor from a hub name or a folder."""
 
     @abstractmethod
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
-        """Those of "train", "validation" and "test" that are wanted and exist. `seed` orders a stream."""
+        """Load those of "train", "validation" and "test" that are wanted and exist. `seed` shuffles a stream."""
 
     @abstractmethod
     def test(self, trainer: Any, split: Split) -> Scored:
-        """Score the trainer's model."""
+        """Score the trainer's model on the split."""
 
     def adapt(self, model: Any) -> None:  # noqa: B027
         """Change the model once it is loaded."""
 
     def replies(self, trainer: Any, split: Split) -> list[dict[str, str]]:
-        """For a few rows, the `prompt`, the `reference` and the model's `reply`."""
+        """Return the `prompt`, the `reference` and the model's `reply` for a few rows, to be saved in replies.json."""
         return []

@@ -1,4 +1,4 @@
-"""What the tasks on text share."""
+"""The base classes of the tasks on text."""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,17 +13,21 @@ from flora_hf.app.files.request import Record, Request
 from flora_hf.app.models.configs import auto_class
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import Collator, padding_id
-from flora_hf.app.tasks.examples import Example, Row, Tally, in_batches, key_of
+from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, in_batches, key_of
 from flora_hf.app.tasks.options import FileOptions
 from flora_hf.app.tasks.task import Split, Task
 
 
 class TextTask(Task):
-    """An `examples.Reader`."""
+    """A task whose data are text files or a hub data set, and whose processor is a tokenizer.
+
+    This class finds the files, caches the examples, holds rows out and pads the batches. A subclass sets `Options` and
+    `max_length`, and implements `rows_in`, `row_of`, `examples` and `test`. `language_modeling.py` is an example.
+    """
 
     reads_text = True
-    max_length: int
-    max_label_length = 0
+    max_length: int  # the most tokens in an example's input_ids
+    max_label_length = 0  # the most tokens in an encoder-decoder's target
 
     def __init__(self, options: FileOptions, tokenizer: Any, model_config: Any) -> None:
         self.options, self.model_config = options, model_config
@@ -42,19 +46,20 @@ class TextTask(Task):
         return data.load_splits(self, wanted, seed)
 
     def identity(self) -> Any:
+        """Return everything that the examples depend on, apart from the data and the code. It keys the cache."""
         return type(self).__name__, vars(self.options), self.tokenizer, self.max_length, self.stop_ids, self.auto_class
 
     @abstractmethod
-    def rows_in(self, path: Path) -> Iterator[Row]:
-        """One at a time."""
+    def rows_in(self, path: Path) -> Iterator[ParsedRow]:
+        """Read the rows of a file lazily."""
 
     @abstractmethod
-    def row_of(self, record: Record) -> Row:
-        """Of a hub data set."""
+    def row_of(self, record: Record) -> ParsedRow:
+        """Parse one record of a file or a hub data set."""
 
     @abstractmethod
-    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
-        """Counts each row in `tally` before it asks for the next."""
+    def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
+        """Tokenize the rows. Count each one in `tally`, as used or skipped, before reading the next."""
 
     def _check_has_end(self) -> None:
         if not self.stop_ids:
@@ -75,7 +80,7 @@ class TextTask(Task):
 
 
 class ColumnTask(TextTask):
-    """Each row gives one example, from columns of text. The last column is the reference."""
+    """A task that makes one example from some columns of each row. The last column is the reference."""
 
     def __init__(self, options: FileOptions, tokenizer: Any, model_config: Any) -> None:
         super().__init__(options, tokenizer, model_config)
@@ -83,27 +88,27 @@ class ColumnTask(TextTask):
 
     @abstractmethod
     def columns_of(self, options: Any) -> list[Column]:
-        """The columns to read."""
+        """Return the columns to read."""
 
     @abstractmethod
     def tokenize(self, *texts: list[str]) -> dict[str, list[Any]]:
-        """`input_ids`, `labels` and other fields of `Example`, for a batch of rows given as one list per column."""
+        """Return `input_ids`, `labels` and other fields of `Example` for a batch, given as one list per column."""
 
-    def rows_in(self, path: Path) -> Iterator[Row]:
+    def rows_in(self, path: Path) -> Iterator[ParsedRow]:
         names = tuple(column.name for column in self.columns)
         return map(self.row_of, read(path, Request(names, tuple(self.columns), names, **self.options.reading)))
 
-    def row_of(self, record: Record) -> Row:
-        return Row(pick(record.values, self.columns, record.where), record.where)
+    def row_of(self, record: Record) -> ParsedRow:
+        return ParsedRow(pick(record.values, self.columns, record.where), record.where)
 
-    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
-        for batch in in_batches(self._filled(rows, tally)):
+    def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
+        for batch in in_batches(self._without_empty_cells(rows, tally)):
             tokens = self.tokenize(*map(list, zip(*(row.content for row in batch), strict=True)))
             for index, (cells, where) in enumerate(batch):
                 own = {name: values[index] for name, values in tokens.items()}
                 yield Example(where=where, key=key_of(cells), reference=cells[-1], **own)
 
-    def _filled(self, rows: Iterable[Row], tally: Tally) -> Iterator[Row]:
+    def _without_empty_cells(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[ParsedRow]:
         for row in rows:
             if empty := [column.name for column, cell in zip(self.columns, row.content, strict=True) if not cell]:
                 tally.skip(row, f"it has no text in {empty[0]!r}")

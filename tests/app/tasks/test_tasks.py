@@ -8,7 +8,7 @@ from flora_hf.app.files.rows import Document
 from flora_hf.app.tasks import token_loss
 from flora_hf.app.tasks.batches import Collator, padding_id
 from flora_hf.app.tasks.docstrings import docstring_rows
-from flora_hf.app.tasks.examples import Row, Tally
+from flora_hf.app.tasks.examples import ParsedRow, Tally
 from flora_hf.app.tasks.generation import generate
 from flora_hf.app.tasks.language_modeling import LanguageModeling
 from flora_hf.app.tasks.metrics import Bleu, Rouge
@@ -73,7 +73,7 @@ def test_sorted_batches_generate_what_single_rows_do(name):
 def test_language_modeling_predicts_every_token_but_the_first_once_and_one_end(name, parts):
     tokenizer = toy_recipe.tokenizer(name)
     task = LanguageModeling(LanguageModeling.Options(block_size=4), tokenizer, tiny.build("gpt2").config)
-    rows = [Row(Document(text, index == len(parts) - 1), "") for index, text in enumerate(parts)]
+    rows = [ParsedRow(Document(text, index == len(parts) - 1), "") for index, text in enumerate(parts)]
     blocks = [tokenizer.decode(example.labels) for example in task.examples(rows * 2, Tally())]
     assert blocks == ["w0 w1 w2 w3", "w3 w4 w5 w6", "w6 </s>"] * 2
 

@@ -1,8 +1,8 @@
 """Which tokens of a conversation are the assistant's.
 
-Few templates mark them, and rendering longer and longer prefixes fails where a template rewrites earlier turns. So
-the other turns get a mark at their end. After such a mark, what the template would write as a prompt is given, and the
-rest is learned, up to the token that ends the turn. Without its marks, the text must be the template's own.
+Few templates label those tokens, and rendering ever longer prefixes fails where a template rewrites earlier turns. So
+the conversation is rendered a second time, with a marker at the end of every other turn. A reply starts after such a
+marker and the generation prompt, and ends with the first stop token.
 """
 
 import re
@@ -16,23 +16,23 @@ from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
 
 Span = tuple[int, int]  # of characters
 
-_MARK = "Qz7Mark"  # letters and digits pass through `tojson` and `trim`
+_MARKER = "Qz7Mark"  # letters and digits pass through `tojson` and `trim`
 _SURROGATE = re.compile("[\ud800-\udfff]")
 
 
 class Encoder:
     def __init__(self, template: Template) -> None:
         self.template, self.tokenizer = template, template.tokenizer
-        self._stop, self._frame = (_any_of(tokens) for tokens in (template.stops, template.frame))
-        self._frame_ids = set(self.tokenizer.convert_tokens_to_ids(list(template.frame)))
-        # Someone who types "</s>" means four characters. They pass the template under a noncharacter's guise.
-        initials = sorted({token[0] for token in template.frame})
-        self._guises = {initial: chr(0xFDD0 + index) for index, initial in enumerate(initials)}
-        self._unmasked = {ord(guise): initial for initial, guise in self._guises.items()}
+        self._stop, self._control = (_any_of(tokens) for tokens in (template.stops, template.control_tokens))
+        self._control_ids = set(self.tokenizer.convert_tokens_to_ids(list(template.control_tokens)))
+        # A "</s>" in the data is plain text. Until it is tokenized, a Unicode noncharacter replaces its first letter.
+        initials = sorted({token[0] for token in template.control_tokens})
+        self._escapes = {initial: chr(0xFDD0 + index) for index, initial in enumerate(initials)}
+        self._unescapes = {ord(escape): initial for initial, escape in self._escapes.items()}
 
     def encode(self, conversation: Conversation, notes: set[str]) -> tuple[list[int], list[int]]:
-        """The ids and their labels, for a conversation that ends with a reply. `notes` gets any warnings."""
-        turns, tools = _map_texts(list(self.template.fitted(conversation, notes)), self._disguise)
+        """Return the token ids and labels of a conversation that ends with a reply, and add warnings to `notes`."""
+        turns, tools = _map_texts(list(self.template.fitted(conversation, notes)), self._escape)
         text = self.template.render(turns, tools) + self.template.final_closing
         if _SURROGATE.search(text):
             raise ValueError("the row holds half of a surrogate pair, which is not text.")
@@ -46,11 +46,11 @@ class Encoder:
         return ids, labels
 
     def _find_spans(self, turns: list[Turn], tools: Any, text: str, notes: set[str]) -> list[Span]:
-        mark = _MARK
-        while mark in text:
-            mark += "z"
-        marked = [_marked(turn, f"{mark}{index}Q") for index, turn in enumerate(turns)]
-        pieces = re.split(rf"{mark}(\d+)Q", self.template.render(marked, tools) + self.template.final_closing)
+        marker = _MARKER
+        while marker in text:
+            marker += "z"
+        marked = [_with_marker(turn, f"{marker}{index}Q") for index, turn in enumerate(turns)]
+        pieces = re.split(rf"{marker}(\d+)Q", self.template.render(marked, tools) + self.template.final_closing)
         if "".join(pieces[::2]) != text:
             raise ValueError("the chat template rewrites the text of turns, so the replies cannot be found in it.")
         ends, position = {}, 0  # of each marked turn in `text`
@@ -71,7 +71,7 @@ class Encoder:
                 kind = turns[index - 1]["role"], _closing_tags(turns[index - 1]["content"])
                 if kind not in prompts:
                     prompted = self.template.render(marked[:index], tools, prompting=True)
-                    prompts[kind] = prompted.rpartition(f"{mark}{index - 1}Q")[2]
+                    prompts[kind] = prompted.rpartition(f"{marker}{index - 1}Q")[2]
                 start, prompt = ends[index - 1], prompts[kind]
                 start += shared_length(prompt, text[start : start + len(prompt)])
             else:  # a greeting, or a reply after a reply
@@ -81,30 +81,30 @@ class Encoder:
             if stop is None or start < end:
                 raise ValueError(f"no token ends the reply in turn {index + 1}, as the chat template writes it.")
             end = stop.end()
-            _check_shown(turn, text[start:end], index, notes)
+            _check_rendered(turn, text[start:end], index, notes)
             if is_learned(turn):
                 spans.append((start, end))
         return spans
 
-    def _disguise(self, text: str) -> str:
-        return self._frame.sub(lambda found: self._guises[found[0][0]] + found[0][1:], text)
+    def _escape(self, text: str) -> str:
+        return self._control.sub(lambda found: self._escapes[found[0][0]] + found[0][1:], text)
 
-    def _tokenize(self, disguised: str) -> tuple[list[int], list[Span]]:
-        text = disguised.translate(self._unmasked)
+    def _tokenize(self, escaped: str) -> tuple[list[int], list[Span]]:
+        text = escaped.translate(self._unescapes)
         encoded = self.tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
-        if text == disguised:
+        if text == escaped:
             return encoded["input_ids"], encoded["offset_mapping"]
         ids: list[int] = []
         offsets: list[Span] = []
         for token, (first, last) in zip(encoded["input_ids"], encoded["offset_mapping"], strict=True):
-            typed = token in self._frame_ids and text[first:last] != disguised[first:last]
-            pieces = self._spelled(text[first:last]) if typed else [token]
+            typed = token in self._control_ids and text[first:last] != escaped[first:last]
+            pieces = self._encode_as_text(text[first:last]) if typed else [token]
             ids += pieces
             offsets += [(first, last)] * len(pieces)
         return ids, offsets
 
-    def _spelled(self, token: str) -> list[int]:
-        """Encoded after a line break, since SentencePiece puts a space before the start of a text."""
+    def _encode_as_text(self, token: str) -> list[int]:
+        """Tokenize a special token as plain text. A line break goes first, or SentencePiece would add a space."""
         texts = ["\n", f"\n{token}"]
         alone, both = self.tokenizer(texts, add_special_tokens=False, split_special_tokens=True)["input_ids"]
         return both[len(alone) :]
@@ -115,29 +115,29 @@ def _any_of(tokens: set[str]) -> re.Pattern[str]:
 
 
 def _closing_tags(content: str) -> str:
-    """The end of a text that templates look at: white space, and a tag such as Qwen's </tool_response>."""
+    """Return the end of a text that templates inspect: white space, and a tag such as Qwen's </tool_response>."""
     text = content.rstrip()
     tag = re.search(r"</\w+>$", text[-40:])
     return content[len(text) - (len(tag[0]) if tag else 0) :]
 
 
-def _marked(turn: Turn, mark: str) -> Turn:
+def _with_marker(turn: Turn, marker: str) -> Turn:
     if turn["role"] == "assistant":
         return turn
     content = turn["content"]
     cut = len(content) - len(_closing_tags(content))
-    return {**turn, "content": content[:cut] + mark + content[cut:]}
+    return {**turn, "content": content[:cut] + marker + content[cut:]}
 
 
-def _check_shown(turn: Turn, shown: str, index: int, notes: set[str]) -> None:
+def _check_rendered(turn: Turn, rendered: str, index: int, notes: set[str]) -> None:
     thought, _, said = turn["content"].rpartition("</think>")
-    if said.strip() not in shown:
+    if said.strip() not in rendered:
         if not turn.get("tool_calls"):
             raise ValueError(f"the chat template changes or leaves out the reply in turn {index + 1}.")
         notes.add("The chat template leaves out text that stands beside a tool call, so that text is not learned.")
-    if any(call["function"]["name"] not in shown for call in turn.get("tool_calls", [])):
+    if any(call["function"]["name"] not in rendered for call in turn.get("tool_calls", [])):
         raise ValueError(f"the chat template leaves out a tool call in turn {index + 1}.")
-    if (turn.get("reasoning_content") or thought.rpartition("<think>")[2]).strip() not in shown:
+    if (turn.get("reasoning_content") or thought.rpartition("<think>")[2]).strip() not in rendered:
         notes.add("The chat template leaves out the reasoning of some replies, so that reasoning is not learned.")
 
 

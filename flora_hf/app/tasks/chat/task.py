@@ -18,7 +18,7 @@ from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, Named, read_conversat
 from flora_hf.app.tasks.chat.spans import Encoder
 from flora_hf.app.tasks.chat.template import Template, install_template
 from flora_hf.app.tasks.chat.turns import Conversation, is_learned
-from flora_hf.app.tasks.examples import Example, Row, Tally, key_of
+from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
 from flora_hf.app.tasks.generation import generate
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
@@ -28,7 +28,7 @@ from flora_hf.app.tasks.token_loss import perplexity
 logger = logging.getLogger("flora_hf")
 
 DEFAULT_LENGTH = 2048
-_SHOWN_CHARACTERS = 500  # of each stretch of the example
+_SHOWN_CHARACTERS = 500  # of each learned or unlearned segment of the logged example
 
 
 @dataclass
@@ -45,6 +45,8 @@ class ChatOptions(FileOptions):
 
 
 class Chat(TextTask):
+    """Supervised fine-tuning on conversations. The loss covers only the assistant's replies."""
+
     Options = ChatOptions
     options: ChatOptions
     predicts_tokens = True
@@ -55,7 +57,7 @@ class Chat(TextTask):
         self._check_is_decoder("chat")
         if not getattr(tokenizer, "is_fast", False):
             raise ValueError(
-                f"chat needs a tokenizer that knows each token's place in the text, and {type(tokenizer).__name__} "
+                f"chat needs a tokenizer that reports each token's offsets in the text, and {type(tokenizer).__name__} "
                 "does not. Name one that has a tokenizer.json with --tokenizer_name."
             )
         if options.messages_column and (options.prompt_column or options.response_column or options.context_column):
@@ -71,19 +73,19 @@ class Chat(TextTask):
         self.stop_ids = sorted(tokenizer.convert_tokens_to_ids(list(self.template.stops)))
         self.encoder = Encoder(self.template)
 
-    def rows_in(self, path: Path) -> Iterator[Row]:
+    def rows_in(self, path: Path) -> Iterator[ParsedRow]:
         expected = [*KNOWN_COLUMNS, *filter(None, self.named)]
         unnamed = self.named.prompt or "prompt", self.named.response or "completion"
         return map(self.row_of, read_records(path, expected, unnamed, **self.options.reading))
 
-    def row_of(self, record: Record) -> Row:
+    def row_of(self, record: Record) -> ParsedRow:
         values, where = record
         if not isinstance(values, Mapping):
             raise ValueError(f"{where}: a row must be an object with named columns, not {str(values)[:40]!r}.")
-        with _naming(where):
-            return Row(read_conversation(values, _layout_of(tuple(values), self.named)), where)
+        with _errors_located(where):
+            return ParsedRow(read_conversation(values, _layout_of(tuple(values), self.named)), where)
 
-    def examples(self, rows: Iterable[Row], tally: Tally) -> Iterator[Example]:
+    def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
         for row in rows:
             turns, tools = row.content
             last = max((index for index, turn in enumerate(turns) if is_learned(turn)), default=None)
@@ -93,7 +95,7 @@ class Chat(TextTask):
             if not any(turn["content"].strip() for turn in turns[:last] if turn["role"] != "assistant"):
                 tally.skip(row, "it has no prompt before its reply")
                 continue
-            with _naming(row.where):
+            with _errors_located(row.where):
                 ids, labels = self.encoder.encode(Conversation(turns[: last + 1], tools), tally.notes)
             learned = [position for position, label in enumerate(labels) if label != IGNORED]
             kept = [position for position in learned if position < self.max_length]
@@ -113,12 +115,13 @@ class Chat(TextTask):
         return splits
 
     def marked(self, row: Mapping[str, Any]) -> str:
-        stretches = groupby(zip(row["input_ids"], row["labels"], strict=True), key=lambda pair: pair[1] != IGNORED)
-        texts = [(learned, _shortened(self._decode([token for token, _ in pairs]))) for learned, pairs in stretches]
+        """Decode an example, with the learned tokens between ⟦ and ⟧."""
+        segments = groupby(zip(row["input_ids"], row["labels"], strict=True), key=lambda pair: pair[1] != IGNORED)
+        texts = [(learned, _shortened(self._decode([token for token, _ in pairs]))) for learned, pairs in segments]
         return "".join(f"⟦{text}⟧" if learned else text for learned, text in texts)
 
     def adapt(self, model: Any) -> None:
-        """So that the saved model stops where it has learned to."""
+        """Make the saved model stop at the tokens that end its replies."""
         if len(self.tokenizer) > model.config.get_text_config().vocab_size and self.adds_tokens:
             model.resize_token_embeddings(len(self.tokenizer))
         own = _as_list(model.generation_config.eos_token_id)
@@ -131,8 +134,8 @@ class Chat(TextTask):
 
     def replies(self, trainer: Any, split: Split) -> list[dict[str, str]]:
         rows = split.rows.select(range(min(len(split.rows), self.options.num_replies)))
-        room = (self._positions or 2**31) - max(rows["prompt_length"])
-        self.max_target = min(self.options.max_reply_length, room)
+        free_positions = (self._positions or 2**31) - max(rows["prompt_length"])
+        self.max_target = min(self.options.max_reply_length, free_positions)
         batch_size = trainer.args.per_device_eval_batch_size
         texts = generate(trainer.model, self, rows, batch_size, 1, trainer.accelerator)
         replies = []
@@ -151,7 +154,7 @@ _layout_of = lru_cache(maxsize=64)(recognise)
 
 
 @contextmanager
-def _naming(where: str) -> Iterator[None]:
+def _errors_located(where: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:

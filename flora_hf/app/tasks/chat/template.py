@@ -11,7 +11,7 @@ from flora_hf.app.tasks.chat.turns import Conversation, Turn, read_tools, read_t
 
 logger = logging.getLogger("flora_hf")
 
-# Plain words and the end-of-text token, so that no embedding starts from nothing.
+# It uses only plain words and the end-of-text token, so the model needs no new embedding.
 DEFAULT_TEMPLATE = (
     "{% for message in messages %}"
     "{{ '### ' + message.role | capitalize + ':\\n' + message.content }}"
@@ -19,11 +19,11 @@ DEFAULT_TEMPLATE = (
     "{% endfor %}"
     "{% if add_generation_prompt %}{{ '### Assistant:\\n' }}{% endif %}"
 )
-_ASKED: Turn = {"role": "user", "content": "ProbeQuestion"}
-_REPLIED: Turn = {"role": "assistant", "content": "ProbeReply"}
-_ASKED_AGAIN: Turn = {"role": "user", "content": "ProbeSequel"}
+_QUESTION: Turn = {"role": "user", "content": "ProbeQuestion"}
+_REPLY: Turn = {"role": "assistant", "content": "ProbeReply"}
+_FOLLOW_UP: Turn = {"role": "user", "content": "ProbeSequel"}
 _TAG = re.compile(r"\s*(<[^\s<>]+>)")
-_WAY_OUT = "Pass another with --chat_template FILE, or --chat_template default."
+_ADVICE = "Pass another with --chat_template FILE, or --chat_template default."
 
 
 def install_template(tokenizer: Any, choice: str | None) -> None:
@@ -49,28 +49,28 @@ def install_template(tokenizer: Any, choice: str | None) -> None:
 
 
 class Template:
-    """Learns the template's habits by rendering small conversations, so it needs no list of model families."""
+    """A chat template. Its behaviour is found by rendering small conversations, so no list of models is needed."""
 
     def __init__(self, tokenizer: Any, stop_ids: list[int]) -> None:
         self.tokenizer = tokenizer
         try:
             self.opening = self._find_opening()
             self.closings, self.final_closing = self._find_closings()
-            plain = self.render([_ASKED, _REPLIED, _ASKED_AGAIN])
+            plain = self.render([_QUESTION, _REPLY, _FOLLOW_UP])
         except ValueError as error:
-            raise ValueError(f"The chat template cannot be used: {error} {_WAY_OUT}") from None
+            raise ValueError(f"The chat template cannot be used: {error} {_ADVICE}") from None
         self.stops = {*self.closings, *tokenizer.convert_ids_to_tokens(stop_ids)} - {None}
         special = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
         own = {tokenizer.bos_token, tokenizer.eos_token, tokenizer.pad_token} & special
-        self.frame = self.stops | own | {token for token in special if token in plain}  # what sets turns apart
+        self.control_tokens = self.stops | own | {token for token in special if token in plain}
 
         system = {"role": "system", "content": "ProbeSystem"}
-        self.shows_system = self._shows("ProbeSystem", [system, _ASKED, _REPLIED])
+        self.shows_system = self._shows("ProbeSystem", [system, _QUESTION, _REPLY])
         tool = {"name": "probe_tool", "description": "ProbeTool", "parameters": {"type": "object", "properties": {}}}
         tools = read_tools([tool])
         call = {"role": "assistant", "tool_calls": [{"name": "probe_tool", "arguments": {"text": "ProbeArgument"}}]}
-        exchange = read_turns([_ASKED, call, {"role": "tool", "content": "ProbeResult"}, _REPLIED])
-        self.shows_tools = self._shows("ProbeTool", [_ASKED, _REPLIED], tools)
+        exchange = read_turns([_QUESTION, call, {"role": "tool", "content": "ProbeResult"}, _REPLY])
+        self.shows_tools = self._shows("ProbeTool", [_QUESTION, _REPLY], tools)
         self.shows_calls, self.quotes_arguments = (
             all(self._shows(text, turns, tools) for text in ("ProbeArgument", "ProbeResult"))
             for turns in (exchange, _with_quoted_arguments(exchange))
@@ -83,7 +83,7 @@ class Template:
             raise ValueError(f"the template failed with {type(error).__name__}: {str(error).rstrip('.')}.") from error
 
     def fitted(self, conversation: Conversation, notes: set[str]) -> Conversation:
-        """What the template would drop or refuse, written as text that it shows. `notes` gets what was done."""
+        """Rewrite as plain text whatever the template would drop or refuse, and say so in `notes`."""
         turns, tools = conversation
         if tools and not self.shows_tools:
             notes.add("The chat template has no place for tools, so they are listed in the system turn, as JSON.")
@@ -114,19 +114,19 @@ class Template:
         return rest
 
     def _find_opening(self) -> str:
-        """What the template itself writes before a reply. Mistral's write nothing."""
-        closed, prompted = (self._after(_ASKED, [_ASKED], prompting) for prompting in (False, True))
-        between = self._after(_ASKED, [_ASKED, _REPLIED, _ASKED_AGAIN]).partition(_REPLIED["content"])[0]
-        self._after(_REPLIED, [_ASKED, _REPLIED, _ASKED_AGAIN])
+        """Return what the template writes before a reply. Mistral's templates write nothing."""
+        closed, prompted = (self._after(_QUESTION, [_QUESTION], prompting) for prompting in (False, True))
+        between = self._after(_QUESTION, [_QUESTION, _REPLY, _FOLLOW_UP]).partition(_REPLY["content"])[0]
+        self._after(_REPLY, [_QUESTION, _REPLY, _FOLLOW_UP])
         shared = shared_length(prompted, between)
         if prompted == closed and between[shared:].strip():
             raise ValueError(f"it ignores add_generation_prompt, so nothing would write {between[shared:]!r}.")
         return between[shared_length(closed, between) : shared]
 
     def _find_closings(self) -> tuple[list[str], str]:
-        """The tokens that end a reply, and the one to add where the template leaves the last reply open."""
-        last = self._after(_REPLIED, [_ASKED, _REPLIED])
-        inner = self._after(_REPLIED, [_ASKED, _REPLIED, _ASKED_AGAIN]).partition(_ASKED_AGAIN["content"])[0]
+        """Return the tokens that end a reply, and the one to append if the template leaves the last reply open."""
+        last = self._after(_REPLY, [_QUESTION, _REPLY])
+        inner = self._after(_REPLY, [_QUESTION, _REPLY, _FOLLOW_UP]).partition(_FOLLOW_UP["content"])[0]
         closing, final = self._first_token(inner), self._first_token(last)
         if closing is None:
             raise ValueError("no token ends a reply, so the model would never stop. Write {{ eos_token }} after it.")
@@ -143,7 +143,7 @@ class Template:
 
 
 def shared_length(one: str, other: str) -> int:
-    """Of the start that two texts share. Tags that only start alike, as <think> and <table> do, share nothing."""
+    """Return the length of the common prefix, which never ends inside a tag: <think> and <table> share nothing."""
     pairs = itertools.takewhile(lambda pair: pair[0] == pair[1], zip(one, other, strict=False))
     shared = "".join(character for character, _ in pairs)
     begun = re.search(r"<[^\s<>]*\Z", shared) if shared != one else None
@@ -165,7 +165,7 @@ def _with_tools_as_text(turns: list[Turn], tools: list[Any]) -> list[Turn]:
 
 
 def _with_quoted_arguments(turns: list[Turn]) -> list[Turn]:
-    """As OpenAI stores them, which is all that DeepSeek's templates take."""
+    """Write the arguments of tool calls as JSON strings, the only form that DeepSeek's templates take."""
 
     def quoted(call: dict[str, Any]) -> dict[str, Any]:
         return call | {"function": call["function"] | {"arguments": _as_json(call["function"]["arguments"])}}
