@@ -15,5 +15,5 @@ grid: {learning_rate: [2.5e-5, 5e-5, 1e-4]}
 methods:
   AdamW:
     settings: {optim: adamw_torch_fused}
-  Flora(32):
+  FLORA, rank 32:
     settings: {optim_args: rank=32}
