@@ -20,6 +20,13 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Run the files with slow tests first, so that parallel workers finish at about the same time."""
+    slow_files = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow_files)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def _freeze_imports():
     """Each Trainer's run collects garbage, which would otherwise walk all that was imported."""
@@ -38,7 +45,7 @@ def _clean_global_state():
 
 @pytest.fixture(autouse=True)
 def _restore_logger():
-    """The command line configures it."""
+    """Undo what the `flora-hf` command does to the package's logger."""
     logger = logging.getLogger("flora_hf")
     yield
     logger.handlers, logger.propagate = [], True
@@ -67,7 +74,7 @@ def chat_model(tmp_path_factory):
 
 @pytest.fixture
 def refused(capsys):
-    """Runs a command that must fail, and returns its one line."""
+    """A function that runs a `flora-hf` command that must fail, and returns its one-line error."""
 
     def run(command):
         capsys.readouterr()
@@ -83,7 +90,7 @@ def refused(capsys):
 
 @pytest.fixture
 def launched(monkeypatch):
-    """Trains in this process, which saves the imports, and lists the commands."""
+    """Make sweeps train in this process, which saves the imports, and list the commands that they launch."""
     commands = []
 
     def run(command, stdout, **_):

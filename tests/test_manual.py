@@ -20,9 +20,25 @@ PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))
 SNIPPETS = {
     f"{page.stem}-{number}": code
     for page in PAGES
-    if page.name not in ("neighbours.md", "offloading.md")  # theirs need other givens, and have tests of their own
+    if page.name
+    not in ("neighbours.md", "offloading.md")  # their examples need other variables, and are tested elsewhere
     for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 }
+
+# The notebook starts `flora-hf plan` as a process, which would repeat all the kernel's imports.
+PLAN_IN_THE_KERNEL = """
+import contextlib, io, subprocess
+from flora_hf.app.cli.main import main as _main
+
+def _check_output(command, *args, _original=subprocess.check_output, **options):
+    if command[1:3] != ["-m", "flora_hf"]:
+        return _original(command, *args, **options)
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        _main(command[3:])
+    return printed.getvalue()
+
+subprocess.check_output = _check_output
+"""
 
 
 @pytest.mark.parametrize("name", SNIPPETS)
@@ -48,6 +64,7 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.slow
 def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_recipe, chat_model, tmp_path):
     notebook = nbformat.read(launch.ROOT / "recipes" / "quickstart.ipynb", 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
@@ -55,6 +72,7 @@ def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_re
     cells.insert(tagged["flora"], nbformat.v4.new_code_cell(cells[tagged["flora"]].source))
     cells[tagged["parameters"]].source += f"\nMODEL, UPDATES, RANK = {str(t5_recipe.with_name('model'))!r}, 2, 4"
     cells[tagged["parameters"]].source += f"\nCHAT_MODEL, CHAT_UPDATES = {str(chat_model)!r}, 1"
+    cells[tagged["parameters"]].source += PLAN_IN_THE_KERNEL
     check = "assert not any('forward' in vars(module) for module in flora_model.modules())"
     notebook.cells = [*cells, nbformat.v4.new_code_cell(check)]
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()
@@ -64,10 +82,16 @@ def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_re
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
+@pytest.mark.slow
 def test_the_package_builds_checks_and_finds_its_configs_outside_the_checkout(tmp_path):
     def python(*arguments, **options):
         return subprocess.run(
-            [sys.executable, *arguments], check=True, capture_output=True, text=True, **options
+            [sys.executable, *arguments],
+            check=True,
+            capture_output=True,
+            text=True,
+            timeout=launch.TIME_LIMIT,
+            **options,
         ).stdout
 
     python("-m", "build", "--no-isolation", "--outdir", tmp_path, launch.ROOT)  # the wheel comes from the sdist

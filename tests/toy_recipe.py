@@ -7,6 +7,7 @@ import transformers as hf
 from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 from flora_hf.app.cli.main import main
+from flora_hf.app.files.configs import load_config
 from tests import tiny
 
 WORDS = [f"w{index}" for index in range(12)]
@@ -41,8 +42,9 @@ def create(folder, name):
         rows = [{"document": t, "summary": t} if name == "t5" else {"translation": {"de": t, "en": t}} for t in texts]
         (folder / f"{split}.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
         settings[f"{split}_file"] = str(folder / f"{split}.jsonl")
-    (folder / "toy.json").write_text(json.dumps(settings))
-    return folder / "toy.json"
+    (config := folder / "toy.json").write_text(json.dumps(settings))
+    config.write_text(json.dumps(load_config(config)))  # so that no run has to parse the YAML that it extends
+    return config
 
 
 def arguments(config, output, *flags):

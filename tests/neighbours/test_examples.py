@@ -101,7 +101,7 @@ def test_sentence_transformers(encoder):
 
 
 @pytest.mark.parametrize("by_flag", [True, False])
-def test_sentence_transformers_keeps_its_loss_weights_and_rates(by_flag, encoder):
+def test_sentence_transformers_keeps_its_loss_weights_and_learning_rates(by_flag, encoder):
     model = st.SentenceTransformer(encoder)
     loss = SoftmaxLoss(model, 24, 2)
     options = {"optim": "flora", "optim_args": "rank=5"} if by_flag else {}

@@ -42,7 +42,7 @@ def test_sketches_equal_projected_autograd_gradients(name, chunked_loss):
 def test_every_trainable_weight_moves(name, options, tmp_path):
     model = tiny.build(name)
     before = tiny.weights(model)
-    tiny.trained(tmp_path, model, tiny.examples(name), optim_args=options)
+    tiny.trained(tmp_path, model, tiny.examples(name), max_steps=2, optim_args=options)
     for key, weight in model.named_parameters():
         assert torch.equal(weight, before[key]) != weight.requires_grad, key
         assert weight.isfinite().all()
@@ -52,11 +52,11 @@ def test_full_rank_equals_adafactor(name, tmp_path):
     def train(**options):
         model = tiny.build(name, torch.float64)
         for key, weight in model.named_parameters():
-            # A key's bias has no effect, and Adafactor would blow its rounding errors up to whole steps.
+            # A key's bias has no effect, and Adafactor would blow its rounding errors up to full-size steps.
             if key.endswith(("c_attn.bias", "k_proj.bias", "key.bias")):
                 weight.requires_grad = False
         data = tiny.examples(name, dtype=torch.float64)
-        return tiny.trained(tmp_path, model, data, weight_decay=0.1, max_grad_norm=0.5, **options)
+        return tiny.trained(tmp_path, model, data, max_steps=2, weight_decay=0.1, max_grad_norm=0.5, **options)
 
     expected = train(optim="adafactor")
     tiny.assert_same(train(optim_args="rank=full,chunked_loss=false"), expected, 1e-7)

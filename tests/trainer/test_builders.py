@@ -1,4 +1,4 @@
-"""Someone else builds the optimizer, and their weights, groups and rates are kept."""
+"""Someone else builds the optimizer, and their weights, groups and learning rates are kept."""
 
 import pytest
 import transformers as hf

@@ -1,6 +1,7 @@
 """Layers and the Trainer under an imitation of CUDA's autocast, in bf16 and fp16. The oracle is plain autograd."""
 
 from collections import Counter
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -41,15 +42,15 @@ class Products(TorchDispatchMode):
 def test_sketches_equal_projected_gradients_and_the_products_are_in_16_bits(name, options, dtype):
     plain, model = tiny.build(name), tiny.build(name)
     optimizer = Flora(model, rank=5, chunked_loss=True, **options)
-    for each in (plain, model):
-        with Products() as products:
+    for each, counting in ((plain, nullcontext()), (model, products := Products())):
+        with counting:
             with torch.autocast("cpu", dtype):
                 loss = each(**tiny.batch(name)).loss
             (loss * 256).backward()
     assert products.counts[dtype] >= 0.9 * products.counts.total()
     sketches = [tiny.sketch_of(optimizer, weight) for weight in model.parameters() if weight.requires_grad]
     gradients = [weight.grad for weight in plain.parameters() if weight.requires_grad]
-    noise = 1e-3 * max(gradient.norm() for gradient in gradients)  # some, such as a key's bias, are nothing else
+    noise = 1e-3 * max(gradient.norm() for gradient in gradients)  # a key's bias has a gradient of pure noise
     for sketch, gradient in zip(sketches, gradients, strict=True):
         expected = sketch.spec.layout.matrix(gradient)
         if sketch.compressed:
@@ -59,6 +60,7 @@ def test_sketches_equal_projected_gradients_and_the_products_are_in_16_bits(name
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [

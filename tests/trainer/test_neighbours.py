@@ -1,4 +1,4 @@
-"""What else a script that already works may be doing."""
+"""FLORA together with TRL, PEFT and the other features that a training script may already use."""
 
 import copy
 
@@ -8,13 +8,14 @@ import torch
 import transformers as hf
 from peft import LoraConfig, get_peft_model
 
-from tests import tiny
+from tests import tiny, toy_chat
 
 
 def trl_run(kind, folder, **options):
     import trl
 
-    tokenizer = hf.AutoTokenizer.from_pretrained("distilbert/distilgpt2", pad_token="<|endoftext|>")
+    tokenizer = toy_chat.tokenizer("base")
+    tokenizer.pad_token = tokenizer.eos_token
     model = tiny.build(vocab_size=len(tokenizer))
     words = ["red", "green", "blue", "black", "white", "grey", "pink", "brown"]
     options = {"bf16": False, "learning_rate": 1e-3, **options}
@@ -31,6 +32,7 @@ def trl_run(kind, folder, **options):
     return model, before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["sft", "dpo"])
 def test_trl_trainer_moves_every_weight_and_matches_adafactor_at_full_rank(kind, tmp_path):
     model, before = trl_run(kind, tmp_path, optim_args="rank=5,embeddings=true")
@@ -74,7 +76,7 @@ def test_early_stopping_ends_on_the_best_checkpoint(tmp_path):
     tiny.assert_plain(run.model)
 
 
-def test_evaluating_and_generating_inside_a_window_change_nothing(tmp_path):
+def test_evaluating_and_generating_between_micro_batches_change_nothing(tmp_path):
     def look(model, **_):
         model.generate(torch.tensor([[4, 5]]), max_new_tokens=3, do_sample=False)
         assert model(**tiny.batch(seed=3)).logits.argmax(-1).shape == (2, tiny.LENGTH)  # with gradients on

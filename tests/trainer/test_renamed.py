@@ -15,26 +15,26 @@ def run(folder, name, seed=0, dtype=torch.float32, **options):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", ["vit", "mixtral"])
 def test_resumed_run_continues_bit_for_bit(name, dtype, tmp_path):
-    whole, resumed = run(tmp_path, name, 0, dtype), run(tmp_path, name, 1, dtype)
-    whole.train()
+    uninterrupted, resumed = run(tmp_path, name, 0, dtype), run(tmp_path, name, 1, dtype)
+    uninterrupted.train()
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
-    tiny.assert_same(whole.model, resumed.model)
+    tiny.assert_same(uninterrupted.model, resumed.model)
 
 
 def test_shards_and_a_weight_that_the_user_added_are_restored(tmp_path):
-    whole, resumed = run(tmp_path, "vit", 0), run(tmp_path, "vit", 1)
-    whole.model.added, resumed.model.added = torch.nn.Linear(2, 2), torch.nn.Linear(2, 2)
-    whole.train()
+    uninterrupted, resumed = run(tmp_path, "vit", 0), run(tmp_path, "vit", 1)
+    uninterrupted.model.added, resumed.model.added = torch.nn.Linear(2, 2), torch.nn.Linear(2, 2)
+    uninterrupted.train()
     (tmp_path / "checkpoint-4" / "model.safetensors").unlink()
-    whole.model.save_pretrained(tmp_path / "checkpoint-4", max_shard_size="10KB")
+    uninterrupted.model.save_pretrained(tmp_path / "checkpoint-4", max_shard_size="10KB")
     loaded = {}
     resumed.add_callback(tiny.Call(on_train_begin=lambda model, **_: loaded.update(tiny.weights(model))))
     resumed.train(resume_from_checkpoint=True)
-    torch.testing.assert_close(loaded, tiny.weights(whole.model), rtol=0, atol=0)
+    torch.testing.assert_close(loaded, tiny.weights(uninterrupted.model), rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("name", ["vit", "mixtral"])
-def test_the_best_model_is_restored_whole(name, tmp_path):
+def test_every_weight_of_the_best_model_is_restored(name, tmp_path):
     seen = {}
     spy = tiny.Call(on_step_end=lambda state, model, **_: seen.update({state.global_step: tiny.weights(model)}))
     scores = iter([1, 0])
@@ -67,10 +67,10 @@ def test_a_class_that_needs_more_than_its_config_is_named(tmp_path):
 @pytest.mark.parametrize("name", ["gpt2", "t5"])
 def test_tied_weights_are_restored_without_a_warning_but_a_missing_one_is_not(name, tmp_path, monkeypatch):
     monkeypatch.setattr("transformers.trainer.logger.warning", (warnings := []).append)
-    whole, resumed = run(tmp_path, name, 0), run(tmp_path, name, 1)
-    whole.train()
+    uninterrupted, resumed = run(tmp_path, name, 0), run(tmp_path, name, 1)
+    uninterrupted.train()
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
-    tiny.assert_same(whole.model, resumed.model)
+    tiny.assert_same(uninterrupted.model, resumed.model)
     assert "missing keys" not in str(warnings)
 
     weights = load_file(file := tmp_path / "checkpoint-2" / "model.safetensors")

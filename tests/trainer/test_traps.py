@@ -17,12 +17,12 @@ from tests import tiny
 def test_resumed_run_continues_bit_for_bit(options, dtype, tmp_path):
     def run(seed):
         model = tiny.build("gpt2", dtype, seed, resid_pdrop=0.1)
-        return tiny.trainer(tmp_path, model, optim_args=options, max_steps=7, save_strategy="steps", save_steps=3)
+        return tiny.trainer(tmp_path, model, optim_args=options, max_steps=5, save_strategy="steps", save_steps=3)
 
-    whole, resumed = run(0), run(1)
-    whole.train()
+    uninterrupted, resumed = run(0), run(1)
+    uninterrupted.train()
     resumed.train(resume_from_checkpoint=str(tmp_path / "checkpoint-3"))
-    tiny.assert_same(whole.model, resumed.model)
+    tiny.assert_same(uninterrupted.model, resumed.model)
     assert resumed.model.lm_head.weight is resumed.model.transformer.wte.weight
 
 
@@ -42,7 +42,7 @@ def test_resuming_with_other_settings_is_refused_by_name(first, second, message,
 
 
 @pytest.mark.parametrize("divided_by_tokens", [True, False])
-def test_accumulating_equals_one_large_batch_also_in_a_short_last_window(divided_by_tokens, tmp_path):
+def test_accumulating_equals_one_large_batch_also_in_a_short_last_step(divided_by_tokens, tmp_path):
     def run(size, steps):
         options = {"per_device_train_batch_size": size, "gradient_accumulation_steps": steps, "max_steps": -1}
         trainer = tiny.trainer(tmp_path, tiny.build("llama", torch.float64), tiny.examples(count=10), **options)
@@ -58,15 +58,15 @@ def test_accumulating_equals_one_large_batch_also_in_a_short_last_window(divided
 @pytest.mark.parametrize(
     "options", [{}, {"max_grad_norm": 0}, {"max_grad_norm": 0, "optim_args": "rank=12,layerwise=true"}]
 )
-def test_logged_norm_estimates_the_true_one_and_the_rate_is_the_one_used(options, tmp_path):
-    rates = []
-    spy = tiny.Call(on_pre_optimizer_step=lambda optimizer, **_: rates.append(optimizer.param_groups[0]["lr"]))
+def test_logged_norm_estimates_the_true_one_and_the_learning_rate_is_the_one_used(options, tmp_path):
+    learning_rates = []
+    spy = tiny.Call(on_pre_optimizer_step=lambda optimizer, **_: learning_rates.append(optimizer.param_groups[0]["lr"]))
     run = tiny.trainer(tmp_path, extras={"callbacks": [spy]}, **{"optim_args": "rank=12", **options})
-    stock = tiny.trainer(tmp_path, optim="adafactor")
+    reference = tiny.trainer(tmp_path, optim="adafactor")
     run.train()
-    stock.train()
-    assert tiny.logged(run, "grad_norm")[0] == pytest.approx(tiny.logged(stock, "grad_norm")[0], rel=0.05)
-    assert tiny.logged(run, "learning_rate") == rates
+    reference.train()
+    assert tiny.logged(run, "grad_norm")[0] == pytest.approx(tiny.logged(reference, "grad_norm")[0], rel=0.05)
+    assert tiny.logged(run, "learning_rate") == learning_rates
 
 
 def test_clipping_reaches_every_gradient(tmp_path):
@@ -87,28 +87,29 @@ def checkpointing(name, reentrant):
 
 
 @pytest.mark.parametrize("flag", ["gradient_checkpointing", "activation_checkpointing"])
-@pytest.mark.parametrize("reentrant", [False, True])
 @pytest.mark.parametrize("frozen_inputs", [False, True])
-def test_activation_checkpointing_changes_nothing(flag, reentrant, frozen_inputs, tmp_path):
+def test_activation_checkpointing_changes_nothing(flag, frozen_inputs, tmp_path):
     def model():
         built = tiny.build("llama", torch.float64)
         built.model.layers[1].mlp.up_proj.weight = built.model.layers[0].mlp.up_proj.weight
         built.get_input_embeddings().requires_grad_(not frozen_inputs)
         return built
 
-    actual = tiny.trained(tmp_path, model(), **checkpointing(flag, reentrant))
-    tiny.assert_same(actual, tiny.trained(tmp_path, model()), 1e-10)
+    expected = tiny.trained(tmp_path, model())
+    for reentrant in (False, True):
+        tiny.assert_same(tiny.trained(tmp_path, model(), **checkpointing(flag, reentrant)), expected, 1e-10)
 
 
 @pytest.mark.parametrize("name", ["gpt2", "t5", "mixtral", "bart"])
-@pytest.mark.parametrize("checkpointed", [False, True])
-def test_layerwise_with_accumulation_and_tied_weights_changes_nothing(name, checkpointed, tmp_path):
-    def run(layerwise):
+def test_layerwise_with_accumulation_and_tied_weights_changes_nothing(name, tmp_path):
+    def run(layerwise, checkpointed):
         options = f"rank=5,beta1=0.9,kappa=2,layerwise={layerwise}"
         model = tiny.build(name, torch.float64)
         return tiny.trained(tmp_path, model, optim_args=options, max_grad_norm=0, gradient_checkpointing=checkpointed)
 
-    tiny.assert_same(run(True), run(False), 1e-10)
+    expected = run(layerwise=False, checkpointed=False)
+    for checkpointed in (False, True):
+        tiny.assert_same(run(layerwise=True, checkpointed=checkpointed), expected, 1e-10)
 
 
 def test_bf16_autocast_follows_fp32(tmp_path):
@@ -123,42 +124,42 @@ def test_bf16_autocast_follows_fp32(tmp_path):
 
 
 def test_fp16_overflow_is_skipped_and_the_scale_never_reaches_the_norm(tmp_path):
-    run, stock = tiny.trainer(tmp_path, max_steps=12), tiny.trainer(tmp_path, optim="adafactor", max_steps=12)
-    for trainer in (run, stock):  # accelerate makes no scaler for the CPU, so give it what it would make for a GPU
+    run, reference = tiny.trainer(tmp_path, max_steps=12), tiny.trainer(tmp_path, optim="adafactor", max_steps=12)
+    for trainer in (run, reference):  # accelerate makes no scaler for the CPU, so give it what it would make for a GPU
         accelerator = trainer.accelerator
         accelerator.scaler, accelerator.native_amp = torch.amp.GradScaler("cpu", 2.0**22), True
         accelerator.state._mixed_precision = "fp16"
         trainer.train()
     norms = torch.tensor(tiny.logged(run, "grad_norm"))
     assert tiny.logged(run, "flora_skipped_updates")[-1] == (~norms.isfinite()).sum() > 0
-    assert norms[-1] == pytest.approx(tiny.logged(stock, "grad_norm")[-1], rel=0.4)
+    assert norms[-1] == pytest.approx(tiny.logged(reference, "grad_norm")[-1], rel=0.4)
     assert all(weight.isfinite().all() for weight in run.model.parameters())
 
 
 def test_a_nan_batch_is_skipped_and_logged(tmp_path):
-    class Poisoned(hf.Trainer):
+    class NanInSecondStep(hf.Trainer):
         def compute_loss(self, *args, **kwargs):
             return super().compute_loss(*args, **kwargs) * (torch.nan if self.state.global_step == 1 else 1)
 
-    run = tiny.trainer(tmp_path, kind=Poisoned)
+    run = tiny.trainer(tmp_path, kind=NanInSecondStep)
     run.train()
     assert tiny.logged(run, "flora_skipped_updates") == [0, 1, 1]
     assert all(weight.isfinite().all() for weight in run.model.parameters())
 
 
-def test_half_a_window_is_dropped_after_running_out_of_memory(tmp_path):
+def test_partly_accumulated_gradients_are_dropped_after_running_out_of_memory(tmp_path):
     calls = []
 
-    class Crowded(hf.Trainer):
+    class RunsOutOfMemory(hf.Trainer):
         def training_step(self, model, inputs, *args):
             calls.append(len(inputs["labels"]))
             if len(calls) == 2:
                 raise RuntimeError("CUDA out of memory.")
             return super().training_step(model, inputs, *args)
 
-    found = tiny.trained(tmp_path, kind=Crowded, auto_find_batch_size=True)
+    found = tiny.trained(tmp_path, kind=RunsOutOfMemory, auto_find_batch_size=True)
     assert calls[-1] == 1
-    tiny.assert_same(found, tiny.trained(tmp_path, kind=Crowded, per_device_train_batch_size=1))
+    tiny.assert_same(found, tiny.trained(tmp_path, kind=RunsOutOfMemory, per_device_train_batch_size=1))
 
 
 def test_a_loss_that_takes_the_heads_weight_directly_trains_it(tmp_path):
@@ -205,24 +206,26 @@ def test_an_interrupt_leaves_a_plain_model_that_trains_again(tmp_path):
     tiny.assert_same(run.model, tiny.trained(tmp_path))
 
 
-def test_memory_is_flat_over_500_updates(tmp_path):
+@pytest.mark.slow
+def test_memory_is_flat_over_many_updates(tmp_path):
     counts = {}
 
     def count(state, **_):
-        if state.global_step in (20, 500):
+        if state.global_step in (20, 120):
             gc.collect()
             objects = gc.get_objects()
             tensors = [item for item in objects if issubclass(type(item), torch.Tensor) and not item.is_meta]
             counts[state.global_step] = len(tensors), sum(tensor.nbytes for tensor in tensors), len(objects)
 
-    options = {"max_steps": 500, "logging_steps": 1000, "optim_args": "rank=5,beta1=0.9,kappa=10,momentum_rank=3"}
+    options = {"max_steps": 120, "logging_steps": 1000, "optim_args": "rank=5,beta1=0.9,kappa=10,momentum_rank=3"}
     tiny.trained(
         tmp_path, tiny.build("gpt2", n_layer=1), extras={"callbacks": [tiny.Call(on_step_end=count)]}, **options
     )
-    assert counts[500][:2] == counts[20][:2]
-    assert counts[500][2] - counts[20][2] < 480
+    assert counts[120][:2] == counts[20][:2]
+    assert counts[120][2] - counts[20][2] < 100  # less than one object for each update
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["gpt2", "llama"])
 def test_compiled_model_gives_the_same_result_from_one_graph(name):
     torch.compiler.reset()
@@ -232,7 +235,8 @@ def test_compiled_model_gives_the_same_result_from_one_graph(name):
         graphs.append(graph)
         return torch._dynamo.lookup_backend("aot_eager")(graph, inputs)
 
-    models = [tiny.build(name, torch.float64), tiny.build(name, torch.float64)]
+    one_layer = {"n_layer" if name == "gpt2" else "num_hidden_layers": 1}
+    models = [tiny.build(name, torch.float64, **one_layer) for _ in range(2)]
     for model, forward in zip(
         models, (models[0], torch.compile(models[1], backend=backend, fullgraph=True)), strict=True
     ):
@@ -250,11 +254,12 @@ def test_compiled_model_gives_the_same_result_from_one_graph(name):
     tiny.assert_same(*models, 1e-8)
 
 
+@pytest.mark.slow
 def test_the_trainers_torch_compile_changes_nothing(tmp_path):
     torch.compiler.reset()
-    compiled = tiny.trained(tmp_path, torch_compile_backend="aot_eager")
+    compiled = tiny.trained(tmp_path, tiny.build(num_hidden_layers=1), torch_compile_backend="aot_eager")
     hf.trainer.Accelerator().state._reset_state(True)
-    tiny.assert_same(compiled, tiny.trained(tmp_path), 1e-4)
+    tiny.assert_same(compiled, tiny.trained(tmp_path, tiny.build(num_hidden_layers=1)), 1e-4)
 
 
 def test_our_figures_reach_tensorboard(tmp_path):

@@ -19,7 +19,7 @@ def warnings_of(caplog, folder, **flags):
         ({"adam_beta1": 0.8, "adam_beta2": 0.95}, "adam_beta1=0.8 and adam_beta2=0.95. For momentum, set beta1=0.8"),
     ],
 )
-def test_adams_settings_are_said_once_to_be_ignored(flags, expected, caplog, tmp_path):
+def test_ignored_adam_settings_get_one_warning(flags, expected, caplog, tmp_path):
     assert [expected in text for text in warnings_of(caplog, tmp_path, **flags)] == [True] * bool(expected)
 
 

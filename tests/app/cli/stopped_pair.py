@@ -1,6 +1,5 @@
-"""One of two processes. Trains calmly, and then again with a SIGTERM for the second process, and resumes."""
+"""One of two processes. It trains without interruption, then again with a SIGTERM for the second, and resumes."""
 
-import os
 import signal
 import sys
 from pathlib import Path
@@ -20,11 +19,10 @@ def signal_the_second(self, args, state, control, **kwargs):
 if __name__ == "__main__":
     folder, command = Path(sys.argv[1]), sys.argv[2:]
     PartialState.destroy_process_group = lambda self: None  # the three runs share one
-    main([*command, f"--output_dir={folder / 'calm'}"])
+    main([*command, f"--output_dir={folder / 'uninterrupted'}"])
     Meter.on_substep_end = signal_the_second
     with pytest.raises(SystemExit, match="143"):
         main([*command, f"--output_dir={folder / 'stopped'}"])
     assert (folder / "stopped" / "checkpoint-4" / "whole").exists()
     main([*command, f"--output_dir={folder / 'stopped'}"])
     PartialState().wait_for_everyone()
-    os._exit(0)  # gloo's threads can abort an ordinary exit

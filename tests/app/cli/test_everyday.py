@@ -12,7 +12,7 @@ from tests.toy_chat import arguments, train, write, write_pairs
 FAST = ["--learning_rate", 1e-2, "--total_batch_size", 4]
 
 
-def test_text_keeps_a_document_whole_and_holds_out_blocks(chat_model, tmp_path):
+def test_text_keeps_every_token_of_a_document_and_holds_out_blocks(chat_model, tmp_path):
     code = "".join(f"def f{n}():\n    return {n}\n\n" for n in range(40))
     (file := tmp_path / "code.txt").write_text(code)
     results = train(chat_model, tmp_path / "run", "--train_file", file, "--block_size", 32, *FAST, config="text")
@@ -21,6 +21,7 @@ def test_text_keeps_a_document_whole_and_holds_out_blocks(chat_model, tmp_path):
     assert results["eval_loss"] < results["before_loss"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("config", "score", "flags"),
     [
@@ -44,6 +45,7 @@ def colours(count):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["bert", "llama"])
 def test_a_classifier_learns_the_files_labels(name, tmp_path, capsys):
     model, words = tmp_path / "model", toy_chat.tokenizer("base")
@@ -76,13 +78,13 @@ def test_macro_f1_matches_a_value_worked_out_by_hand():
 
 def test_repeated_flags_folders_and_globs_are_all_read_in_order(chat_model, tmp_path):
     (tmp_path / "shards").mkdir()
-    lines = write_pairs(tmp_path / "whole.jsonl", 8).read_text().splitlines(keepends=True)
+    lines = write_pairs(tmp_path / "joined.jsonl", 8).read_text().splitlines(keepends=True)
     for index, name in enumerate(["z.jsonl", "shards/2.jsonl", "shards/10.jsonl", "a1.jsonl"]):
         (tmp_path / name).write_text("".join(lines[2 * index : 2 * index + 2]))
     parts = ["--train_file", tmp_path / "z.jsonl", "--train_file", tmp_path / "shards", tmp_path / "a*.jsonl"]
     train(chat_model, tmp_path / "parts", *parts, *FAST)
-    train(chat_model, tmp_path / "whole", "--train_file", tmp_path / "whole.jsonl", *FAST)
-    assert toy_recipe.final_weights(tmp_path / "parts") == toy_recipe.final_weights(tmp_path / "whole")
+    train(chat_model, tmp_path / "joined", "--train_file", tmp_path / "joined.jsonl", *FAST)
+    assert toy_recipe.final_weights(tmp_path / "parts") == toy_recipe.final_weights(tmp_path / "joined")
 
 
 def test_a_later_layer_of_a_sweep_replaces_the_files_of_an_earlier_one():
@@ -124,13 +126,13 @@ def test_the_batch_is_divided_around_the_users_flags(flags, micro_batch, accumul
 
 
 @pytest.mark.parametrize(
-    ("width", "flags", "rate"), [(24, "", 1e-4), (4096, "", 2e-5), (4096, "--learning_rate 3e-4", 3e-4)]
+    ("width", "flags", "lr"), [(24, "", 1e-4), (4096, "", 2e-5), (4096, "--learning_rate 3e-4", 3e-4)]
 )
-def test_a_wider_model_gets_a_lower_rate_unless_the_user_names_one(width, flags, rate, tmp_path):
+def test_a_wider_model_gets_a_lower_learning_rate_unless_the_user_names_one(width, flags, lr, tmp_path):
     model = toy_chat.save_model(tmp_path / "model", hidden_size=width, num_hidden_layers=1)
     file = write_pairs(tmp_path / "mine.jsonl", 1)
     train(model, tmp_path / "run", "--train_file", file, "--do_eval", "false", "--optim_args=rank=4", *flags.split())
-    assert toy_chat.used_arguments(tmp_path / "run").learning_rate == rate
+    assert toy_chat.used_arguments(tmp_path / "run").learning_rate == lr
 
 
 @pytest.mark.parametrize(

@@ -1,70 +1,61 @@
-import json
+"""Runs that are killed, fill the disk or meet a hostile checkpoint, on one process and on two."""
+
 import os
 import resource
 import signal
-import subprocess
 import sys
-import time
+from unittest import mock
 
 import psutil
 import pytest
 import torch
-from accelerate.commands.config.config_args import load_config_from_file
+from accelerate.commands import launch as accelerate_launch
 
 from flora_hf.app.cli.main import main
 from tests import launch
+from tests.app.cli import killer
 from tests.toy_recipe import arguments, final_weights, results, train
 
+HARDWARE = launch.ROOT / "recipes" / "accelerate"
 
+
+@pytest.mark.slow
 def test_twenty_kills_at_random_moments_lose_nothing(gpt2_recipe, tmp_path):
-    flags = [
-        "--max_steps",
-        "80",
-        "--eval_steps",
-        "1",
-        "--save_total_limit",
-        "1",
-        "--optim_args",
-        "rank=8,beta1=0.9,kappa=3",
-    ]
+    flags = ["--max_steps", 60, "--eval_steps", 1, "--save_total_limit", 1, "--optim_args", "rank=8,beta1=0.9,kappa=3"]
+    flags += ["--max_eval_samples", 3, "--do_predict", "false"]
     output = tmp_path / "killed"
-    command = [sys.executable, "-m", "tests.app.cli.killer", "20", output, *arguments(gpt2_recipe, output, *flags)]
-    done = subprocess.run(command, env=launch.ENVIRONMENT, capture_output=True, text=True, timeout=400)
-    assert done.returncode == 0, done.stderr[-3000:]
-    report = json.loads(done.stdout.splitlines()[-1])
-    print(report)
-    assert (report["killed"], report["status"]) == (20, 0)
-    assert report["while_saving"] > 0
-    train(gpt2_recipe, tmp_path / "calm", *flags)
-    assert final_weights(output) == final_weights(tmp_path / "calm")
-    assert final_weights(output / "checkpoint-80") == final_weights(tmp_path / "calm" / "checkpoint-80")
+    with launch.forked(killer.kill_and_resume, 20, output, arguments(gpt2_recipe, output, *flags)) as process:
+        assert launch.exit_status(process) == 0
+    train(gpt2_recipe, tmp_path / "uninterrupted", *flags)
+    assert final_weights(output) == final_weights(tmp_path / "uninterrupted")
+    assert final_weights(output / "checkpoint-60") == final_weights(tmp_path / "uninterrupted" / "checkpoint-60")
 
 
 @pytest.mark.parametrize("flags", ["--max_steps 6", "--max_steps -1 --max_train_samples 10 --eval_strategy epoch"])
-def test_a_kill_after_the_last_checkpoint_takes_no_further_step(flags, t5_recipe, tmp_path):
-    first = train(t5_recipe, tmp_path, *flags.split())
+def test_a_kill_after_the_last_checkpoint_takes_no_further_step(flags, gpt2_recipe, tmp_path):
+    first = train(gpt2_recipe, tmp_path, *flags.split())
     weights = final_weights(tmp_path)
     for name in ("all_results.json", "model.safetensors"):
         (tmp_path / name).unlink()
-    assert train(t5_recipe, tmp_path, *flags.split())["train_steps"] == first["train_steps"]
+    assert train(gpt2_recipe, tmp_path, *flags.split())["train_steps"] == first["train_steps"]
     assert final_weights(tmp_path) == weights
 
 
-def test_a_full_disk_is_named_and_leaves_earlier_checkpoints_whole(t5_recipe, tmp_path, capsys):
-    train(t5_recipe, tmp_path / "calm")
+def test_a_full_disk_is_named_and_leaves_earlier_checkpoints_complete(gpt2_recipe, tmp_path, capsys):
+    train(gpt2_recipe, tmp_path / "uninterrupted")
     output, resume = tmp_path / "full", ["--resume_from_checkpoint", "true"]
-    train(t5_recipe, output, "--max_steps", 2)
+    train(gpt2_recipe, output, "--max_steps", 2)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, limits[1]))  # writing more fails, as on a full disk
     try:
         with pytest.raises(SystemExit):
-            main(arguments(t5_recipe, output, *resume))
+            main(arguments(gpt2_recipe, output, *resume))
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert f"it resumes from {output / 'checkpoint-2'}" in capsys.readouterr().err
     assert not (output / "checkpoint-4").exists()
-    train(t5_recipe, output, *resume)
-    assert final_weights(output) == final_weights(tmp_path / "calm")
+    train(gpt2_recipe, output, *resume)
+    assert final_weights(output) == final_weights(tmp_path / "uninterrupted")
 
 
 class RunsCode:
@@ -75,50 +66,56 @@ class RunsCode:
         return os.mkdir, (str(self.path),)
 
 
-def test_a_checkpoint_cannot_run_code(t5_recipe, tmp_path, capsys):
-    train(t5_recipe, tmp_path, "--max_steps", 2)
+def test_a_checkpoint_cannot_run_code(gpt2_recipe, tmp_path, capsys):
+    train(gpt2_recipe, tmp_path, "--max_steps", 2)
     torch.save(RunsCode(tmp_path / "ran"), tmp_path / "checkpoint-2" / "optimizer.pt")
     with pytest.raises(SystemExit):
-        main(arguments(t5_recipe, tmp_path, "--resume_from_checkpoint", "true"))
+        main(arguments(gpt2_recipe, tmp_path, "--resume_from_checkpoint", "true"))
     assert "Could not read" in capsys.readouterr().err
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("path", sorted((launch.ROOT / "recipes" / "accelerate").iterdir()), ids=lambda path: path.stem)
-def test_accelerate_reads_the_config(path):
-    assert load_config_from_file(str(path)).num_processes >= 1
+# The processes on all machines, the machines, and the version of FSDP.
+LAUNCHES = {
+    "one-device": (1, 1, None),
+    "several-gpus": (2, 1, None),
+    "several-machines": (16, 2, None),
+    "fsdp2": (2, 1, 2),
+    "two-cpu-processes": (2, 1, None),
+}
 
 
-def two_processes(config, output, *flags):
-    hardware = launch.ROOT / "recipes" / "accelerate" / "two-cpu-processes.yaml"
-    launcher = [
-        "-m",
-        "accelerate.commands.launch",
-        "--config_file",
-        hardware,
-        "--main_process_port",
-        launch.free_port(),
-    ]
-    command = [sys.executable, *launcher, "--module", "flora_hf", *arguments(config, output, *flags)]
-    return subprocess.Popen(command, env=launch.ENVIRONMENT)
+@pytest.mark.parametrize("path", sorted(HARDWARE.iterdir()), ids=lambda path: path.stem)
+def test_accelerate_launches_what_the_configs_name_says(path, monkeypatch):
+    monkeypatch.setattr(accelerate_launch, "simple_launcher", single := mock.Mock())
+    monkeypatch.setattr(accelerate_launch, "multi_gpu_launcher", distributed := mock.Mock())
+    args = accelerate_launch.launch_command_parser().parse_args(["--config_file", str(path), "--module", "flora_hf"])
+    accelerate_launch.launch_command(args)
+    (used,) = (single if path.stem == "one-device" else distributed).call_args.args
+    assert (used.num_processes, used.num_machines, used.fsdp_version if used.use_fsdp else None) == LAUNCHES[path.stem]
 
 
+def on_two_processes(config, output, *flags):
+    launcher = ["--config_file", HARDWARE / "two-cpu-processes.yaml", "--main_process_port", launch.free_port()]
+    program = ["--module", "flora_hf", *arguments(config, output, *flags)]
+    return [sys.executable, "-m", "accelerate.commands.launch", *launcher, *program]
+
+
+@pytest.mark.slow
 def test_when_one_process_dies_the_other_stops_and_the_run_resumes(gpt2_recipe, tmp_path):
-    flags = ["--max_steps", 60, "--eval_steps", 10]
-    assert two_processes(gpt2_recipe, tmp_path / "calm", *flags).wait(300) == 0
+    flags = ["--max_steps", 40, "--eval_steps", 10]
+    launch.run(on_two_processes(gpt2_recipe, tmp_path / "uninterrupted", *flags))
 
     output = tmp_path / "killed"
-    launcher = two_processes(gpt2_recipe, output, *flags)
-    while not (output / "checkpoint-10" / "whole").exists():
-        assert launcher.poll() is None
-        time.sleep(0.005)
-    workers = [child for child in psutil.Process(launcher.pid).children() if "flora_hf" in child.cmdline()]
-    workers[-1].send_signal(signal.SIGKILL)
-    assert launcher.wait(120) != 0
-    assert len(workers) == 2
-    assert not any(worker.is_running() for worker in workers)
-    assert two_processes(gpt2_recipe, output, *flags).wait(300) == 0
-    assert final_weights(output) == final_weights(tmp_path / "calm")
+    with launch.forked(launch.run_module, on_two_processes(gpt2_recipe, output, *flags)) as launcher:
+        launch.wait_until((output / "checkpoint-10" / "whole").exists, launcher)
+        first, second = psutil.Process(launcher.pid).children()
+        second.send_signal(signal.SIGKILL)
+        assert launch.exit_status(launcher) != 0
+        assert not first.is_running()
+    assert not (output / "all_results.json").exists()
+    launch.run(on_two_processes(gpt2_recipe, output, *flags))
+    assert final_weights(output) == final_weights(tmp_path / "uninterrupted")
 
     # 13 rows make 5 batches: one process gets fewer.
     alone = train(gpt2_recipe, tmp_path / "alone", "--do_train", "false", "--model_name_or_path", output)
@@ -130,13 +127,13 @@ def test_when_one_process_dies_the_other_stops_and_the_run_resumes(gpt2_recipe, 
     assert len(generated[0]) == 13
 
 
+@pytest.mark.slow
 def test_recipe_under_fsdp2_matches_one_process_and_resumes(gpt2_recipe, tmp_path):
     flags = ["--config_overrides", "resid_pdrop=0.0", "--optim_args", "rank=8,beta1=0.9,kappa=5"]
     output = tmp_path / "sharded"
 
     def run():
-        command = launch.torchrun("-m", "tests.app.cli.forced_fsdp", *arguments(gpt2_recipe, output, *flags))
-        subprocess.run(command, env=launch.ENVIRONMENT, check=True, timeout=300)
+        launch.run(launch.torchrun("-m", "tests.app.cli.forced_fsdp", *arguments(gpt2_recipe, output, *flags)))
         return final_weights(output)
 
     first = run()

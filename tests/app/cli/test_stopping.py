@@ -1,7 +1,6 @@
 """Ctrl-C and SIGTERM, and running out of memory."""
 
 import signal
-import subprocess
 
 import pytest
 import torch
@@ -43,6 +42,7 @@ def stopped(command, capsys):
     return stop.value.code, capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("number", "update", "flags"),
     [
@@ -50,7 +50,7 @@ def stopped(command, capsys):
         (signal.SIGTERM, 3, "--train_file {}/train.jsonl --eval_strategy epoch --save_strategy no"),
         (signal.SIGTERM, 5, "--dataset_name {} --streaming true --max_steps 8 --max_held_out 2"),
     ],
-    ids=["in the second epoch", "at an epoch's end", "in a stream's second round"],
+    ids=["in the second epoch", "at an epoch's end", "in a stream's second pass"],
 )
 def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
     number, update, flags, model, in_update, tmp_path, capsys
@@ -58,7 +58,7 @@ def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
     (tmp_path / "set").mkdir()
     write_pairs(tmp_path / "set" / "train.jsonl", 12)
     flags, handler = [*FLAGS, *flags.format(tmp_path / "set").split()], signal.getsignal(number)
-    calm = train(model, tmp_path / "calm", *flags)
+    expected = train(model, tmp_path / "uninterrupted", *flags)
     in_update(update, lambda: signal.raise_signal(number))
     status, message = stopped(arguments(model, tmp_path / "run", *flags), capsys)
     assert status == 128 + number
@@ -66,8 +66,8 @@ def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
     assert signal.getsignal(number) is handler
     resumed = train(model, tmp_path / "run", *flags)
     assert "Resuming from" in capsys.readouterr().err
-    assert final_weights(tmp_path / "run") == final_weights(tmp_path / "calm")
-    assert (resumed["before_loss"], resumed["eval_loss"]) == (calm["before_loss"], calm["eval_loss"])
+    assert final_weights(tmp_path / "run") == final_weights(tmp_path / "uninterrupted")
+    assert (resumed["before_loss"], resumed["eval_loss"]) == (expected["before_loss"], expected["eval_loss"])
 
 
 def test_a_second_ctrl_c_does_not_wait(model, in_update, tmp_path, capsys):
@@ -87,11 +87,11 @@ def test_changed_data_stops_a_resumed_run_and_loses_nothing(model, in_update, tm
     assert train(model, tmp_path / "run", *flags)["train_steps"] == 9
 
 
-def run_out_on_a_card():
+def run_out_of_gpu_memory():
     raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has a total capacity of")
 
 
-@pytest.mark.parametrize(("fail", "update"), [(run_out_on_a_card, 1), (lambda: torch.empty(2**58), 3)])
+@pytest.mark.parametrize(("fail", "update"), [(run_out_of_gpu_memory, 1), (lambda: torch.empty(2**58), 3)])
 def test_running_out_of_memory_ends_in_advice_that_works(fail, update, model, in_update, tmp_path, refused):
     flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS, "--save_steps", 2]
     in_update(update, fail)
@@ -103,11 +103,13 @@ def test_running_out_of_memory_ends_in_advice_that_works(fail, update, model, in
     assert train(model, tmp_path / "run", *flags, *advice.split(), *resume.split())["train_steps"] == 9
 
 
+@pytest.mark.slow
 def test_a_signal_to_one_of_two_processes_stops_both_and_they_resume_to_the_same_weights(model, tmp_path):
     file = write_pairs(tmp_path / "mine.jsonl", 15)
     flags = [*FLAGS, "--train_file", file, "--train_val_split", 0.2, "--per_device_train_batch_size", 1]
-    command = launch.torchrun("-m", "tests.app.cli.stopped_pair", tmp_path, *arguments(model, "set below", *flags))
-    subprocess.run(list(map(str, command)), env=launch.ENVIRONMENT, check=True, timeout=300)
-    assert final_weights(tmp_path / "stopped") == final_weights(tmp_path / "calm")
-    alone = train(tmp_path / "calm", tmp_path / "alone", *flags, "--do_train", "false")  # 3 rows do not divide by 2
-    assert results(tmp_path / "calm")["eval_loss"] == pytest.approx(alone["eval_loss"], rel=1e-5)
+    launch.run(launch.torchrun("-m", "tests.app.cli.stopped_pair", tmp_path, *arguments(model, "set below", *flags)))
+    assert final_weights(tmp_path / "stopped") == final_weights(tmp_path / "uninterrupted")
+    alone = train(
+        tmp_path / "uninterrupted", tmp_path / "alone", *flags, "--do_train", "false"
+    )  # 3 rows do not divide by 2
+    assert results(tmp_path / "uninterrupted")["eval_loss"] == pytest.approx(alone["eval_loss"], rel=1e-5)

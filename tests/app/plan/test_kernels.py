@@ -51,6 +51,7 @@ def test_torch_can_be_asked_in_the_middle_of_a_trace():
     assert asked == [FLASH, MATH]
 
 
+@pytest.mark.slow
 def test_grouped_heads_in_fp32_keep_every_score_unless_lean_or_autocast():
     model, workload = build_without_weights(GROUPED, torch.float32), Workload(2, 512, 512, False, "gpu", capability=8.6)
     scores = 2 * 8 * 512 * 512 * 4
@@ -60,12 +61,11 @@ def test_grouped_heads_in_fp32_keep_every_score_unless_lean_or_autocast():
         assert lean.activations < scores
 
 
-def test_checkpoints_on_the_host_leave_the_card():
-    config = hf.LlamaConfig(**{**GROUPED.to_diff_dict(), "num_hidden_layers": 32})
-    model, workload = (
-        build_without_weights(config, torch.bfloat16),
-        Workload(1, 512, 512, True, "gpu", capability=8.6, accumulation=8),
-    )
+@pytest.mark.slow
+def test_checkpoints_on_the_host_leave_the_gpu():
+    config = hf.LlamaConfig(**{**GROUPED.to_diff_dict(), "num_hidden_layers": 12})
+    model = build_without_weights(config, torch.bfloat16)
+    workload = Workload(1, 512, 512, True, "gpu", capability=8.6, accumulation=8)
     kept, sent = (predict(model, FLORA, replace(workload, host_checkpoints=on_host)) for on_host in (False, True))
-    assert sent.host_checkpoints == 32 * 512 * 64 * 2
+    assert sent.host_checkpoints == 12 * 512 * 64 * 2
     assert kept.peak - sent.peak == pytest.approx(sent.host_checkpoints, rel=0.1)

@@ -15,7 +15,7 @@ SCRIPT = launch.ROOT / "recipes" / "studies" / "forgetting.py"
 TEXTS = ["w3 w1 w4 w1 w5 w9", "w2 w7 w1"]
 
 
-def stock_loss(folder):
+def reference_loss(folder):
     model, tokenizer = hf.AutoModelForCausalLM.from_pretrained(folder), hf.AutoTokenizer.from_pretrained(folder)
     ids = [torch.tensor([tokenizer.encode(text)]) for text in TEXTS]
     counts = [row.numel() - 1 for row in ids]
@@ -33,7 +33,7 @@ def test_the_rise_is_that_of_the_models_own_loss(gpt2_recipe, tmp_path, monkeypa
     runpy.run_path(str(SCRIPT), run_name="__main__")
 
     [weights] = out.rglob("model.safetensors")
-    before, after = stock_loss(gpt2_recipe.parent / "model"), stock_loss(weights.parent)
+    before, after = reference_loss(gpt2_recipe.parent / "model"), reference_loss(weights.parent)
     assert abs(after - before) > 0.01
     assert json.loads(stored.read_text()) == {
         "Untrained": {"0": {"text_loss": pytest.approx(before, abs=1e-5)}},

@@ -40,8 +40,8 @@ def results(tmp_path):
             name, {}, {"learning_rate": list(grid)} if grid else {}, list(seeds), None, paper, bool(paper), None
         )
 
-    def add(name, stage, rate=None, seed=0, status="finished", hits=None, **figures):
-        point, settings = {"learning_rate": rate} if rate else {}, {"do_train": name != "Untrained"}
+    def add(name, stage, lr=None, seed=0, status="finished", hits=None, **figures):
+        point, settings = {"learning_rate": lr} if lr else {}, {"do_train": name != "Untrained"}
         scores = {"test_accuracy": np.mean(hits)} if hits else {}
         by_row = {"accuracy": hits} if hits else {}
         file.write(Record(name, stage, point, seed, status, settings, {}, None, figures | scores, {}, by_row))
@@ -94,7 +94,7 @@ def test_loss_against_memory_is_drawn_for_the_first_seed(results, monkeypatch):
     assert points == [[1200, 2.0], [600, 2.2]]
 
 
-def test_a_later_seeds_curve_does_not_stand_in_for_a_first_seed_that_diverged(results, monkeypatch):
+def test_a_later_seeds_curve_does_not_replace_that_of_a_first_seed_that_diverged(results, monkeypatch):
     head, *runs = map(json.loads, results.read_text().splitlines())
     for run in runs:
         run["curves"] = {"loss": [[1, 5.0 + run["seed"]]]}

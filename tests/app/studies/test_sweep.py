@@ -1,22 +1,22 @@
 import json
-import os
 import shutil
 import signal
-import subprocess
-import sys
-import time
+from functools import partial
+from unittest import mock
 
 import pytest
 from filelock import FileLock
 
 from flora_hf.app.cli.main import main
+from flora_hf.app.recipe.settings import as_flags
 from flora_hf.app.studies import job
 from flora_hf.app.studies.grid import load_sweep
 from flora_hf.app.studies.results import Results
 from tests import launch
 from tests.toy_recipe import train
 
-RATES = {"learning_rate": ["1e-6", "1e-2", "1e30"]}
+LEARNING_RATES = {"learning_rate": ["1e-6", "1e-2", "1e30"]}
+LONG = {"max_steps": 30, "eval_steps": 10}
 
 
 def write_sweep(folder, config, methods, **more):
@@ -28,9 +28,10 @@ def records(folder):
     return Results.read(folder / "out" / "study.jsonl").records
 
 
+@pytest.mark.slow
 def test_the_best_trial_alone_is_tested_and_equals_a_plain_run(t5_recipe, tmp_path, launched, capsys):
     methods = {"Untrained": {"settings": {"do_train": False}, "grid": {}}, "Flora": {"seeds": [0, 1]}}
-    command = write_sweep(tmp_path, t5_recipe, methods, grid=RATES, cost={"max_steps": 3}, reference="Flora")
+    command = write_sweep(tmp_path, t5_recipe, methods, grid=LEARNING_RATES, cost={"max_steps": 3}, reference="Flora")
     main(command)
     _, slow, best, wild, first, second, cost = records(tmp_path)
     assert [run.status for run in (slow, best, wild)] == ["finished", "finished", "diverged"]
@@ -56,9 +57,9 @@ def test_the_best_trial_alone_is_tested_and_equals_a_plain_run(t5_recipe, tmp_pa
     assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_failure_is_recorded_stops_nothing_and_is_repeated_on_request(t5_recipe, tmp_path, launched):
+def test_a_failure_is_recorded_stops_nothing_and_is_repeated_on_request(gpt2_recipe, tmp_path, launched):
     methods = {"Later": {"settings": {"model_name_or_path": str(tmp_path / "later")}}, "Sound": None}
-    command = write_sweep(tmp_path, t5_recipe, methods)
+    command = write_sweep(tmp_path, gpt2_recipe, methods)
     for _ in range(2):
         with pytest.raises(SystemExit, match="1"):
             main(command)
@@ -67,11 +68,12 @@ def test_a_failure_is_recorded_stops_nothing_and_is_repeated_on_request(t5_recip
         ("failed", "flora-hf: refused"),
         ("finished", None),
     ]
-    shutil.copytree(t5_recipe.with_name("model"), tmp_path / "later")
+    shutil.copytree(gpt2_recipe.with_name("model"), tmp_path / "later")
     main([*command, "--retry"])
     assert [run.status for run in records(tmp_path)] == ["finished"] * 2
 
 
+@pytest.mark.slow
 def test_results_follow_the_data_to_another_folder_and_refuse_other_settings(t5_recipe, tmp_path, launched, refused):
     main(write_sweep(tmp_path, t5_recipe, {"Flora": None}, grid={"learning_rate": ["1e-6", "1e-5"]}))
     shutil.rmtree(next((tmp_path / "out").glob("flora-*/")))
@@ -88,34 +90,41 @@ def test_results_follow_the_data_to_another_folder_and_refuse_other_settings(t5_
     assert "train_file=sha256:" in refused([*command, "--train_file", str(moved)])
 
 
-def test_a_method_that_another_process_runs_is_left_to_it(t5_recipe, tmp_path, launched):
-    command = write_sweep(tmp_path, t5_recipe, {"A": None, "B": None})
+def test_a_method_that_another_process_runs_is_left_to_it(gpt2_recipe, tmp_path, launched):
+    command = write_sweep(tmp_path, gpt2_recipe, {"A": None, "B": None})
     taken = load_sweep(tmp_path / "study.json").methods[0]
     with FileLock(f"{job.method_folder(tmp_path / 'out', taken)}.lock"):
         main(command)
     assert [run.method for run in records(tmp_path)] == ["B"]
 
 
-@pytest.mark.parametrize("whole_group", [True, False])
-def test_a_killed_sweep_resumes_to_the_same_result(whole_group, t5_recipe, tmp_path):
-    settings = {"max_steps": 60, "eval_steps": 10}
-    command = [sys.executable, "-m", "flora_hf", *write_sweep(tmp_path, t5_recipe, {"Flora": None}, settings=settings)]
-    with subprocess.Popen(command, env=launch.ENVIRONMENT, start_new_session=True) as sweep:
-        while not list(tmp_path.glob("out/*/*/checkpoint-*/whole")):
-            assert sweep.poll() is None
-            time.sleep(0.02)
-        (os.killpg if whole_group else os.kill)(sweep.pid, signal.SIGKILL)
-    assert records(tmp_path) == []
-    main(command[3:])
+def sweep_in_one_process(command):
+    """A kill of this process ends the sweep and its run together, as a power cut would."""
+    job.subprocess.run = lambda command, **_: launch.run_module(command)
+    main(command)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run_survives", [False, True])
+def test_a_killed_sweep_resumes_to_the_same_result(run_survives, gpt2_recipe, tmp_path, launched, capsys):
+    command = write_sweep(tmp_path, gpt2_recipe, {"Flora": None}, settings=LONG)
+    with launch.forked(main if run_survives else sweep_in_one_process, command) as sweep:
+        launch.wait_until(lambda: list(tmp_path.glob("out/*/*/checkpoint-*/whole")), sweep)
+        sweep.kill()
+        assert launch.exit_status(sweep) == -signal.SIGKILL
+        assert records(tmp_path) == []
+        with mock.patch.object(job, "FileLock", partial(FileLock, timeout=launch.TIME_LIMIT)):
+            main(command)  # which waits for a run that survived
+    assert len(launched) == (0 if run_survives else 1)
+    assert ("Resuming" in capsys.readouterr().err) != run_survives
     (run,) = records(tmp_path)
-    plain = train(t5_recipe, tmp_path / "plain", "--max_steps", 60, "--eval_steps", 10, "--seed", 0)
+    plain = train(gpt2_recipe, tmp_path / "plain", *as_flags(LONG), "--seed", 0)
     assert run.results["eval_loss"] == plain["eval_loss"]
-    assert ("Resuming" in next(tmp_path.glob("out/*/*.log")).read_text()) or not whole_group
 
 
-def test_a_script_runs_only_when_trusted(t5_recipe, tmp_path, refused):
+def test_a_script_runs_only_when_trusted(gpt2_recipe, tmp_path, refused):
     (tmp_path / "peer.py").write_text("import os; os.kill(os.getpid(), 9)")
-    command = write_sweep(tmp_path, t5_recipe, {"Peer": {"script": "peer.py"}})
+    command = write_sweep(tmp_path, gpt2_recipe, {"Peer": {"script": "peer.py"}})
     assert "--trust_scripts" in refused(command)
     with pytest.raises(SystemExit, match="1"):
         main([*command, "--trust_scripts"])
@@ -131,7 +140,7 @@ def test_a_script_runs_only_when_trusted(t5_recipe, tmp_path, refused):
         ({"grid": {"optim_args": ["rank=4", "rnak=8"]}}, {}, "Did you mean 'rank'?"),
         ({"grid": {"learning_rate": []}}, {}, "must be a list of plain values"),
         ({"grid": {"seed": [1, 2]}}, {}, "List them under `seeds`"),
-        ({"grid": RATES, "settings": {"do_eval": False}}, {}, "needs validation data"),
+        ({"grid": LEARNING_RATES, "settings": {"do_eval": False}}, {}, "needs validation data"),
         ({"seeds": [-1]}, {}, "seeds must be whole numbers"),
         ({"cost": {"max_steps": "few"}}, {}, "invalid int value: 'few'"),
         ({"settings": {"test_file": "gone.csv"}}, {}, "gone.csv does not exist"),
@@ -140,13 +149,13 @@ def test_a_script_runs_only_when_trusted(t5_recipe, tmp_path, refused):
     ],
 )
 def test_a_mistake_in_the_last_method_stops_the_sweep_before_the_first(
-    method, more, message, t5_recipe, tmp_path, refused
+    method, more, message, gpt2_recipe, tmp_path, refused
 ):
-    assert message in refused(write_sweep(tmp_path, t5_recipe, {"A": None, "B": method}, **more))
+    assert message in refused(write_sweep(tmp_path, gpt2_recipe, {"A": None, "B": method}, **more))
     assert not (tmp_path / "out").exists()
 
 
-def test_another_file_is_never_overwritten_with_results(t5_recipe, tmp_path, refused):
+def test_another_file_is_never_overwritten_with_results(gpt2_recipe, tmp_path, refused):
     (mine := tmp_path / "mine.jsonl").write_text('{"text": "mine"}\n')
-    assert "is not a result file" in refused([*write_sweep(tmp_path, t5_recipe, {"A": None}), "--results", str(mine)])
+    assert "is not a result file" in refused([*write_sweep(tmp_path, gpt2_recipe, {"A": None}), "--results", str(mine)])
     assert mine.read_text() == '{"text": "mine"}\n'

@@ -1,4 +1,4 @@
-"""The flag, the callback and the subclasses."""
+"""The ways to make a Trainer use FLORA: the flag, the callback and the subclasses."""
 
 import logging
 import pickle
@@ -11,7 +11,7 @@ import transformers as hf
 
 from flora_hf import Flora, FloraCallback, FloraConfig, FloraSeq2SeqTrainer, FloraTrainer
 from flora_hf.trainer.lookup import unwrap
-from tests import tiny
+from tests import launch, tiny
 
 CONFIG = FloraConfig(rank=5)
 NO_FLAG = {"optim": "adamw_torch"}
@@ -27,7 +27,7 @@ def created_early(run):
     return run
 
 
-DOORS = {
+ENTRY_POINTS = {
     "callback": lambda folder: tiny.trainer(folder, extras={"callbacks": [FloraCallback(CONFIG)]}, **NO_FLAG),
     "callback and flag": lambda folder: tiny.trainer(folder, extras={"callbacks": [FloraCallback]}),
     "subclass": lambda folder: tiny.trainer(folder, kind=FloraTrainer, extras={"flora": CONFIG}, **NO_FLAG),
@@ -40,15 +40,20 @@ DOORS = {
     ),
     "optimizer": with_own_optimizer,
     "flag, created early": lambda folder: created_early(tiny.trainer(folder)),
-    "subclass, created early": lambda folder: created_early(DOORS["subclass"](folder)),
+    "subclass, created early": lambda folder: created_early(ENTRY_POINTS["subclass"](folder)),
 }
 
 
-@pytest.mark.parametrize("door", DOORS)
-def test_every_door_gives_the_flags_weights_and_a_plain_model(door, tmp_path):
-    run = DOORS[door](tmp_path)
+@pytest.fixture(scope="module")
+def trained_by_flag(tmp_path_factory):
+    return tiny.trained(tmp_path_factory.mktemp("flag"))
+
+
+@pytest.mark.parametrize("name", ENTRY_POINTS)
+def test_every_entry_point_gives_the_flags_weights_and_a_plain_model(name, trained_by_flag, tmp_path):
+    run = ENTRY_POINTS[name](tmp_path)
     run.train()
-    tiny.assert_same(run.model, tiny.trained(tmp_path))
+    tiny.assert_same(run.model, trained_by_flag)
     tiny.assert_plain(run.model)
 
 
@@ -59,26 +64,28 @@ def test_the_argument_parser_takes_the_flag(tmp_path):
     assert (optimizer.config.rank, optimizer.config.seed) == (3, args.seed)
 
 
-def test_importing_us_after_the_trainer_works_too(tmp_path):
+@pytest.mark.slow
+def test_importing_flora_hf_after_the_trainer_works_too(tmp_path):
     script = (
         "from transformers import Trainer; import flora_hf; from tests import tiny;"
         f"run = tiny.trainer({str(tmp_path)!r}); run.train(); print(run.optimizer.optimizer.figures()['redraws'])"
     )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(command, capture_output=True, text=True, check=True, timeout=launch.TIME_LIMIT)
     assert done.stdout.splitlines()[-1] == "3"
     assert done.stderr.count("FLORA at rank 5") == 1
 
 
 def test_other_optimizers_train_as_without_our_wrapper(tmp_path):
-    wrapped, stock = tiny.trainer(tmp_path, **NO_FLAG), tiny.trainer(tmp_path, **NO_FLAG)
+    wrapped, original = tiny.trainer(tmp_path, **NO_FLAG), tiny.trainer(tmp_path, **NO_FLAG)
     wrapped.train()
-    hf.Trainer.train.__wrapped__(stock)
+    hf.Trainer.train.__wrapped__(original)
     assert type(unwrap(wrapped.optimizer)) is torch.optim.AdamW
-    assert wrapped.state.log_history[:-1] == stock.state.log_history[:-1]
-    tiny.assert_same(wrapped.model, stock.model)
+    assert wrapped.state.log_history[:-1] == original.state.log_history[:-1]
+    tiny.assert_same(wrapped.model, original.model)
 
 
-def test_saved_model_and_arguments_do_not_need_us(tmp_path):
+def test_saved_model_and_arguments_do_not_need_flora_hf(tmp_path):
     model = tiny.trained(tmp_path, tiny.build("gpt2"), save_strategy="steps")
     checkpoint = tmp_path / "checkpoint-3"
     loaded, problems = hf.AutoModelForCausalLM.from_pretrained(checkpoint, output_loading_info=True)
@@ -143,7 +150,7 @@ def test_options_changed_after_the_first_run_are_not_dropped_in_silence(tmp_path
         run.train()
 
 
-def test_a_release_that_moved_what_we_touch_gets_a_clear_error(tmp_path, monkeypatch):
+def test_a_transformers_release_that_lacks_what_we_use_gets_a_clear_error(tmp_path, monkeypatch):
     run = tiny.trainer(tmp_path)
     with monkeypatch.context() as patch:
         patch.delattr(run.callback_handler, "callbacks")

@@ -1,0 +1,21 @@
+"""The slow imports of a training run. `launch.forked` makes them once, for all the processes that it starts."""
+
+import gc
+import importlib
+import pkgutil
+
+import accelerate.commands.launch  # noqa: F401
+import torch.distributed.fsdp
+import torch.distributed.run  # noqa: F401
+from transformers.conversion_mapping import get_checkpoint_conversion_mapping
+
+import flora_hf.app
+from tests import tiny
+
+for module in pkgutil.walk_packages(flora_hf.app.__path__, "flora_hf.app."):
+    if not module.name.endswith(".plots"):
+        importlib.import_module(module.name)
+for name in ("gpt2", "llama", "t5"):
+    tiny.build(name)
+get_checkpoint_conversion_mapping("gpt2")  # its first call compiles a thousand regular expressions
+gc.freeze()
