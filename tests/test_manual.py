@@ -14,7 +14,7 @@ from flora_hf import FloraConfig
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.layers import attachment
-from tests import launch, tiny
+from tests import launch, tiny, toy_recipe
 
 PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
 SNIPPETS = {
@@ -65,12 +65,14 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.slow
-def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(t5_recipe, chat_model, tmp_path):
+def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(chat_model, tmp_path):
+    tiny.build("t5", eos_token_id=1, num_layers=1).save_pretrained(model := tmp_path / "model")
+    toy_recipe.tokenizer("t5").save_pretrained(model)
     notebook = nbformat.read(launch.ROOT / "recipes" / "quickstart.ipynb", 4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     tagged = {tag: index for index, cell in enumerate(cells) for tag in cell.metadata.get("tags", [])}
     cells.insert(tagged["flora"], nbformat.v4.new_code_cell(cells[tagged["flora"]].source))
-    cells[tagged["parameters"]].source += f"\nMODEL, UPDATES, RANK = {str(t5_recipe.with_name('model'))!r}, 2, 4"
+    cells[tagged["parameters"]].source += f"\nMODEL, UPDATES, RANK = {str(model)!r}, 2, 4"
     cells[tagged["parameters"]].source += f"\nCHAT_MODEL, CHAT_UPDATES = {str(chat_model)!r}, 1"
     cells[tagged["parameters"]].source += PLAN_IN_THE_KERNEL
     check = "assert not any('forward' in vars(module) for module in flora_model.modules())"
