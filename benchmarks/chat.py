@@ -42,8 +42,8 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--validation-rows", type=int, default=24)
     flags.add_argument("--dtype", default="float32", choices=["float32", "bfloat16"])
     flags.add_argument("--checkpointing", action="store_true")
-    flags.add_argument("--adamw-rate", type=float, default=1e-4, help="the chat config's own, for a small model")
-    flags.add_argument("--lora-rate", type=float, default=1e-3, help="ten times that, as is usual")
+    flags.add_argument("--adamw-rate", type=float, default=1e-4, help="AdamW's learning rate, as in the chat config")
+    flags.add_argument("--lora-rate", type=float, default=1e-3, help="LoRA's learning rate")
     flags.add_argument("--json", type=Path, default=RESULTS, help="delete it to measure again")
     flags.add_argument("--plot", type=Path, default=PLOT)
     flags.add_argument("--readme", type=Path, default=ROOT / "README.md")
@@ -75,9 +75,9 @@ def markdown(record: dict[str, Any], plot_link: str) -> str:
     ]
     for method, title in TITLES.items():
         row = results[method]
-        rate = f"{row['learning_rate']:g}" if "seconds" in row else ""
+        lr = f"{row['learning_rate']:g}" if "seconds" in row else ""
         cost = f"{row['peak_mib']:,.0f} | {row['seconds']:.1f}" if "seconds" in row else " | "
-        lines.append(f"| {title} | {rate} | {row['loss']:.3f} | {cost} |")
+        lines.append(f"| {title} | {lr} | {row['loss']:.3f} | {cost} |")
     if "CPU" in ours["device"]:
         lines += [
             "",

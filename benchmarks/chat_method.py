@@ -1,4 +1,4 @@
-"""Trains one method of `chat.py`, and prints its loss, memory and time as JSON. One function scores them all."""
+"""Trains one method of `chat.py`, and prints its loss, memory and time as JSON. All are scored by the same code."""
 
 import json
 import sys
@@ -66,9 +66,9 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
     import trl
 
     rank = int(job["method"].partition(":")[2] or 0)
-    rate = job["lora_rate" if rank else "adamw_rate"]
+    lr = job["lora_rate" if rank else "adamw_rate"]
     args = trl.SFTConfig(
-        **shared_arguments(job, folder), learning_rate=rate, bf16=False, use_cpu=not torch.accelerator.is_available()
+        **shared_arguments(job, folder), learning_rate=lr, bf16=False, use_cpu=not torch.accelerator.is_available()
     )
     lora = (
         peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", task_type="CAUSAL_LM") if rank else None
@@ -83,7 +83,7 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
     trainer.train()
     (trainer.model.merge_and_unload() if rank else trainer.model).save_pretrained(folder / "model")
     return load(folder / "model", job), {
-        "learning_rate": rate,
+        "learning_rate": lr,
         "peak_mib": meter.figures(trainer.accelerator)["peak_tensor_mib"],
         "seconds": meter.seconds / (job["updates"] - TRACED_UPDATES),
     }
@@ -91,7 +91,7 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
 
 @torch.no_grad()
 def held_out_loss(model: Any, job: Job) -> float:
-    """The mean over the answers' tokens, each answer with its end."""
+    """Return the mean loss over the tokens of the answers, including each answer's end token."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(job["model"])
     model.eval().to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
     losses = []

@@ -53,7 +53,7 @@ def random_rows(config: Any, job: dict[str, Any]) -> list[dict[str, torch.Tensor
 
 
 def projecting_adamw(model: torch.nn.Module, kind: str, rank: int) -> torch.optim.Optimizer:
-    """Built by hand, since the Trainer's GaLore and APOLLO would leave GPT-2's Conv1D layers whole."""
+    """Build the optimizer directly, since the Trainer's GaLore and APOLLO would not project GPT-2's Conv1D layers."""
     head = model.get_output_embeddings()
     projected = {m.weight: None for m in model.modules() if isinstance(m, torch.nn.Linear | Conv1D) and m is not head}
     group = {"params": list(projected), "rank": rank, "update_proj_gap": 200, "scale": 0.25, "proj_type": "std"}

@@ -3,7 +3,7 @@
     python benchmarks/offload.py --folder DIR --shape 4gib --tokens 256 2048
     python benchmarks/offload.py --folder DIR --shape 8b --tokens 2 --places disk --updates 1
 
-The weights are random, and are written a block at a time. Each run is a process of its own, in the stock Trainer.
+The weights are random, and are written a block at a time. Each run is a process of its own, in the unmodified Trainer.
 """
 
 import argparse
@@ -40,9 +40,9 @@ SHAPES: dict[str, dict[str, Any]] = {
 def write_model(shape: str, folder: Path) -> None:
     config = hf.LlamaConfig(**SHAPES[shape])
     with torch.device("meta"):
-        skeleton = hf.AutoModelForCausalLM.from_config(config).state_dict()
+        meta_weights = hf.AutoModelForCausalLM.from_config(config).state_dict()
     noise = torch.randn(2**22).mul_(0.02).to(config.dtype)
-    files = {name: f"model-{'-'.join(name.split('.')[:3])}.safetensors" for name in skeleton}
+    files = {name: f"model-{'-'.join(name.split('.')[:3])}.safetensors" for name in meta_weights}
 
     def values(like: torch.Tensor) -> torch.Tensor:
         if like.ndim == 1:
@@ -52,8 +52,8 @@ def write_model(shape: str, folder: Path) -> None:
 
     folder.mkdir(parents=True, exist_ok=True)
     for file in dict.fromkeys(files.values()):
-        save_file({name: values(skeleton[name]) for name in files if files[name] == file}, folder / file)
-    size = sum(like.nbytes for like in skeleton.values())
+        save_file({name: values(meta_weights[name]) for name in files if files[name] == file}, folder / file)
+    size = sum(like.nbytes for like in meta_weights.values())
     (folder / "model.safetensors.index.json").write_text(
         json.dumps({"metadata": {"total_size": size}, "weight_map": files})
     )
@@ -115,14 +115,14 @@ def _peak_gib() -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--folder", type=Path, required=True, help="needs room for the weights twice")
+    parser.add_argument("--folder", type=Path, required=True, help="needs disk space for two copies of the weights")
     parser.add_argument("--shape", choices=SHAPES, default="4gib")
     parser.add_argument("--places", nargs="+", choices=["memory", "disk"], default=["memory", "disk"])
     parser.add_argument("--tokens", nargs="+", type=int, default=[256], help="in a micro-batch")
     parser.add_argument("--accumulation", type=int, default=1)
     parser.add_argument("--updates", type=int, default=3, help="the first is not timed")
     parser.add_argument("--optim_args", default="rank=32,embeddings=true")
-    parser.add_argument("--save", action="store_true", help="also save the model, which needs room a third time")
+    parser.add_argument("--save", action="store_true", help="also save the model, which needs space for a third copy")
     options = parser.parse_args()
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as fresh:
         if not (options.folder / options.shape / "config.json").exists():

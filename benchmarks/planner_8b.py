@@ -54,13 +54,13 @@ def main() -> None:
     parser.add_argument("--accumulation", type=int, default=2)
     args = parser.parse_args()
     dtype = getattr(torch, args.dtype)
-    model, skeleton = random_model(dtype), build_without_weights(CONFIG, dtype)
+    model, meta_model = random_model(dtype), build_without_weights(CONFIG, dtype)
     for tokens in args.tokens:
         workload = Workload(1, tokens, tokens, True, this_device(), accumulation=args.accumulation)
-        predicted = predict(skeleton, Method.flora(args.optim_args), workload)
+        predicted = predict(meta_model, Method.flora(args.optim_args), workload)
         peaks = predicted.peak, measure(model, args.optim_args, tokens, args.accumulation)
-        whole, rest = (" / ".join(f"{(peak - base) / 2**20:,.0f}" for peak in peaks) for base in (0, predicted.weights))
-        print(f"{tokens} tokens, predicted / measured: {whole} MiB, or {rest} without the weights", flush=True)
+        total, rest = (" / ".join(f"{(peak - base) / 2**20:,.0f}" for peak in peaks) for base in (0, predicted.weights))
+        print(f"{tokens} tokens, predicted / measured: {total} MiB, or {rest} without the weights", flush=True)
 
 
 if __name__ == "__main__":

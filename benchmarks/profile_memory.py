@@ -28,11 +28,11 @@ METHODS = ("AdamW", "LoRA", "FLORA")
 
 
 class Categories(Allocations):
-    """Notes when each storage lived. Whether it was a gradient or state is only known once it is put to use."""
+    """Records when each storage is allocated and freed. `mark` sets its category later, once its use is known."""
 
     def __init__(self, model: torch.nn.Module) -> None:
-        super().__init__(resting := [*model.parameters(), *model.buffers()])
-        self.weights = sum(tensor.nbytes for tensor in resting)
+        super().__init__(permanent := [*model.parameters(), *model.buffers()])
+        self.weights = sum(tensor.nbytes for tensor in permanent)
         self.lives: list[dict[str, int]] = []
         self.by_address: dict[int, dict[str, int]] = {}
 
@@ -48,13 +48,13 @@ class Categories(Allocations):
                 self.by_address[tensor.untyped_storage().data_ptr()]["category"] = CATEGORIES.index(category)
 
     def timeline(self) -> np.ndarray:
-        """MiB of each category, at the fullest operation of each of `POINTS` stretches."""
+        """Return the MiB of each category at the peak of each of `POINTS` equal intervals."""
         sizes = np.zeros((len(CATEGORIES), len(self._history)))
         sizes[0] = self.weights
         for life in self.lives:
             sizes[life["category"], life["born"] : life.get("died")] += life["bytes"]
-        stretches = np.array_split(sizes, POINTS, axis=1)
-        return np.stack([part[:, part.sum(0).argmax()] for part in stretches], 1) / 2**20
+        intervals = np.array_split(sizes, POINTS, axis=1)
+        return np.stack([part[:, part.sum(0).argmax()] for part in intervals], 1) / 2**20
 
 
 def make_optimizers(model: Any, method: str, lean: bool, memory: Categories) -> list[torch.optim.Optimizer]:

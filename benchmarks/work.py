@@ -1,6 +1,6 @@
 """Multiply-adds and operations of one forward and backward pass. Unlike seconds, they carry over to a GPU.
 
-Each block adds the same, so the count comes from two shallow copies of the model. Views are no operations.
+Each block adds the same, so the count comes from two shallow copies of the model. Views are not counted.
 """
 
 import argparse
@@ -28,7 +28,7 @@ class Counter(TorchDispatchMode):
         self.operations += not (func.is_view or name.startswith(NOT_LAUNCHED))
         if name.rstrip("_") in ("mm", "addmm", "bmm", "baddbmm"):
             self.multiply_adds += args[-2].numel() * args[-1].shape[-1]
-            if name == "mm" and not kwargs:  # no value matters
+            if name == "mm" and not kwargs:  # skip the product, since only the count matters
                 return args[0].new_zeros(len(args[0]), args[1].shape[1])
         elif "flash_attention" in name:  # two products forward and five backward, on the causal half
             products, query = (5, args[1]) if name.endswith("backward") else (2, args[0])
@@ -51,7 +51,7 @@ def count(config: Any, method: str, args: argparse.Namespace) -> np.ndarray:
         _optimizer = Flora(model, config=FloraConfig.from_optim_args(f"{setting},chunked_loss=true"))
     ids = torch.randint(config.vocab_size, (1, args.seq_len))
     labels = ids.masked_fill(torch.arange(args.seq_len) < args.prompt_len, -100)
-    model(input_ids=ids[:, :2], labels=ids[:, :2], use_cache=False).loss.backward()  # later passes find gradients
+    model(input_ids=ids[:, :2], labels=ids[:, :2], use_cache=False).loss.backward()  # allocates the gradients
     with Counter() as counter:
         model(input_ids=ids, labels=labels, use_cache=False).loss.backward()
     return np.array([counter.multiply_adds, counter.operations])

@@ -1,4 +1,4 @@
-# Table 1, GPT-2.
+# The paper's Table 1, GPT-2.
 extends: parts/accumulation.yaml
 task: translation
 model_name_or_path: openai-community/gpt2

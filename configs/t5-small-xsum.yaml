@@ -1,4 +1,4 @@
-# Table 1, T5-small.
+# The paper's Table 1, T5-small.
 extends: parts/accumulation.yaml
 task: summarization
 model_name_or_path: google-t5/t5-small

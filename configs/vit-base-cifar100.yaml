@@ -11,4 +11,4 @@ gradient_accumulation_steps: 4
 num_train_epochs: 3
 eval_steps: 500
 save_steps: 500
-learning_rate: 1e-4  # twice the Trainer's default: in our short sweep, FLORA's best rate was twice Adam's
+learning_rate: 1e-4  # twice the Trainer's default: in our short sweep, FLORA's best learning rate was twice Adam's

@@ -1,7 +1,8 @@
 """Checks FLORA against plain autograd on every causal and sequence-to-sequence architecture that builds small.
 
 For each: the loss is unchanged, every sketch is the projected gradient, every weight with a gradient moves, and the
-model is plain afterwards. That is tried in fp32, under CUDA's autocast, and with all that long rows bring.
+model is unmodified afterwards. That is tried in fp32, under CUDA's autocast, and with the settings of long rows:
+tiles, checkpointing, padding and grouped heads.
 An architecture that does not train at toy size without FLORA is counted as not built.
 """
 
@@ -92,7 +93,7 @@ def loss_of(model: torch.nn.Module, trial: Trial) -> torch.Tensor:
 
 
 def build(auto: Any, model_type: str, trial: Trial) -> tuple[torch.nn.Module, torch.nn.Module, torch.Tensor]:
-    """A model, and its twin after a plain backward pass."""
+    """Return a model, a copy of it after an ordinary backward pass, and that pass's loss."""
     config = shrink(transformers.AutoConfig.for_model(model_type))
     text = config.get_text_config()
     if trial.long_rows and "num_key_value_heads" in vars(text) and "kv_lora_rank" not in vars(text):
@@ -115,29 +116,30 @@ def build(auto: Any, model_type: str, trial: Trial) -> tuple[torch.nn.Module, to
 
 
 def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, trial: Trial) -> str:
-    """Returns the start-up line."""
+    """Compare `model` under FLORA with its unmodified copy, and return FLORA's start-up message."""
     optimizer = Flora(model, 1e-2, rank=5, embeddings=True, chunked_loss=True)
     with mock.patch.multiple(mlp, LONG_ROW=4, TILE_TOKENS=(5, 5)) if trial.long_rows else nullcontext():
         torch.testing.assert_close(loss_of(model, trial), loss, **({"rtol": 5e-3, "atol": 0} if trial.autocast else {}))
     largest = max(weight.grad.abs().max().item() for weight in plain.parameters() if weight.grad is not None)
     pairs = [
-        (name, weight, twin) for (name, weight), twin in zip(model.named_parameters(), plain.parameters(), strict=True)
+        (name, weight, reference)
+        for (name, weight), reference in zip(model.named_parameters(), plain.parameters(), strict=True)
     ]
-    for name, weight, twin in pairs:
-        assert (weight.grad is None) == (twin.grad is None), f"{name} has a gradient on one side only"
-        if twin.grad is not None:
+    for name, weight, reference in pairs:
+        assert (weight.grad is None) == (reference.grad is None), f"{name} has a gradient on one side only"
+        if reference.grad is not None:
             sketch = optimizer._sketched.sketches[weight]
-            expected = sketch.compress(twin.grad)
+            expected = sketch.compress(reference.grad)
             if trial.autocast:
                 assert (sketch.stored - expected).norm() <= 0.05 * expected.norm() + 5e-3 * largest, name
             else:
                 torch.testing.assert_close(sketch.stored, expected, rtol=1e-3, atol=1e-5 * largest, msg=name)
     torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
     optimizer.step()
-    for name, weight, twin in pairs:
+    for name, weight, reference in pairs:
         assert weight.isfinite().all(), f"{name} is not finite"
-        if not trial.autocast and twin.grad is not None and twin.grad.abs().max() > 1e-9 * largest:
-            assert not torch.equal(weight, twin), f"{name} did not move"
+        if not trial.autocast and reference.grad is not None and reference.grad.abs().max() > 1e-9 * largest:
+            assert not torch.equal(weight, reference), f"{name} did not move"
     summary = sketched_model_of(optimizer).summary()
     optimizer.detach()
     for name, module in model.named_modules():

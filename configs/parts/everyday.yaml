@@ -1,4 +1,4 @@
-# What the configs for your own model and data share. They leave the rank, checkpointing and the micro-batch to --memory.
+# Shared by the configs for your own model and data. They leave the rank, checkpointing and the micro-batch to --memory.
 memory: auto
 dtype: fast
 total_batch_size: 16

@@ -1,4 +1,5 @@
-# Tables 2 and 3: from scratch, without accumulation. The learning rate, its scaling and the epochs are the authors'.
+# The paper's Tables 2 and 3: from scratch, without accumulation.
+# The learning rate, its scaling and the epochs are the authors'.
 extends: paper.yaml
 from_scratch: true
 per_device_train_batch_size: 4

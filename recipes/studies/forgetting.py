@@ -28,7 +28,7 @@ def read(path: Path, count: int) -> list[dict[str, str]]:
 
 @torch.no_grad()
 def mean_loss(model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -> float:
-    """Over the tokens of each row's second part."""
+    """Return the mean loss over the tokens of each row's second part, given its first."""
     total = 0.0
     for given, scored in rows:
         logits = model(torch.tensor([given + scored[:-1]]), logits_to_keep=len(scored)).logits[0]
@@ -37,7 +37,7 @@ def mean_loss(model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -
 
 
 def final_models(results: Results, root: Path) -> Iterator[tuple[str, int, str]]:
-    """The method, the seed and the place of each model that is still on the disk."""
+    """Yield the method, the seed and the path of each model that is still on the disk."""
     for record in (record for record in results.records if record.stage == "final" and record.status == "finished"):
         if not record.settings["do_train"]:
             yield record.method, record.seed, record.settings["model_name_or_path"]
@@ -50,7 +50,7 @@ def final_models(results: Results, root: Path) -> Iterator[tuple[str, int, str]]
 
 
 def table(scores: Scores) -> str:
-    """Means over the seeds, and the range of the rise, which is taken from the method `Untrained`."""
+    """Tabulate each method's mean test loss, and how far its loss on web text rose above that of `Untrained`."""
     before, rows = scores["Untrained"]["0"]["text_loss"], []
     for method, seeds in scores.items():
         rises = [score["text_loss"] - before for score in seeds.values()]
@@ -81,9 +81,9 @@ def main() -> None:
             for row in read(args.answers, args.rows)
         ]
     scores = json.loads(args.json.read_text(encoding="utf-8")) if args.json.exists() else {}
-    for method, seed, place in final_models(results, args.output_dir):
+    for method, seed, path in final_models(results, args.output_dir):
         if str(seed) not in scores.setdefault(method, {}):
-            model = AutoModelForCausalLM.from_pretrained(place, dtype=torch.float32).eval()
+            model = AutoModelForCausalLM.from_pretrained(path, dtype=torch.float32).eval()
             scores[method][str(seed)] = {name: mean_loss(model, rows) for name, rows in samples.items()}
             args.json.write_text(json.dumps(scores, indent=2) + "\n", encoding="utf-8")
         print(f"{method}, seed {seed}:", *(f"{name} {loss:.3f}" for name, loss in scores[method][str(seed)].items()))

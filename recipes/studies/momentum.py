@@ -1,4 +1,4 @@
-"""Momentum against none, and the two transfers, with the optimizer itself. Each variant is an `optim_args`."""
+"""Compares `Flora` with and without momentum, and with both values of `transfer`. A variant is an `optim_args`."""
 
 from collections.abc import Iterator
 

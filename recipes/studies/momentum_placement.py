@@ -13,11 +13,11 @@ RANK, KAPPA, BETA = 32, 50, 0.9
 def precondition(state: dict[str, Any], measured: Tensor, direction: Tensor, step: int) -> Tensor:
     """Adafactor's update for `direction`, with second moments taken from `measured`."""
     squares = measured.square() + 1e-30
-    means = {"whole": squares} if squares.ndim == 1 else {"rows": squares.mean(1), "columns": squares.mean(0)}
+    means = {"elements": squares} if squares.ndim == 1 else {"rows": squares.mean(1), "columns": squares.mean(0)}
     for name, mean in means.items():
         state[name] = state.get(name, mean).lerp(mean, step**-0.8)
     if squares.ndim == 1:
-        update = direction * state["whole"].rsqrt()
+        update = direction * state["elements"].rsqrt()
     else:
         update = direction * (state["rows"] / state["rows"].mean()).rsqrt()[:, None] * state["columns"].rsqrt()
     return update / update.square().mean().sqrt().clamp(min=1)

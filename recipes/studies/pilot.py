@@ -41,7 +41,7 @@ def projection(number: int) -> Gaussian:
 
 
 def train(method: str, others: str, images: Tensor, labels: Tensor) -> list[float]:
-    """The mean training loss over each stretch of updates."""
+    """The mean training loss over each interval of `logged_every` updates."""
     torch.manual_seed(SETTINGS["seed"])
     net, losses = Net(method, others), []
     optimizer = torch.optim.SGD(net.parameters(), SETTINGS["lr"])

@@ -48,8 +48,8 @@ def run_study(
         lines = args.results.read_text().splitlines() if args.results.exists() else []
         return [row["loss"] for row in map(json.loads, lines) if wanted.items() <= row.items()]
 
-    for variant, rates in grid.items():
-        for lr in rates:
+    for variant, learning_rates in grid.items():
+        for lr in learning_rates:
             for seed in args.seeds:
                 run = {"variant": variant, "lr": lr, "seed": seed, "steps": args.steps}
                 if losses(**run):
@@ -60,5 +60,5 @@ def run_study(
                     run["loss"] = round(model(validation, labels=validation).loss.item(), 4)
                 with args.results.open("a") as results:
                     print(json.dumps(run), file=results)
-        by_rate = {lr: losses(variant=variant, lr=lr, steps=args.steps) for lr in rates}
-        print(variant, {lr: round(sum(found) / len(found), 3) for lr, found in by_rate.items()}, flush=True)
+        by_lr = {lr: losses(variant=variant, lr=lr, steps=args.steps) for lr in learning_rates}
+        print(variant, {lr: round(sum(found) / len(found), 3) for lr, found in by_lr.items()}, flush=True)

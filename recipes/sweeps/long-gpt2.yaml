@@ -1,4 +1,4 @@
-# table-1-gpt2.yaml for ten times as many updates, on one seed. Each method takes its best rate from there.
+# table-1-gpt2.yaml for ten times as many updates, on one seed. Each method takes its best learning rate from there.
 title: GPT-2 on IWSLT, ten times as long
 config: gpt2-iwslt
 reference: Adafactor

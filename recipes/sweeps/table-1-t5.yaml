@@ -6,7 +6,7 @@ settings:
   max_steps: 48
   per_device_train_batch_size: 4
   gradient_accumulation_steps: 4
-  lr_scheduler_type: linear  # at a constant rate, the last update's noise exceeds the gaps between methods
+  lr_scheduler_type: linear  # without decay, the last update's noise exceeds the gaps between methods
   max_source_length: 128
   max_target_length: 48
   max_eval_samples: 200

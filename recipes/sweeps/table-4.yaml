@@ -1,4 +1,4 @@
-# The paper's Table 4 at a small scale: the second moment is kept whole.
+# The paper's Table 4 at a small scale: the second moment is not factored.
 # The figures under `paper` are from Hao, Cao and Mou (2024).
 extends: table-1-t5.yaml
 title: T5-small on XSum, unfactored

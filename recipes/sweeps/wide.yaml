@@ -1,4 +1,4 @@
-# german.yaml on a wider model, for half the updates: it only compares the best rates.
+# german.yaml on a wider model, for half the updates: it only compares the best learning rates.
 title: SmolLM2-360M learns German
 config: configs/smollm2.yaml
 reference: AdamW

@@ -1,7 +1,7 @@
 """`flora-hf train`, with the authors' package doing the accumulation and the updates.
 
 It takes the rank from `optim_args`, which the Trainer's own Adafactor ignores. The package updates its weights in
-hooks and clears their gradients. That leaves the embeddings and the head to Adafactor, whole, as in the paper.
+hooks and clears their gradients. That leaves the embeddings and the head to Adafactor, uncompressed, as in the paper.
 """
 
 import sys
@@ -22,9 +22,9 @@ class AuthorsFlora(transformers.TrainerCallback):
         if 0 < state.global_step < state.max_steps:
             raise ValueError(f"flora-opt's state is not in the checkpoint. Delete {args.output_dir} and start again.")
         model = kwargs["model"]
-        whole = {model.get_input_embeddings().weight, model.get_output_embeddings().weight}
-        whole |= {module.weight for module in model.modules() if isinstance(module, torch.nn.Embedding)}
-        weights = [weight for weight in model.parameters() if weight not in whole]
+        uncompressed = {model.get_input_embeddings().weight, model.get_output_embeddings().weight}
+        uncompressed |= {module.weight for module in model.modules() if isinstance(module, torch.nn.Embedding)}
+        weights = [weight for weight in model.parameters() if weight not in uncompressed]
         self.optimizer = flora_opt.Flora(weights, args.learning_rate, scale_parameter=False, relative_step=False)
         self.accelerator = flora_opt.FloraAccelerator(
             accumulation_compression_rank=FloraConfig.from_optim_args(args.optim_args).rank,

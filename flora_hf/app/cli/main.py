@@ -1,4 +1,4 @@
-"""`flora-hf`: picks the command, and turns a user's mistake into one line."""
+"""The `flora-hf` command. It runs a subcommand, and reports a user's mistake in one line without a traceback."""
 
 import logging
 import os
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     _log_to_stderr()
     try:
         COMMANDS[command].main(arguments)
-    except KeyboardInterrupt as stop:  # a run that stops in good order says more, and knows its signal
+    except KeyboardInterrupt as stop:  # a run that saved before it stopped supplies a message and an exit status
         _fail(f"{str(stop) or 'Interrupted.'} {_HOW_TO_RESUME.get(command, '')}", getattr(stop, "status", 130))
     except (ValueError, OSError, ImportError) as error:
         if os.environ.get(TRACEBACK_VARIABLE):
@@ -50,7 +50,7 @@ def _help() -> str:
 
 
 def _log_to_stderr() -> None:
-    for stream in (sys.stdout, sys.stderr):  # users' text must not crash a terminal or a pipe that lacks a letter
+    for stream in (sys.stdout, sys.stderr):  # a character that the encoding lacks must not crash the run
         if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     logger = logging.getLogger("flora_hf")

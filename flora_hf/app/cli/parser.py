@@ -1,4 +1,4 @@
-"""An argument parser whose errors reach `main`, like all others."""
+"""An argument parser that raises its errors, so that `main` reports them like any other mistake."""
 
 import argparse
 from typing import NoReturn

@@ -19,7 +19,7 @@ def main(arguments: Sequence[str]) -> None:
     if args.plots and not find_spec("matplotlib"):
         raise ValueError(missing_extra("--plots", "matplotlib", "plot"))
     if len({path.stem for path in args.results}) < len(args.results):
-        raise ValueError("Two result files have one name, which also names their tables and plots. Rename one.")
+        raise ValueError("Two result files have the same name, so their tables and plots would too. Rename one.")
 
     from flora_hf.app.studies import pages, tables
     from flora_hf.app.studies.comparison import Comparison

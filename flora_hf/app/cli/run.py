@@ -13,19 +13,18 @@ def names_a_script(arguments: Sequence[str]) -> bool:
 
 
 def execute(arguments: Sequence[str]) -> None:
-    """As `python SCRIPT args` or `python -m MODULE args` would. Importing this package has registered the optimizer."""
-    if arguments[0] == "-m":
-        sys.argv = list(arguments[1:])
-        sys.path.insert(0, str(Path.cwd()))
+    """Run `python SCRIPT args` or `python -m MODULE args` in this process, where the optimizer is registered."""
+    is_module = arguments[0] == "-m"
+    sys.argv = list(arguments[1:] if is_module else arguments)
+    sys.path.insert(0, str(Path.cwd() if is_module else Path(arguments[0]).resolve().parent))
+    if is_module:
         runpy.run_module(arguments[1], run_name="__main__", alter_sys=True)
-        return
-    sys.argv = list(arguments)
-    sys.path.insert(0, str(Path(arguments[0]).resolve().parent))
-    runpy.run_path(arguments[0], run_name="__main__")
+    else:
+        runpy.run_path(arguments[0], run_name="__main__")
 
 
 def main(arguments: Sequence[str]) -> None:
-    """Reached only without a script."""
+    """Print the help or an error. A command that names a script goes to `execute` instead."""
     if arguments and arguments[0] in ("-h", "--help"):
         print(f"usage: {USAGE}\n\n{__doc__}\n\n  flora-hf run run_clm.py --optim flora --optim_args rank=64 ...")
         print("  flora-hf run -m trl.scripts.sft --optim flora ...")

@@ -1,1 +1,1 @@
-"""Checking FLORA on the device at hand, with small random models."""
+"""The checks of `flora-hf doctor`, which test FLORA on the user's device with small random models."""

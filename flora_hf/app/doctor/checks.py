@@ -1,8 +1,9 @@
-"""All checks in turn, and what they run on."""
+"""The list of checks, and a description of the machine that they run on."""
 
 import platform
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 
@@ -12,8 +13,8 @@ import transformers
 from flora_hf import __version__
 from flora_hf.app.doctor import tiny_models
 from flora_hf.app.doctor.costs import Costs
-from flora_hf.app.doctor.finding import Finding, examine
-from flora_hf.app.doctor.offloading import check_offloading, home_for
+from flora_hf.app.doctor.finding import Finding, run_check
+from flora_hf.app.doctor.offloading import check_offloading, offload_target
 from flora_hf.app.doctor.precision import PRECISIONS, Case, check_precision
 from flora_hf.messages import format_bytes
 from flora_hf.optimizer import Flora
@@ -22,7 +23,7 @@ _PACKAGES = ("torch", "transformers", "accelerate", "datasets", "peft", "trl", "
 
 
 def find_device(name: str | None) -> torch.device:
-    """It becomes the current one."""
+    """Return the device called `name`, by default the first accelerator, and make it torch's current device."""
     accelerator = torch.accelerator.current_accelerator(check_available=True)
     count = torch.accelerator.device_count() if accelerator else 0
     known = ["cpu", *(f"{accelerator.type}:{index}" for index in range(count) if accelerator)]
@@ -35,44 +36,46 @@ def find_device(name: str | None) -> torch.device:
     return device
 
 
-def surroundings(device: torch.device) -> list[str]:
-    """Nothing that tells who or where the user is."""
+def describe_system(device: torch.device) -> list[str]:
+    """Return lines on the versions and the hardware. Users paste them in public, so they hold no name or path."""
     versions = [f"flora-hf {__version__}"]
     for package in _PACKAGES:
-        try:
+        with suppress(PackageNotFoundError):
             versions.append(f"{package} {torch.__version__ if package == 'torch' else version(package)}")
-        except PackageNotFoundError:
-            continue
     system = f"Python {platform.python_version()}, {platform.system()} on {platform.machine()}"
-    return [", ".join(versions), system, f"Device: {device}{_details(device)}"]
+    return [", ".join(versions), system, f"Device: {device}{_device_details(device)}"]
 
 
-def _details(device: torch.device) -> str:
+def _device_details(device: torch.device) -> str:
     if device.type == "cpu":
         return f", {torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
     if device.type != "cuda":
         return ""
-    card = torch.cuda.get_device_properties(device)
+    gpu = torch.cuda.get_device_properties(device)
     runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
-    return f", {card.name}, {format_bytes(card.total_memory)}, capability {card.major}.{card.minor}, {runtime}"
+    return f", {gpu.name}, {format_bytes(gpu.total_memory)}, capability {gpu.major}.{gpu.minor}, {runtime}"
 
 
 def findings(device: torch.device) -> Iterator[Finding]:
+    """Run the checks one after another, and yield each result as soon as it is known."""
     cases, costs = [Case(lean=False), Case(lean=True)], Costs(device)
     for name, precision in PRECISIONS.items():
-        yield examine(name, partial(check_precision, cases, device, precision))
-    home = "host" if home_for(device) == "cpu" else "disk"
-    yield examine(f"offloading to the {home}", partial(check_offloading, device))
-    yield examine("memory", costs.check_memory)
-    yield examine("speed", costs.check_speed)
-    yield examine("planner", costs.check_planner)
-    yield examine("Trainer", check_trainer)
+        yield run_check(name, partial(check_precision, cases, device, precision))
+    storage = "host" if offload_target(device) == "cpu" else "disk"
+    yield run_check(f"offloading to the {storage}", partial(check_offloading, device))
+    yield run_check("memory", costs.check_memory)
+    yield run_check("speed", costs.check_speed)
+    yield run_check("planner", costs.check_planner)
+    yield run_check("Trainer", check_trainer)
 
 
 def check_trainer() -> tuple[bool, str]:
-    """Whether this release of transformers takes the flag. On the CPU, as it would spread over all cards."""
+    """Check that the installed Trainer trains with `optim="flora"`.
+
+    This runs on the CPU, because a Trainer would otherwise use every GPU, not only the one that was asked for.
+    """
     model = tiny_models.llama(64, 1, 64)
-    row = {name: values[0] for name, values in tiny_models.rows(model, 1, 16).items()}
+    row = {name: values[0] for name, values in tiny_models.random_batch(model, 1, 16).items()}
     with tempfile.TemporaryDirectory() as folder:
         arguments = transformers.TrainingArguments(
             folder, optim="flora", optim_args="rank=8", learning_rate=1e-3, max_steps=4, logging_steps=1, use_cpu=True,
@@ -82,5 +85,5 @@ def check_trainer() -> tuple[bool, str]:
         trainer.remove_callback(transformers.PrinterCallback)
         trainer.train()
     first, *_, last = [entry["loss"] for entry in trainer.state.log_history if "loss" in entry]
-    is_ours = isinstance(getattr(trainer.optimizer, "optimizer", trainer.optimizer), Flora)
-    return is_ours and last < first, f'with optim="flora" the loss goes from {first:.2f} to {last:.2f}'
+    uses_flora = isinstance(getattr(trainer.optimizer, "optimizer", trainer.optimizer), Flora)
+    return uses_flora and last < first, f'with optim="flora" the loss goes from {first:.2f} to {last:.2f}'

@@ -1,5 +1,6 @@
 """The result of one check."""
 
+import traceback
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
@@ -11,22 +12,23 @@ class Finding(NamedTuple):
 
 
 class Unavailable(Exception):
-    """The device cannot do this without FLORA either."""
+    """Raised by a check that this device cannot run, with or without FLORA. The check then counts as skipped."""
 
 
-def examine(check: str, run: Callable[[], tuple[bool, str]]) -> Finding:
-    """A crash is a finding too, and the other checks go on."""
+def run_check(name: str, check: Callable[[], tuple[bool, str]]) -> Finding:
+    """Call `check`, which returns whether it passed and a line of detail.
+
+    An exception is reported as a failure, so that the remaining checks still run.
+    """
     try:
-        holds, detail = run()
+        passed, detail = check()
     except Unavailable as reason:
-        return Finding(check, "skipped", str(reason))
+        return Finding(name, "skipped", str(reason))
     except Exception as error:
-        frame = error.__traceback__
-        while frame and frame.tb_next:
-            frame = frame.tb_next
-        place = f" in {frame.tb_frame.f_globals.get('__name__')}, line {frame.tb_lineno}" if frame else ""
-        return Finding(check, "FAILED", f"{type(error).__name__}{place}: {first_line(error)}")
-    return Finding(check, "ok" if holds else "FAILED", detail)
+        *_, (frame, line) = traceback.walk_tb(error.__traceback__)
+        place = f"{frame.f_globals.get('__name__')}, line {line}"
+        return Finding(name, "FAILED", f"{type(error).__name__} in {place}: {first_line(error)}")
+    return Finding(name, "ok" if passed else "FAILED", detail)
 
 
 def first_line(error: Exception) -> str:

@@ -1,34 +1,35 @@
-"""Sketches and one update, beside autograd's gradients in float64 on the CPU.
+"""Compares FLORA's sketches and one update with those made from autograd's gradients in float64 on the CPU.
 
-FLORA may be a few times as far from those as the plain model is in the same precision, on the same device.
+FLORA passes if its error is at most a few times that of the unmodified model, in the same precision on the same device.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from flora_hf.app.doctor import tiny_models
 from flora_hf.app.doctor.finding import Unavailable, first_line
-from flora_hf.app.doctor.tiny_models import exact, flat_weights, relative_error
+from flora_hf.app.doctor.tiny_models import flat_weights, relative_error, to_cpu_float64
 from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.rows import RowGradient
 from flora_hf.optimizer import Flora
 
 RANK = 16
-RATE = 0.02  # as large as the weights, so that their rounding does not hide the update
-LEEWAY = 3
+LEARNING_RATE = 0.02  # as large as the weights, so that their rounding does not hide the update
+ERROR_FACTOR = 3  # how many times the unmodified model's error FLORA's may be
 _LOSS_SCALE = 1024.0
 
 
 class Precision(NamedTuple):
     weights: torch.dtype
     autocast: torch.dtype | None
-    floor: float  # an error that is fine, however small the plain model's is
+    floor: float  # an error up to this passes, however small the unmodified model's is
 
 
 PRECISIONS = {
@@ -39,62 +40,60 @@ PRECISIONS = {
 }
 
 
-class Errors(NamedTuple):
-    sketches: float  # of the worst weight
-    update: float
-
-
 class Case:
-    """A window of a padded batch, and of a row that is long enough to be run in tiles."""
+    """One optimizer step of a small model, accumulated over a padded batch and a single row.
+
+    Without `lean` the options are FLORA's defaults. With it, tied embeddings are compressed too, activations are
+    checkpointed, and the single row is long enough to be computed in tiles.
+    """
 
     def __init__(self, lean: bool) -> None:
-        """`lean` compresses tied embeddings, and checkpoints. Otherwise these are the defaults."""
         self.model = tiny_models.llama(64, 2, 256 if lean else 1024, tied=lean)
         self.options: dict[str, Any] = {"rank": RANK, "embeddings": lean, "chunked_loss": True}
         self.checkpointing = lean
-        self.batches = [tiny_models.rows(self.model, 2, 48), tiny_models.rows(self.model, 1, 600 if lean else 40)]
+        self.batch_shapes = [(2, 48), (1, 600 if lean else 40)]
 
-    def plain_errors(self, device: torch.device, precision: Precision) -> Errors:
+    def plain_errors(self, device: torch.device, precision: Precision) -> tuple[float, float]:
+        """Return the unmodified model's relative errors: that of its worst gradient, and that of the update."""
         gradients = self._plain_gradients(device, precision)
-        worst = max(relative_error(*pair) for pair in zip(gradients, self._gradients, strict=True))
-        return Errors(worst, relative_error(self._update_from(gradients), self._update))
+        worst = max(relative_error(*pair) for pair in zip(gradients, self._exact_gradients, strict=True))
+        return worst, relative_error(self._update_from(gradients), self._exact_update)
 
-    def flora_errors(self, device: torch.device, precision: Precision) -> Errors:
-        model = self._placed(device, precision)
-        optimizer = Flora(model, RATE, **self.options)
+    def flora_errors(self, device: torch.device, precision: Precision) -> tuple[float, float]:
+        """Return FLORA's relative errors: that of its worst sketch, and that of the update."""
+        model = self._copy_model(device, precision)
+        optimizer = Flora(model, LEARNING_RATE, **self.options)
         scaler = torch.amp.GradScaler(device.type, _LOSS_SCALE, enabled=precision.autocast == torch.float16)
-        for loss in self._losses(model, device, precision):
-            scaler.scale(loss).backward()
+        self._backward(model, device, precision, scaler.scale)
         scaler.unscale_(optimizer)
-        errors = [_error(w.grad, expected) for w, expected in zip(model.parameters(), self._gradients, strict=True)]
+        errors = [_error(w.grad, exact) for w, exact in zip(model.parameters(), self._exact_gradients, strict=True)]
         scaler.step(optimizer)
         optimizer.detach()
-        return Errors(max(errors), relative_error(flat_weights(model) - flat_weights(self.model), self._update))
+        return max(errors), relative_error(flat_weights(model) - flat_weights(self.model), self._exact_update)
 
     @cached_property
-    def _gradients(self) -> list[Tensor]:
+    def _exact_gradients(self) -> list[Tensor]:
         return self._plain_gradients(torch.device("cpu"), Precision(torch.float64, None, 0))
 
     @cached_property
-    def _update(self) -> Tensor:
-        return self._update_from(self._gradients)
+    def _exact_update(self) -> Tensor:
+        return self._update_from(self._exact_gradients)
 
     def _plain_gradients(self, device: torch.device, precision: Precision) -> list[Tensor]:
-        model = self._placed(device, precision)
-        for loss in self._losses(model, device, precision):
-            (loss * _LOSS_SCALE).backward()
-        return [exact(weight.grad) / _LOSS_SCALE for weight in model.parameters()]
+        model = self._copy_model(device, precision)
+        self._backward(model, device, precision, lambda loss: loss * _LOSS_SCALE)
+        return [to_cpu_float64(weight.grad) / _LOSS_SCALE for weight in model.parameters()]
 
     def _update_from(self, gradients: list[Tensor]) -> Tensor:
         model = copy.deepcopy(self.model).double()
-        optimizer = Flora(model, RATE, **self.options)
+        optimizer = Flora(model, LEARNING_RATE, **self.options)
         for weight, gradient in zip(model.parameters(), gradients, strict=True):
             weight.grad = gradient.clone()
         optimizer.step()
         optimizer.detach()
         return flat_weights(model) - flat_weights(self.model)
 
-    def _placed(self, device: torch.device, precision: Precision) -> Any:
+    def _copy_model(self, device: torch.device, precision: Precision) -> Any:
         model = copy.deepcopy(self.model).to(device)
         for weight in model.parameters():  # the rotary frequencies stay in fp32, as `from_pretrained` leaves them
             weight.data = weight.data.to(precision.weights)
@@ -102,32 +101,32 @@ class Case:
             enable_checkpointing(model)
         return model
 
-    def _losses(self, model: Any, device: torch.device, precision: Precision) -> Iterator[Tensor]:
-        for batch in self.batches:
+    def _backward(self, model: Any, device: torch.device, precision: Precision, scale: Callable[..., Tensor]) -> None:
+        for count, length in self.batch_shapes:
             with torch.autocast(device.type, precision.autocast, enabled=precision.autocast is not None):
-                loss = model(**tiny_models.on(device, batch)).loss
-            yield loss
+                loss = model(**tiny_models.random_batch(model, count, length, device)).loss
+            scale(loss).backward()
 
 
 def _error(gradient: Tensor, expected: Tensor) -> float:
-    if isinstance(gradient, RowGradient):  # read without making it whole, so that the update takes its usual way
+    if isinstance(gradient, RowGradient):  # read it without making it dense, which would change the update's path
         gradient = gradient.rows[..., slice(None), slice(None)]
     elif isinstance(gradient, SketchedGradient):
         gradient, projection = gradient.open_matrix()
-        expected = expected @ exact(projection.expand(torch.eye(projection.rank, device=gradient.device))).T
-    return relative_error(exact(gradient).view(expected.shape), expected)
+        expected = expected @ to_cpu_float64(projection.expand(torch.eye(projection.rank, device=gradient.device))).T
+    return relative_error(to_cpu_float64(gradient).view(expected.shape), expected)
 
 
 def check_precision(cases: list[Case], device: torch.device, precision: Precision) -> tuple[bool, str]:
+    """Check that in every case FLORA's errors are small, and close to those of the unmodified model."""
     try:
-        plain = [case.plain_errors(device, precision) for case in cases]
+        plain = np.array([case.plain_errors(device, precision) for case in cases])
     except (RuntimeError, TypeError) as error:
         raise Unavailable(f"the plain model fails too: {first_line(error)}") from error
-    ours = [case.flora_errors(device, precision) for case in cases]
-    pairs = [pair for both in zip(ours, plain, strict=True) for pair in zip(*both, strict=True)]
-    holds = all(error <= max(precision.floor, LEEWAY * allowed) and error < 0.5 for error, allowed in pairs)
-    worst, usual = (Errors(*map(max, zip(*errors, strict=True))) for errors in (ours, plain))
-    return holds, (
-        f"error of the sketches {worst.sketches:.1e} (plain model {usual.sketches:.1e}), "
-        f"of the update {worst.update:.1e} ({usual.update:.1e})"
+    flora = np.array([case.flora_errors(device, precision) for case in cases])  # (cases, 2)
+    passed = (flora <= np.maximum(precision.floor, ERROR_FACTOR * plain)) & (flora < 0.5)
+    (sketches, update), (plain_gradients, plain_update) = flora.max(0), plain.max(0)
+    return bool(passed.all()), (
+        f"error of the sketches {sketches:.1e} (plain model {plain_gradients:.1e}), "
+        f"of the update {update:.1e} ({plain_update:.1e})"
     )

@@ -1,1 +1,1 @@
-"""Grids of recipe runs, the file that records them, and their tables and plots."""
+"""Sweeps, which compare training methods over grids of settings, and the tables and plots of their results."""

@@ -1,4 +1,4 @@
-"""A sweep's file: the methods to compare, and each one's grid and seeds."""
+"""Reads a sweep's file, which lists the methods to compare, each with its grid of settings and its seeds."""
 
 import itertools
 import math
@@ -15,27 +15,38 @@ _SWEEP_KEYS = ("title", "config", "settings", "grid", "seeds", "cost", "referenc
 _METHOD_KEYS = ("settings", "grid", "seeds", "cost", "paper", "headline", "script")
 _MANAGED = ("output_dir", "overwrite_output_dir", "resume_from_checkpoint", "seed")
 
-Point = dict[str, str]
+Point = dict[str, str]  # one value for each option of a grid
 
 
 @dataclass(frozen=True)
 class Method:
+    """One of the training methods that a sweep compares."""
+
     name: str
     settings: dict[str, Any]
     grid: dict[str, list[str]]
     seeds: list[int]
-    cost: dict[str, Any] | None  # what the run for time and memory changes; None: there is no such run
-    paper: dict[str, str]
-    headline: bool
-    script: str | None
+    cost: dict[str, Any] | None  # extra settings of the run that measures time and memory, or None for no such run
+    paper: dict[str, str]  # published figures to show in the table, by column title
+    headline: bool  # whether the table across all sweeps shows this method
+    script: str | None  # a script that runs in place of `flora-hf train`
 
     @property
     def points(self) -> list[Point]:
         return [dict(zip(self.grid, values, strict=True)) for values in itertools.product(*self.grid.values())]
 
+    def sorted_numbers(self, option: str) -> list[float]:
+        """Return the grid's values for `option` in ascending order, or an empty list if they are not all numbers."""
+        try:
+            return sorted(map(float, self.grid.get(option, [])))
+        except ValueError:
+            return []
+
 
 @dataclass(frozen=True)
 class Sweep:
+    """The contents of a sweep's file. `config` and `settings` apply to all of its methods."""
+
     title: str
     config: Path
     settings: dict[str, Any]
@@ -66,10 +77,10 @@ def _method(name: str, given: Any, top: dict[str, Any], path: Path) -> Method:
     axes = _settings(own["grid"], f"{where}, grid") if "grid" in own else shared
     grid = {key: _values(values, f"{where}, grid of {key}") for key, values in axes.items()}
     if math.prod(map(len, grid.values())) > MAX_POINTS:
-        raise ValueError(f"{where} has a grid of more than {MAX_POINTS:,} points. Thin it out.")
+        raise ValueError(f"{where} has a grid of more than {MAX_POINTS:,} points. Use fewer values.")
     seeds = _values(own.get("seeds", top.get("seeds", "0")), f"{where}, seeds")
     if not all(seed.isdecimal() and int(seed) < 2**32 for seed in seeds):
-        raise ValueError(f"{where}: seeds must be whole numbers from 0 to 2**32 - 1, not {', '.join(seeds)}.")
+        raise ValueError(f"{where}: seeds must be integers from 0 to 2**32 - 1, not {', '.join(seeds)}.")
     if (headline := str(own.get("headline", "false")).lower()) not in ("true", "false"):
         raise ValueError(f"{where}: headline must be true or false, not {own['headline']!r}.")
     if (script := own.get("script")) is not None and not (path.parent / str(script)).is_file():
@@ -95,9 +106,10 @@ def _settings(value: Any, where: str) -> dict[str, Any]:
 
 
 def refuse_managed(names: Collection[str], where: str) -> None:
+    """Raise an error if `names` has an option that the sweep sets by itself for each run."""
     for name in _MANAGED:
         if name in names:
-            advice = "List them under `seeds`" if name == "seed" else "Drop it"
+            advice = "List them under `seeds`" if name == "seed" else "Remove it"
             raise ValueError(f"{where}: the sweep itself sets {name} for each run. {advice}.")
 
 

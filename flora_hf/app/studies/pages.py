@@ -12,13 +12,13 @@ _CLOSING = "<!-- /report -->"
 
 
 def refresh(pages: Sequence[Path], sections: Mapping[str, str]) -> None:
-    """Change no page unless all are sound."""
-    texts = {page: refreshed(page, sections) for page in pages}
+    """Put each section into the pages that ask for it. If any page has an error, none is changed."""
+    texts = {page: _refreshed(page, sections) for page in pages}
     for page, text in texts.items():
         write_atomically(page, text)
 
 
-def refreshed(page: Path, sections: Mapping[str, str]) -> str:
+def _refreshed(page: Path, sections: Mapping[str, str]) -> str:
     text, *parts = _OPENING.split(page.read_text(encoding="utf-8"))
     if not parts:
         raise ValueError(f"{page} has no place for a table. Add the lines <!-- report: NAME --> and {_CLOSING}.")

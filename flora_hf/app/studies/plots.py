@@ -1,6 +1,5 @@
-"""A sweep's picture: training curves, the trials' validation losses, and loss against memory."""
+"""Plots a sweep's training curves, its trials' validation losses, and loss against memory."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator
 
-from flora_hf.app.studies.comparison import Comparison, Row
+from flora_hf.app.studies.comparison import Comparison, MethodRuns
 
 _CURVE_POINTS = 12
 
@@ -20,7 +19,7 @@ Series = tuple[list[float], list[float]]
 
 def draw(comparison: Comparison, path: Path) -> None:
     rows = [row for row in comparison.rows if row.is_trained and (row.finished or row.trials)]
-    axis = next((name for row in rows for name, values in row.method.grid.items() if _are_positive(values)), "")
+    axis = next((name for row in rows for name in row.method.grid if _fits_log_scale(row, name)), "")
     panels = {
         ("Share of the run", "Training loss"): [_curve(row) for row in rows],
         (axis, "Validation loss"): [_trials(row, axis) for row in rows],
@@ -38,14 +37,14 @@ def draw(comparison: Comparison, path: Path) -> None:
             axes.plot(x, y, **style)
         if x_label == axis:
             _use_log_scale(axes)
-    handles, names = [Line2D([], [], **style) for style in styles], [_literal(row.method.name) for row in rows]
+    handles, names = [Line2D([], [], **style) for style in styles], [_escape_math(row.method.name) for row in rows]
     figure.legend(handles, names, loc="outside right center", frameon=False, fontsize="small")
-    figure.suptitle(_literal(comparison.results.title))
+    figure.suptitle(_escape_math(comparison.results.title))
     figure.savefig(path, dpi=100)
 
 
-def _literal(text: str) -> str:
-    """matplotlib reads what stands between dollar signs as a formula."""
+def _escape_math(text: str) -> str:
+    """Escape dollar signs, between which matplotlib would read a formula."""
     return text.replace("$", r"\$")
 
 
@@ -59,34 +58,28 @@ def _use_log_scale(axes: Axes) -> None:
         axes.tick_params("x", labelsize="small")
 
 
-def _curve(row: Row) -> Series:
-    """Of the first seed, in means over stretches of the run, so that runs with more updates are no noisier."""
+def _curve(row: MethodRuns) -> Series:
+    """Return the first seed's training loss, averaged over equal parts of the run so that all curves are smooth."""
     curves = {run.seed: run.curves.get("loss", []) for run in row.finished}
     logged = np.array(curves.get(row.method.seeds[0], []), dtype=float)
     if not len(logged):
         return [], []
-    stretches = np.array_split(logged, min(len(logged), _CURVE_POINTS))
-    return [part[-1, 0] / logged[-1, 0] for part in stretches], [part[:, 1].mean() for part in stretches]
+    parts = np.array_split(logged, min(len(logged), _CURVE_POINTS))
+    return [part[-1, 0] / logged[-1, 0] for part in parts], [part[:, 1].mean() for part in parts]
 
 
-def _trials(row: Row, axis: str) -> Series:
-    """Along `axis`, at the best values of the other axes."""
-    lowest: dict[float, float] = {}
-    for run in row.trials if _are_positive(row.method.grid.get(axis, [])) else []:
-        if run.status == "finished":
-            value = float(run.point[axis])
-            lowest[value] = min(run.results["eval_loss"], lowest.get(value, np.inf))
-    return sorted(lowest), [lowest[value] for value in sorted(lowest)]
+def _trials(row: MethodRuns, axis: str) -> Series:
+    """Return the lowest validation loss for each value of the option `axis`."""
+    trials = [run for run in row.trials if run.status == "finished" and _fits_log_scale(row, axis)]
+    values = sorted({float(run.point[axis]) for run in trials})
+    return values, [min(run.results["eval_loss"] for run in trials if float(run.point[axis]) == x) for x in values]
 
 
-def _memory(row: Row) -> Series:
-    """Of the first seed: a seed moves every method's loss, so means over different seeds would not compare."""
+def _memory(row: MethodRuns) -> Series:
+    """Return the peak memory and the first seed's loss. Means would not compare, as methods differ in their seeds."""
     memory, loss = row.cost_figure("peak_tensor_mib"), row.by_seed("eval_loss").get(row.method.seeds[0])
     return ([memory], [loss]) if memory and loss is not None else ([], [])
 
 
-def _are_positive(values: Iterable[str]) -> bool:
-    try:
-        return min(map(float, values)) > 0
-    except ValueError:
-        return False
+def _fits_log_scale(row: MethodRuns, option: str) -> bool:
+    return min(row.method.sorted_numbers(option), default=0) > 0

@@ -1,7 +1,6 @@
 """The result file: a line of JSON that describes the sweep, then one for each run."""
 
 import json
-import math
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal, Self
@@ -13,11 +12,14 @@ from flora_hf.app.studies.grid import Method, Point, Sweep
 
 FORMAT_VERSION = 1
 
+# A trial tries one point of the grid. A final run tests the best point, and a cost run measures its time and memory.
 Stage = Literal["trial", "final", "cost"]
 
 
 @dataclass
 class Record:
+    """The settings and the outcome of one run."""
+
     method: str
     stage: Stage
     point: Point
@@ -27,8 +29,8 @@ class Record:
     versions: dict[str, str]
     error: str | None = None
     results: dict[str, Any] = field(default_factory=dict)
-    curves: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of update and loss
-    by_row: dict[str, list[Any]] = field(default_factory=dict)
+    curves: dict[str, list[list[Any]]] = field(default_factory=dict)  # pairs of step and loss
+    by_row: dict[str, list[Any]] = field(default_factory=dict)  # each test row's score, for the bootstrap
 
     @property
     def key(self) -> tuple[str, Stage, Point, int]:
@@ -37,6 +39,8 @@ class Record:
 
 @dataclass
 class Results:
+    """The contents of a result file."""
+
     title: str
     reference: str | None
     methods: list[Method]
@@ -45,9 +49,8 @@ class Results:
     @classmethod
     def read(cls, path: Path) -> Self:
         try:
-            head, *lines = (
-                json.loads(line) for line in path.read_text(encoding="utf-8-sig").split("\n") if line.strip()
-            )
+            text = path.read_text(encoding="utf-8-sig")
+            head, *lines = (json.loads(line) for line in text.split("\n") if line.strip())
             if (found := head["format_version"]) <= FORMAT_VERSION:
                 methods = [Method(**method) for method in head["methods"]]
                 return cls(head["title"], head["reference"], methods, [Record(**line) for line in lines])
@@ -55,19 +58,18 @@ class Results:
             raise ValueError(f"{path} is not a result file of `flora-hf sweep`, or is damaged ({error!r}).") from None
         raise ValueError(f"{path} was written by a later flora-hf (format {found}). Upgrade flora-hf.")
 
-    def find(self, method: Method, stage: Stage, point: Point, seed: int) -> Record | None:
+    def find(self, method: Method, stage: Stage, point: Point | None, seed: int) -> Record | None:
         return next((record for record in self.records if record.key == (method.name, stage, point, seed)), None)
 
     def trials(self, method: Method) -> list[Record]:
-        found = (self.find(method, "trial", point, method.seeds[0]) for point in method.points)
-        return [record for record in found if record is not None]
+        return [record for point in method.points if (record := self.find(method, "trial", point, method.seeds[0]))]
 
     def best_trial(self, method: Method) -> Record | None:
         finished = [record for record in self.trials(method) if record.status == "finished"]
         return min(finished, key=lambda record: record.results["eval_loss"], default=None)
 
     def chosen(self, method: Method) -> Point | None:
-        """The point with the lowest validation loss, once the whole grid has been tried."""
+        """The point with the lowest validation loss, once every point of the grid has been tried."""
         if len(method.points) == 1:
             return method.points[0]
         best = self.best_trial(method)
@@ -75,7 +77,7 @@ class Results:
 
 
 class ResultFile:
-    """Several processes may add to one file."""
+    """A sweep's result file on the disk. Several processes may add to it at the same time."""
 
     def __init__(self, path: Path, sweep: Sweep) -> None:
         self.path, self.sweep = path, sweep
@@ -93,15 +95,9 @@ class ResultFile:
                 results.records = [*(record for record in results.records if record.key != new.key), new]
             head = {"format_version": FORMAT_VERSION, **asdict(results)}
             lines = [head, *head.pop("records")]
-            write_atomically(
-                self.path, "".join(json.dumps(_strict(line), separators=(",", ":")) + "\n" for line in lines)
-            )
+            write_atomically(self.path, "".join(map(_json_line, lines)))
 
 
-def _strict(value: Any) -> Any:
-    """JSON has no NaN and no infinity, so they become null."""
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return list(map(_strict, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def _json_line(value: Any) -> str:
+    """Write NaN and infinity as null, since standard JSON has neither."""
+    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), separators=(",", ":")) + "\n"

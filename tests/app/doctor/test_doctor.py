@@ -1,11 +1,11 @@
-"""The doctor passes a sound set-up, and notices each fault that is planted."""
+"""`flora-hf doctor` passes a working set-up, and notices each fault that a test injects."""
 
 import pytest
 import torch
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.doctor import checks, costs
-from flora_hf.app.doctor.finding import Finding, examine
+from flora_hf.app.doctor.finding import Finding, run_check
 from flora_hf.app.doctor.offloading import check_offloading
 from flora_hf.app.doctor.precision import PRECISIONS, Case, check_precision
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
@@ -16,7 +16,8 @@ from flora_hf.placement.offload.link import Link
 CPU = torch.device("cpu")
 
 
-def test_the_report_of_a_sound_machine(capsys, monkeypatch):
+@pytest.mark.slow
+def test_the_report_of_a_working_machine(capsys, monkeypatch):
     monkeypatch.setitem(costs.SIZES, "cpu", costs.Size(128, 2, 512, 32, 8))
     with imitating_cuda_autocast():
         main(["doctor", "--device", "cpu"])
@@ -44,7 +45,7 @@ def test_a_lost_write_to_the_offloaded_weights_fails(monkeypatch):
 
 
 def test_a_crash_is_a_finding_and_a_failure_is_the_exit_status(capsys, monkeypatch):
-    crash = examine("memory", lambda: 1 / 0)
+    crash = run_check("memory", lambda: 1 / 0)
     monkeypatch.setattr(checks, "findings", lambda device: [crash, Finding("speed", "ok", "")])
     with pytest.raises(SystemExit, match="1"):
         main(["doctor", "--device", "cpu"])

@@ -141,7 +141,7 @@ def test_a_script_runs_only_when_trusted(gpt2_recipe, tmp_path, refused):
         ({"grid": {"learning_rate": []}}, {}, "must be a list of plain values"),
         ({"grid": {"seed": [1, 2]}}, {}, "List them under `seeds`"),
         ({"grid": LEARNING_RATES, "settings": {"do_eval": False}}, {}, "needs validation data"),
-        ({"seeds": [-1]}, {}, "seeds must be whole numbers"),
+        ({"seeds": [-1]}, {}, "seeds must be integers"),
         ({"cost": {"max_steps": "few"}}, {}, "invalid int value: 'few'"),
         ({"settings": {"test_file": "gone.csv"}}, {}, "gone.csv does not exist"),
         (["a"], {}, "must hold `name: value` pairs"),
