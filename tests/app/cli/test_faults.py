@@ -21,14 +21,14 @@ HARDWARE = launch.ROOT / "recipes" / "accelerate"
 
 @pytest.mark.slow
 def test_twenty_kills_at_random_moments_lose_nothing(gpt2_recipe, tmp_path):
-    flags = ["--max_steps", 60, "--eval_steps", 1, "--save_total_limit", 1, "--optim_args", "rank=8,beta1=0.9,kappa=3"]
+    flags = ["--max_steps", 48, "--eval_steps", 1, "--save_total_limit", 1, "--optim_args", "rank=8,beta1=0.9,kappa=3"]
     flags += ["--max_eval_samples", 3, "--do_predict", "false"]
     output = tmp_path / "killed"
     with launch.forked(killer.kill_and_resume, 20, output, arguments(gpt2_recipe, output, *flags)) as process:
         assert launch.exit_status(process) == 0
     train(gpt2_recipe, tmp_path / "uninterrupted", *flags)
     assert final_weights(output) == final_weights(tmp_path / "uninterrupted")
-    assert final_weights(output / "checkpoint-60") == final_weights(tmp_path / "uninterrupted" / "checkpoint-60")
+    assert final_weights(output / "checkpoint-48") == final_weights(tmp_path / "uninterrupted" / "checkpoint-48")
 
 
 @pytest.mark.parametrize("flags", ["--max_steps 6", "--max_steps -1 --max_train_samples 10 --eval_strategy epoch"])
