@@ -1,8 +1,11 @@
-"""Wording that errors and logs share."""
+"""The package's logger, and wording that errors and logs share."""
 
 import difflib
+import logging
 import re
 from collections.abc import Iterable
+
+logger = logging.getLogger("flora_hf")
 
 SCORE_TITLES = {
     "rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity",
@@ -27,7 +30,7 @@ def format_bytes(count: float) -> str:
 
 
 def parse_size(text: str) -> int:
-    """Bytes. 24G is 24GiB, as cards are sold."""
+    """Return the size in bytes. 24G means 24GiB, as it does on a GPU's box."""
     match = re.fullmatch(r"\s*(\d{1,15}\.?\d*)\s*([kmgt])(ib|b)?\s*", text.lower())
     if not match or not float(match[1]):
         raise ValueError(f"{text!r} is not a size. Write it as 24GiB, 16GB or 800MiB.")

@@ -183,7 +183,7 @@ def main() -> None:
 
 
 def lean_parts(summary: str) -> list[str]:
-    lean, _, stock = summary.partition("Stock:")
+    lean, _, stock = summary.partition("Unchanged:")
     found = [f"with a {noun}" for noun in (LeanNorm.noun, mlp.LeanMlp.noun) if noun in lean]
     return (
         found + ["with both"] * (len(found) == 2) + ["with either"] * bool(found) + ["with a stock one"] * bool(stock)

@@ -11,6 +11,6 @@ from torch.distributed.tensor._dtensor_spec import DTensorSpec, TensorMeta
 
 def around(local: Tensor, mesh: DeviceMesh, placements: Sequence[Placement], shape: Sequence[int]) -> DTensor:
     """Like `DTensor.from_local`, which would move a shard that is offloaded to the host onto the mesh's device."""
-    whole = torch.empty(shape, device="meta")
-    spec = DTensorSpec(mesh, tuple(placements), TensorMeta(whole.shape, whole.stride(), local.dtype))
+    full = torch.empty(shape, device="meta")
+    spec = DTensorSpec(mesh, tuple(placements), TensorMeta(full.shape, full.stride(), local.dtype))
     return DTensor(local, spec, requires_grad=False)

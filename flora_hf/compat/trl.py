@@ -29,14 +29,14 @@ def intercepting_log_probs(handler: Handler) -> Iterator[None]:
     finally:
         _handlers.remove(handler)
         if not _handlers:
-            setattr(module, _FUNCTION, getattr(module, _FUNCTION).stock)
+            setattr(module, _FUNCTION, getattr(module, _FUNCTION).original)
 
 
-def _offering_to_handlers(stock: Any) -> SimpleNamespace:
-    names = list(inspect.signature(stock.forward).parameters)[1:]
+def _offering_to_handlers(original: Any) -> SimpleNamespace:
+    names = list(inspect.signature(original.forward).parameters)[1:]
 
     def apply(*args: Any) -> Any:
-        results = (handler(stock.apply, dict(zip(names, args, strict=False))) for handler in _handlers)
-        return next((result for result in results if result is not None), None) or stock.apply(*args)
+        results = (handler(original.apply, dict(zip(names, args, strict=False))) for handler in _handlers)
+        return next((result for result in results if result is not None), None) or original.apply(*args)
 
-    return SimpleNamespace(apply=apply, stock=stock)
+    return SimpleNamespace(apply=apply, original=original)

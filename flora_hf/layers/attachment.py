@@ -112,9 +112,9 @@ class Attachment:
                     self.undo.enter_context(intercepting_log_probs(partial(self._serve_trl, layer)))
                 return
 
-    def _serve_trl(self, head: FusedHead, stock: Callable[..., Any], given: dict[str, Any]) -> Any:
+    def _serve_trl(self, head: FusedHead, original: Callable[..., Any], given: dict[str, Any]) -> Any:
         self.serves_trl |= given.get("weight") is head.sketch.weight
-        return trl_head.log_probs(head, stock, given)
+        return trl_head.log_probs(head, original, given)
 
 
 def _fallback(paths: Paths, sketch: Sketch, on_complete: Callable[[Sketch], None], weight: Tensor) -> None:

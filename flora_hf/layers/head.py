@@ -10,7 +10,7 @@ from flora_hf.compat.tensors import make_wrapper, version
 from flora_hf.layers.fused import weight_gradient_is_wanted
 from flora_hf.layers.linear import FusedLinear, linear_backward, save_for_linear_backward
 from flora_hf.lean.logits import LazyLogits
-from flora_hf.lean.loss import HeadGradient, dense_gradient
+from flora_hf.lean.loss import Head, HeadGradient, dense_gradient
 from flora_hf.lean.precision import product_dtype
 
 
@@ -48,15 +48,14 @@ class FusedHead(FusedLinear):
 class _Source:
     """What one call's lazy logits come from. `is_watched` says that a hook on the weight needs its dense gradient."""
 
-    def __init__(self, head: FusedHead, hidden: Tensor, dtype: torch.dtype, is_watched: bool = False) -> None:
-        self.head, self.hidden, self.dtype = head, hidden, dtype
-        self.weight, self.bias = head.sketch.weight, head.module.bias
-        self.gradient = dense_gradient(self.weight) if is_watched else head.sketched_gradient()
-        self.version = version(self.weight)
-        self.was_read = False
+    def __init__(self, layer: FusedHead, hidden: Tensor, dtype: torch.dtype, is_watched: bool) -> None:
+        weight, bias = layer.sketch.weight, getattr(layer.module, "bias", None)
+        gradient = dense_gradient(weight) if is_watched else layer.sketched_gradient()
+        self.layer, self.hidden, self.head = layer, hidden, Head(weight, bias, dtype, gradient)
+        self.version, self.was_read = version(weight), False
 
     def placeholder(self, shape: Any, dtype: torch.dtype) -> LazyLogits:
-        return _Placeholder.apply(self.hidden, self.weight, self.bias, self, shape, dtype)
+        return _Placeholder.apply(self.hidden, self.head.weight, self.head.bias, self, shape, dtype)
 
 
 class _Placeholder(torch.autograd.Function):
@@ -66,11 +65,11 @@ class _Placeholder(torch.autograd.Function):
     def forward(
         ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, source: _Source, shape: Any, dtype: torch.dtype
     ) -> Tensor:
-        ctx.shape, ctx.is_dense = (*hidden.shape[:-1], -1), source.gradient.is_returned
+        ctx.shape, ctx.is_dense = (*hidden.shape[:-1], -1), source.head.gradient.is_returned
         if ctx.is_dense:
             ctx.save_for_backward(hidden, weight)
         else:
-            save_for_linear_backward(ctx, hidden, weight, source.head, source.dtype)
+            save_for_linear_backward(ctx, hidden, weight, source.layer, source.head.dtype)
         return make_wrapper(LazyLogits, shape, dtype=dtype, device=hidden.device)
 
     @staticmethod

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from enum import StrEnum
 
 from flora_hf.compat.autograd import has_gradient_hooks
-from flora_hf.messages import format_bytes
-from flora_hf.optim.figures import logger, sketch_bytes
+from flora_hf.messages import format_bytes, logger
+from flora_hf.optim.figures import sketch_bytes
 from flora_hf.optim.sketch import Sketch
 
 

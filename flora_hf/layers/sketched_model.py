@@ -14,6 +14,7 @@ from flora_hf.config import FloraConfig
 from flora_hf.layers.attachment import Attachment
 from flora_hf.layers.selection import select
 from flora_hf.lean.modules import make_lean
+from flora_hf.messages import logger
 from flora_hf.optim import figures
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.sketch import Sketch, Spec
@@ -72,7 +73,7 @@ class SketchedModel:
         if self.is_attached:
             return
         if not checkpoint_hooks():
-            figures.logger.warning(
+            logger.warning(
                 f"FLORA cannot tell the two passes of an activation checkpoint apart in torch {torch.__version__}. "
                 "The result is the same, but checkpointing takes more memory and time. Upgrade flora-hf."
             )

@@ -14,7 +14,7 @@ from flora_hf.compat.probing import unobserved
 from flora_hf.layers.head import FusedHead
 from flora_hf.lean.loss import Head, HeadGradient, LogProbs, dense_gradient, label_log_probs
 from flora_hf.lean.precision import product_dtype
-from flora_hf.optim.figures import logger
+from flora_hf.messages import logger
 from flora_hf.optim.roots import exact_products
 
 _TENSORS = ("hidden", "weight", "bias", "targets")

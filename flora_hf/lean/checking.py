@@ -4,7 +4,6 @@ The check runs a copy of the module on random inputs and weights, so the real we
 the meta device.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeVar
 
@@ -15,6 +14,7 @@ from torch.autograd.function import BackwardCFunction
 from flora_hf.compat.probing import unobserved
 from flora_hf.compat.tensors import FakeTensor
 from flora_hf.lean.forward_override import ForwardOverride
+from flora_hf.messages import logger
 
 Result = TypeVar("Result")
 
@@ -43,7 +43,7 @@ class LeanModule(ForwardOverride):
     def warn_once(self, text: str) -> None:
         if text not in self._warned:
             self._warned.add(text)
-            logging.getLogger("flora_hf").warning(text)
+            logger.warning(text)
 
     @classmethod
     def resembles(cls, module: nn.Module) -> bool:

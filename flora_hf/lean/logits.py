@@ -3,7 +3,6 @@
 The model's own code calls `cross_entropy` on them, which runs the chunked loss. So no architecture needs a patch.
 """
 
-import logging
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -12,8 +11,8 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from flora_hf.compat.tensors import below_torch_function, conversion_target, tree_leaves, tree_map_only, version
-from flora_hf.lean.loss import Head, HeadGradient, label_log_probs
-from flora_hf.messages import chunked_loss_is_off
+from flora_hf.lean.loss import Head, label_log_probs
+from flora_hf.messages import chunked_loss_is_off, logger
 
 _METADATA = {
     *(getattr(Tensor, name).__get__ for name in ("shape", "dtype", "device", "ndim", "requires_grad", "is_cuda")),
@@ -28,10 +27,7 @@ class Source(Protocol):
     """What the logits of one forward pass come from."""
 
     hidden: Tensor
-    weight: Any
-    bias: Any
-    dtype: torch.dtype
-    gradient: HeadGradient
+    head: Head
     version: int  # of the weight, in that pass
     was_read: bool
 
@@ -60,7 +56,7 @@ class LazyLogits(Tensor):
     def value(self) -> Tensor:
         """Return the real logits, which are computed on first use."""
         if self._value is None:
-            if not self.source.was_read and version(self.source.weight) != self.source.version:
+            if not self.source.was_read and version(self.source.head.weight) != self.source.version:
                 raise RuntimeError(
                     "These logits were not computed before the update that followed them. "
                     "Read them earlier, or set the FLORA option chunked_loss=false."
@@ -131,18 +127,17 @@ class LazyLogits(Tensor):
         if target.shape != self.shape[:1] or target.dtype != torch.long:
             return None
         source, target = self.source, target.to(self.source.hidden.device)
-        head = Head(source.weight, source.bias, source.dtype, source.gradient)
-        loss = -label_log_probs(source.hidden, target, head, ignore_index, summed=True).of_labels
+        loss = -label_log_probs(source.hidden, target, source.head, ignore_index, summed=True).of_labels
         if reduction == "mean":
             loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
         return loss.to(self.device, loss.dtype if torch.is_autocast_enabled(loss.device.type) else self.dtype)
 
 
 def _warn_once(logits: LazyLogits, reader: Any) -> None:
-    if logits.source.weight not in _warned_of:
-        _warned_of[logits.source.weight] = True
+    if logits.source.head.weight not in _warned_of:
+        _warned_of[logits.source.head.weight] = True
         cause = f"the model, a hook or the loop reads the logits, with `{getattr(reader, '__name__', reader)}`"
-        logging.getLogger("flora_hf").warning(chunked_loss_is_off(cause, logits.shape[-1]))
+        logger.warning(chunked_loss_is_off(cause, logits.shape[-1]))
 
 
 def _nan_if_all_ignored(target: Tensor, ignore_index: int) -> Tensor:

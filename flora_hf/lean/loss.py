@@ -118,18 +118,18 @@ class _Summed(torch.autograd.Function):
             else:
                 result, *kept = _sum_and_gradients(cast, tokens, projected, labels, rows, product_bytes < delta_bytes)
                 ctx.save_for_backward(*kept)
-        ctx.gradient, ctx.shape = head.gradient, hidden.shape
+        ctx.head, ctx.shape = head, hidden.shape
         return result
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, scale: Tensor) -> tuple[Tensor | None, ...]:
-        finish: Any = partial(_late_gradients, ctx.gradient) if ctx.is_late else _scaled_gradients
-        total = ctx.gradient.total(ctx)
+        finish: Any = partial(_late_gradients, ctx.head) if ctx.is_late else _scaled_gradients
+        total = ctx.head.gradient.total(ctx)
         with torch.autocast(scale.device.type, enabled=False):
             # δ is the cross-entropy's gradient, p − onehot, hence the minus.
             token_gradients, bias_gradient = finish(total, -scale, *ctx.saved_tensors)
-        weight_gradient = total if ctx.gradient.is_returned else None
+        weight_gradient = total if ctx.head.gradient.is_returned else None
         return token_gradients.view(ctx.shape), weight_gradient, bias_gradient, None, None, None
 
 
@@ -272,21 +272,10 @@ def _log_softmax_parts(
     return normalisers, chosen
 
 
-def _late_gradients(
-    gradient: HeadGradient,
-    total: Tensor | None,
-    scale: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    tokens: Tensor,
-    projected: Tensor,
-    labels: Tensor,
-    rows: Tensor,
-    normalisers: Tensor,
-    chosen: Tensor,
-) -> tuple[Tensor, Tensor | None]:
+def _late_gradients(head: Head, total: Tensor | None, scale: Tensor, *saved: Tensor) -> tuple[Tensor, Tensor | None]:
     """Blocks are wide in tokens, so that the head and its gradient are read few times."""
-    dtype, (height, width) = projected.dtype, BLOCK
+    weight, bias, tokens, projected, labels, rows, normalisers, chosen = saved
+    dtype, (height, width) = head.dtype, BLOCK
     token_gradients, own_deltas = torch.zeros_like(tokens), chosen.expm1()
     bias_gradient = None if bias is None else scale.new_zeros(len(bias))
     for first in _rounds(range(0, len(rows), height), tokens):
@@ -295,7 +284,7 @@ def _late_gradients(
         gradients = scale.new_zeros(inputs.shape)
         for start in _rounds(range(0, len(weight), width), tokens):
             words = slice(start, start + width)
-            block = Head(weight[words], None if bias is None else bias[words], dtype, gradient).cast()
+            block = head._replace(weight=weight[words], bias=None if bias is None else bias[words]).cast()
             deltas = block.logits(inputs).sub_(normaliser).exp_()
             # The label's own entry comes from the forward pass: near 1, a logit rounded otherwise would ruin it.
             local = targets - start

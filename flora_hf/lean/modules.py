@@ -30,7 +30,7 @@ class LeanLayers:
     def __init__(self, model: nn.Module, undo: ExitStack) -> None:
         self._model, self._undo = model, undo
         self._lean: dict[nn.Module, LeanModule] = {}
-        self._stock: dict[nn.Module, str] = {}
+        self._unchanged: dict[nn.Module, str] = {}
         self._warned: set[str] = set()
 
     def refresh(self) -> None:
@@ -40,10 +40,10 @@ class LeanLayers:
             if module in self._lean:
                 if LeanModule.runs_forward_of(type(module), module):
                     setattr(module, forward_slot(module), self._lean[module])
-                    self._stock.pop(module, None)
+                    self._unchanged.pop(module, None)
                 elif getattr(module, forward_slot(module)) is not self._lean[module]:
-                    self._stock[module] = FOREIGN
-            elif self._stock.get(module, FOREIGN) == FOREIGN:
+                    self._unchanged[module] = FOREIGN
+            elif self._unchanged.get(module, FOREIGN) == FOREIGN:
                 self._try(module, (LeanDropout,) if module in dropouts else LEAN_LAYERS)
 
     def _try(self, module: nn.Module, kinds: tuple[type[LeanModule], ...]) -> None:
@@ -51,14 +51,14 @@ class LeanLayers:
             try:
                 self._lean[module] = kind(module, self._warned)
             except UnsupportedModule as reason:
-                self._stock[module] = str(reason)
+                self._unchanged[module] = str(reason)
             else:
-                self._stock.pop(module, None)
+                self._unchanged.pop(module, None)
                 self._undo.callback(self._lean[module].remove)
 
     def __str__(self) -> str:
-        lean = Counter(layer.noun for module, layer in self._lean.items() if module not in self._stock)
-        stock = Counter(f"{type(module).__name__} ({reason})" for module, reason in self._stock.items())
+        lean = Counter(layer.noun for module, layer in self._lean.items() if module not in self._unchanged)
+        unchanged = Counter(f"{type(module).__name__} ({reason})" for module, reason in self._unchanged.items())
         made = ", ".join(f"{count} {noun}{'s' * (count > 1)}" for noun, count in lean.items())
-        left = ", ".join(f"{count} {name}" for name, count in stock.items())
-        return f"Lean: {made or 'no module'}." + (f" Stock: {left}." if left else "")
+        left = ", ".join(f"{count} {name}" for name, count in unchanged.items())
+        return f"Lean: {made or 'no module'}." + (f" Unchanged: {left}." if left else "")

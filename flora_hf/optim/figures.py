@@ -1,15 +1,13 @@
 """The figures that the optimizer reports, and its warning about skipped updates."""
 
-import logging
 from collections.abc import Collection, Iterable
 
 from torch import Tensor
 
 from flora_hf.config import FloraConfig
+from flora_hf.messages import logger
 from flora_hf.optim.sketch import Sketch, State
 from flora_hf.optim.state import Progress
-
-logger = logging.getLogger("flora_hf")
 
 
 def sketch_bytes(sketches: Iterable[Sketch]) -> int:

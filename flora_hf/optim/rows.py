@@ -3,7 +3,6 @@
 All other rows of that gradient are zero, and they are most of a large vocabulary.
 """
 
-import logging
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, Self
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat import foreach, tensors
+from flora_hf.messages import logger
 from flora_hf.optim.gradient import SketchedGradient, works_on_sketch
 from flora_hf.optim.layout import Chunk, Layout, sum_dtype
 from flora_hf.optim.projections import Identity, Projection
@@ -107,7 +107,7 @@ foreach.allow_on(RowGradient)
 
 @cache
 def _warn_once(name: str, operation: str) -> None:
-    logging.getLogger("flora_hf").warning(
+    logger.warning(
         f"FLORA keeps the gradient of {name} only for the tokens of this step, but {operation} needs all its rows. "
         "The result is the same, and the gradient takes as much memory as the weight would in fp32."
     )

@@ -11,8 +11,7 @@ from transformers import TrainerCallback
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
-from flora_hf.messages import chunked_loss_is_off
-from flora_hf.optim.figures import logger
+from flora_hf.messages import chunked_loss_is_off, logger
 from flora_hf.optimizer import Flora, sketched_model_of
 from flora_hf.placement.ddp import find_wrapper
 from flora_hf.trainer.checks import check_setup

@@ -1,7 +1,6 @@
 """Checkpoints: whether one is complete, which one to resume from, and reading its weights."""
 
 import json
-import logging
 import os
 import re
 from pathlib import Path
@@ -11,6 +10,7 @@ from safetensors import safe_open
 from torch import Tensor
 from transformers.trainer import OPTIMIZER_NAME, TRAINER_STATE_NAME
 
+from flora_hf.messages import logger
 from flora_hf.optim.record import is_flora_state
 
 _MARKER = "whole"  # the name of an empty file in a checkpoint
@@ -57,7 +57,7 @@ def checkpoint_to_resume(output_dir: str, resume: str | bool | None) -> str | bo
     for path in reversed(found):
         if is_complete(path, needs_marker=False):
             return str(path)
-        logging.getLogger("flora_hf").warning(f"FLORA does not resume from {path}, whose saving was cut short.")
+        logger.warning(f"FLORA does not resume from {path}, whose saving was cut short.")
     raise ValueError(f"{output_dir} holds no complete checkpoint. Start without resume_from_checkpoint.")
 
 

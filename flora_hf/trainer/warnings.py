@@ -4,7 +4,7 @@ from dataclasses import fields
 from typing import Any
 
 from flora_hf.config import FloraConfig
-from flora_hf.optim.figures import logger
+from flora_hf.messages import logger
 from flora_hf.optimizer import Flora, sketched_model_of
 
 SHORTEST_KAPPA = 10  # a redraw loses most of the momentum, which then takes about this many updates to build up

@@ -52,7 +52,7 @@ ODDITIES = {
 @pytest.mark.parametrize("formula", ODDITIES)
 def test_an_mlp_that_differs_keeps_its_forward(formula):
     with lean(Mlp(ODDITIES[formula])) as text:
-        assert text.startswith("Lean: no module. Stock: 1 Mlp (")
+        assert text.startswith("Lean: no module. Unchanged: 1 Mlp (")
 
 
 class Alive(TorchDispatchMode):

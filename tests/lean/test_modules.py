@@ -35,7 +35,7 @@ def test_families_are_recognised_by_what_they_compute_even_without_weights(name)
     random_state = torch.get_rng_state()
     with lean(model) as text:
         assert all(part in text for part in FAMILIES[name].split(", "))
-        assert "Stock" not in text
+        assert "Unchanged" not in text
     assert torch.equal(torch.get_rng_state(), random_state)
     tiny.assert_plain(model)
 
@@ -78,7 +78,7 @@ def test_another_librarys_forward_stays_and_is_named():
     with lean(model) as text:
         assert patched.forward is forward
         assert "forward" not in vars(replaced)
-    assert "Stock: 1 LigerSwiGLUMLP (another library's kernel), 1 LlamaRMSNorm (another library's kernel)." in text
+    assert "Unchanged: 1 LigerSwiGLUMLP (another library's kernel), 1 LlamaRMSNorm (another library's kernel)." in text
 
 
 @pytest.mark.parametrize("name", ["llama", "gpt2"])
@@ -117,7 +117,7 @@ def test_the_start_up_line_follows_a_kernel_that_serves_only_one_mode():
         for use_kernels in (False, True, False):
             model.set_use_kernels(use_kernels)
             assert f"{5 - use_kernels} norms" in str(layers)
-            assert ("Stock: 1 LlamaRMSNorm" in str(layers)) == use_kernels
+            assert ("Unchanged: 1 LlamaRMSNorm" in str(layers)) == use_kernels
 
 
 def test_one_option_leaves_every_module_unmodified():

@@ -67,7 +67,7 @@ ODDITIES = {
 @pytest.mark.parametrize("module", [CohereLayerNorm(16), *map(OddNorm, ODDITIES.values())], ids=["centred", *ODDITIES])
 def test_a_norm_that_differs_keeps_its_forward(module):
     with lean(module) as text:
-        assert text == f"Lean: no module. Stock: 1 {type(module).__name__} (not a plain RMSNorm)."
+        assert text == f"Lean: no module. Unchanged: 1 {type(module).__name__} (not a plain RMSNorm)."
         assert "forward" not in vars(module)
 
 

@@ -9,7 +9,7 @@ from typing import NoReturn
 from flora_hf import __version__
 from flora_hf.app.cli import doctor, plan, report, run, sweep, train
 from flora_hf.app.files.configs import shipped_configs
-from flora_hf.messages import suggest
+from flora_hf.messages import logger, suggest
 
 COMMANDS = {"train": train, "run": run, "plan": plan, "sweep": sweep, "report": report, "doctor": doctor}
 TRACEBACK_VARIABLE = "FLORA_HF_TRACEBACK"
@@ -53,7 +53,6 @@ def _log_to_stderr() -> None:
     for stream in (sys.stdout, sys.stderr):  # a character that the encoding lacks must not crash the run
         if getattr(stream, "errors", None) == "strict" and hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    logger = logging.getLogger("flora_hf")
     if not logger.handlers:
         logger.addHandler(logging.StreamHandler())
         logger.setLevel(logging.INFO if os.environ.get("RANK", "0") == "0" else logging.ERROR)

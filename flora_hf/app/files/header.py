@@ -1,14 +1,12 @@
 """Which row of a table is its header, and what the columns are called if none is."""
 
-import logging
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from flora_hf.app.files.columns import locate, normalize
 from flora_hf.app.files.request import Request
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 TableRow = tuple[int, list[str]]  # a line's number, and its cells
 

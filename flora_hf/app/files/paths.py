@@ -3,15 +3,13 @@
 import glob
 import hashlib
 import json
-import logging
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from flora_hf.app.files.records import READERS, ending_of, format_of
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 _NOT_DATA = re.compile(r"(readme|licen[cs]e|dataset_infos?)(\.\w+)?", re.IGNORECASE)
 _HIDDEN = (".", "__MACOSX", "~$")  # the last is Excel's lock file

@@ -3,7 +3,6 @@
 import codecs
 import gzip
 import io
-import logging
 import re
 import tempfile
 import zlib
@@ -13,8 +12,7 @@ from pathlib import Path
 from typing import IO
 
 from flora_hf.app.files.limits import MAX_COMPRESSION_RATIO, MAX_ROW_CHARACTERS, too_long
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 _BLOCK = 2**20
 _BYTE_ORDER_MARKS = (

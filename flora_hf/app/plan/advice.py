@@ -1,6 +1,5 @@
 """What `flora-hf plan` reports: every method's prediction for one model, and the best setting that fits."""
 
-import logging
 from dataclasses import asdict, replace
 from importlib.util import find_spec
 from typing import Any
@@ -16,9 +15,7 @@ from flora_hf.app.plan.predict import build_without_weights
 from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.setting import Setting, as_flags
 from flora_hf.app.plan.workload import Workload
-from flora_hf.messages import missing_extra, size_as_typed
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger, missing_extra, size_as_typed
 
 FORMAT_VERSION = 1
 _AUTOCAST_FLAGS = {"bfloat16": "bf16", "float16": "fp16"}

@@ -1,8 +1,6 @@
 """Choosing a run's micro-batch, and with `--memory` also checkpointing, the rank and offloading."""
 
-import logging
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -14,40 +12,29 @@ from flora_hf.app.plan.predict import CannotPlan, build_without_weights
 from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, Setting, as_flags
 from flora_hf.app.plan.workload import Workload, this_device
+from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.tasks.task import Split, Task
 from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
-from flora_hf.messages import format_bytes, parse_size
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import format_bytes, logger, parse_size
 
 _INSTEAD = "Set --optim_args, checkpointing and the micro-batch yourself."
 
 
-def fit_to_memory(
-    recipe: Recipe,
-    config: Any,
-    task: Task,
-    data: Mapping[str, Split],
-    dtype: str,
-    flora: OptimArgs,
-    may_lower_rank: bool,
-) -> dict[str, Any]:
+def fit_to_memory(recipe: Recipe, examples: Examples, dtype: str, flora: OptimArgs, resumes: bool) -> dict[str, Any]:
     """Return the options that are chosen. A size that the user gave must be kept to, whereas `auto` is only a try."""
     options, args, given = recipe.run, recipe.args, recipe.training
     total, is_asked = options.total_batch_size, options.memory not in (None, "auto")
-    rows = math.ceil(total / PartialState().num_processes) if total else args.per_device_train_batch_size
-    rows *= 1 if total else args.gradient_accumulation_steps
+    configured = args.per_device_train_batch_size * args.gradient_accumulation_steps
+    rows = math.ceil(total / PartialState().num_processes) if total else configured
     splits = batches.possible_splits(rows, given.get(MICRO_BATCH), given.get(ACCUMULATION))
-    longest = [split.longest for split in data.values() if split.longest]
     chosen: dict[str, Any] = {}
     if total:
-        split = batches.unplanned_split(splits, max((source for source, _ in longest), default=1))
+        split = batches.unplanned_split(splits, (examples.longest or [1])[0])
         chosen = {MICRO_BATCH: split.micro_batch, ACCUMULATION: split.accumulation}
     if is_asked or (options.memory and args.do_train and _is_on_gpu()):
         try:
-            search = _search(recipe, config, task, longest, splits, dtype, may_lower_rank)
+            search = _search(recipe, examples, splits, dtype, resumes)
             setting = _best_or_smallest(search, Method(args.optim, flora, options.lora_rank), is_asked)
             chosen = setting.options | ({"device_map": setting.offloading.device_map} if setting.offloading else {})
         except CannotPlan as error:
@@ -57,23 +44,13 @@ def fit_to_memory(
     return {name: value for name, value in chosen.items() if name not in given or name == "optim_args"}
 
 
-def _search(
-    recipe: Recipe,
-    config: Any,
-    task: Task,
-    longest: list[tuple[int, int]],
-    splits: list[batches.Split],
-    dtype: str,
-    may_lower_rank: bool,
-) -> Search:
-    options, args, state = recipe.run, recipe.args, PartialState()
+def _search(recipe: Recipe, examples: Examples, splits: list[batches.Split], dtype: str, resumes: bool) -> Search:
+    options, args, state, (config, task, _) = recipe.run, recipe.args, PartialState(), examples
     memory = capacity.free_memory() if options.memory == "auto" else parse_size(str(options.memory))
     if not memory:
         raise CannotPlan("This device does not say how much memory is free.")
-    logger.info(
-        f"Planning for {format_bytes(memory)}{', which is free on the device' * (options.memory == 'auto')} ..."
-    )
-    if not longest:
+    logger.info(f"Planning for {format_bytes(memory)}{' of free memory' * (options.memory == 'auto')} ...")
+    if not examples.longest:
         raise CannotPlan("The planner knows models of text only.")
     if args.fsdp or state.distributed_type == "FSDP":
         raise CannotPlan("The planner does not model FSDP.")
@@ -82,7 +59,7 @@ def _search(
     if dtype == "auto":
         dtype = str(torch.float32 if options.starts_at_random else config.dtype or torch.float32)
     model = build_without_weights(config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class)
-    source, target = map(max, zip(*longest, strict=True))
+    source, target = examples.longest
     kwargs, checkpointing = compat.checkpointing_kwargs(args), compat.checkpointing_option()
     workload = Workload(
         batch_size=1,
@@ -101,7 +78,7 @@ def _search(
         parse_size(options.host_memory) if options.host_memory else capacity.free_host_memory(),
         may_checkpoint=checkpointing not in recipe.training,
         may_checkpoint_to_host=f"{checkpointing}_kwargs" not in recipe.training,
-        may_lower_rank=may_lower_rank,
+        may_lower_rank=not resumes,  # a checkpoint's state has the shape of its rank
         may_offload=state.num_processes == 1 and not options.starts_at_random and not task.adds_tokens,
     )
 

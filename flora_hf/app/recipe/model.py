@@ -9,7 +9,6 @@ import torch
 from flora_hf.app.models.configs import config_of_type, load_model_config
 from flora_hf.app.models.lora import add_lora, add_lora_from_scratch
 from flora_hf.app.recipe.options import RunOptions
-from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.task import Task
@@ -34,8 +33,8 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Ta
     return kind(task_options, processor, config)
 
 
-def load_model(options: RunOptions, config: Any, task: Task, plan: RunPlan, offload_folder: Path | None) -> Any:
-    dtype, places = plan.dtype, plan.device_map
+def load_model(options: RunOptions, config: Any, task: Task, dtype: str, places: Any, folder: Path | None) -> Any:
+    """`places` is a device map, if any, and `folder` gets the weights that it puts on the disk."""
     if task.adds_tokens and options.lora_rank and not options.starts_at_random:
         raise ValueError(
             "The chat template needs a new token, whose embedding LoRA does not train. "
@@ -49,7 +48,7 @@ def load_model(options: RunOptions, config: Any, task: Task, plan: RunPlan, offl
             config=config,
             dtype=dtype,
             ignore_mismatched_sizes=task.has_new_head,
-            **({"device_map": _with_head_on_device(places), "offload_folder": offload_folder} if places else {}),
+            **({"device_map": _with_head_on_device(places), "offload_folder": folder} if places else {}),
         )
     task.adapt(model)
     if options.lora_rank is None:

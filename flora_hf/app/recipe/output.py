@@ -1,6 +1,5 @@
 """A run's folder: whether a run may write to it, and which checkpoint it resumes from."""
 
-import logging
 import re
 import shutil
 import tempfile
@@ -12,9 +11,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flora_hf.app.recipe.record import RUN_FILE, read_record
+from flora_hf.messages import logger
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete
-
-logger = logging.getLogger("flora_hf")
 
 RESULTS_FILE = "all_results.json"
 PREDICTIONS_FILE = "generated_predictions.txt"

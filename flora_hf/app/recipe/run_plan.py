@@ -1,6 +1,5 @@
 """The run plan: all that is decided once the examples are known. The Trainer's arguments are then built from it."""
 
-import logging
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from types import MappingProxyType
@@ -12,13 +11,12 @@ from accelerate.utils import broadcast_object_list
 from transformers import TrainingArguments
 
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, as_flags
+from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.fitting import fit_to_memory
 from flora_hf.app.recipe.record import CHOOSABLE, RunRecord
 from flora_hf.app.recipe.settings import Recipe, taken_by
-from flora_hf.app.tasks.task import Split, Task
 from flora_hf.config import FloraConfig, OptimArgs
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 BASE_WIDTH = 800  # a model up to this wide gets `base_learning_rate` as it is
 # The choices follow from these settings. A run that resumes with other values chooses again.
@@ -36,23 +34,21 @@ class RunPlan:
     device_map: Mapping[str, Any] | None
 
 
-def make_run_plan(
-    recipe: Recipe, config: Any, task: Task, splits: Mapping[str, Split], earlier: RunRecord | None
-) -> RunPlan:
-    """`config` is the model's, and `earlier` is the record of the run that this one resumes, if any."""
+def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> RunPlan:
+    """`earlier` is the record of the run that this one resumes, if any."""
     if earlier and earlier.chosen and not _BASIS & earlier.changes(recipe.settings).keys():
         chosen = earlier.inherited(recipe.settings)
         logger.info(f"Keeping what this run chose at its start: {_as_flags(chosen)}.")
     else:
-        (chosen,) = broadcast_object_list([_choose(recipe, config, task, splits, earlier)])  # the GPUs may differ
+        (chosen,) = broadcast_object_list([_choose(recipe, examples, earlier)])  # the GPUs may differ
     training = recipe.training | taken_by(TrainingArguments, chosen)
     if recipe.run.total_batch_size or MICRO_BATCH in chosen:
         training.setdefault("per_device_eval_batch_size", training[MICRO_BATCH])
-    if "validation" not in splits:
+    if "validation" not in examples.splits:
         training |= {"eval_strategy": "no", "load_best_model_at_end": False}
-    if "validation" not in splits or earlier:  # a checkpoint's history has the loss before training
+    if "validation" not in examples.splits or earlier:  # a checkpoint's history has the loss before training
         training["eval_on_start"] = False
-    training["use_cache"] = getattr(config, "use_cache", True) and not recipe.args.do_train
+    training["use_cache"] = getattr(examples.config, "use_cache", True) and not recipe.args.do_train
     training.pop("save_total_limit", None)  # `RecipeTrainer` deletes old checkpoints itself,
     if recipe.groups_by_length:  # and groups the rows itself
         training["train_sampling_strategy"] = "random"
@@ -61,18 +57,15 @@ def make_run_plan(
     return RunPlan(MappingProxyType(chosen), MappingProxyType(training), dtype, chosen.get("device_map"))
 
 
-def _choose(
-    recipe: Recipe, config: Any, task: Task, splits: Mapping[str, Split], earlier: RunRecord | None
-) -> dict[str, Any]:
-    options, trains = recipe.run, recipe.args.do_train
+def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> dict[str, Any]:
+    options, trains, config = recipe.run, recipe.args.do_train, examples.config
     chosen: dict[str, Any] = {"dtype": _fast_dtype(config, recipe.args.fp16)} if options.dtype == "fast" else {}
     if options.base_learning_rate and trains and "learning_rate" not in recipe.settings:
         chosen["learning_rate"] = _learning_rate_for_width(options.base_learning_rate, config)
     if earlier and (inherited := earlier.inherited(recipe.settings).get("optim_args")):
         chosen["optim_args"] = inherited
     flora = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else recipe.flora
-    dtype = chosen.get("dtype", options.dtype)
-    chosen |= fit_to_memory(recipe, config, task, splits, dtype, flora, may_lower_rank=earlier is None)
+    chosen |= fit_to_memory(recipe, examples, chosen.get("dtype", options.dtype), flora, resumes=earlier is not None)
     if chosen and trains:
         logger.info(f"Chosen for this run: {_as_flags(chosen)}. A flag overrules each.")
     return chosen

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, make_dataclass
@@ -20,9 +19,7 @@ from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.compat.transformers import NAME, with_current_names
 from flora_hf.config import FloraConfig, OptimArgs
-from flora_hf.messages import suggest
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger, suggest
 
 _HUB = ("dataset_name", "dataset_config_name", "dataset_revision", "streaming")
 _DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}

@@ -3,9 +3,9 @@
 settings → examples → run plan → TrainingArguments → train → evaluate → save
 """
 
-import logging
 import pickle
 from contextlib import nullcontext
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -15,34 +15,26 @@ from transformers import TrainingArguments, set_seed
 
 from flora_hf.app.files.writing import write_atomically, write_json
 from flora_hf.app.models.lora import merge_lora
+from flora_hf.app.recipe import output
+from flora_hf.app.recipe.examples import Examples, load_examples
 from flora_hf.app.recipe.memory import peak_so_far
-from flora_hf.app.recipe.model import config_of, load_model, load_task
+from flora_hf.app.recipe.model import load_model
 from flora_hf.app.recipe.out_of_memory import advising_on_memory
-from flora_hf.app.recipe.output import (
-    HELD_OUT_FILE,
-    PREDICTIONS_FILE,
-    REPLIES_FILE,
-    RESULTS_FILE,
-    ROW_SCORES_FILE,
-    RunFolder,
-)
 from flora_hf.app.recipe.record import RunRecord, read_record
 from flora_hf.app.recipe.replies import write_replies
 from flora_hf.app.recipe.run_plan import make_run_plan
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks import data
-from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.accelerate import start_processes
 from flora_hf.layers.selection import select
+from flora_hf.messages import logger
 from flora_hf.optimizer import Flora
 from flora_hf.trainer.checks import check_arguments
 from flora_hf.trainer.creation import resolve_config
 from flora_hf.trainer.lookup import unwrap
-
-logger = logging.getLogger("flora_hf")
 
 
 def run_recipe(recipe: Recipe) -> dict[str, Any]:
@@ -52,35 +44,28 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     if trains_with_flora:
         _check_set_up(recipe, processes)
     data.check_files(recipe.task)
-    wanted = _wanted_splits(recipe.task, recipe.args)
-    folder = RunFolder(recipe.args.output_dir, recipe.settings)
+    folder = output.RunFolder(recipe.args.output_dir, recipe.settings)
     checkpoint = folder.starting_point(recipe.args.resume_from_checkpoint, options.overwrite_output_dir)
 
-    config = config_of(options)
-    with processes.local_main_process_first():  # the others then find the examples in the cache
-        task = load_task(options, recipe.task, config)
-        splits = task.load_splits(wanted, recipe.data_seed)
-    _check_splits(splits, recipe.task, recipe.args)
-    digests = {name: split.digest for name, split in splits.items() if name != "test"}
+    examples = load_examples(recipe)
     if checkpoint is not None:
-        folder.check_data(checkpoint, digests)
-
-    plan = make_run_plan(recipe, config, task, splits, read_record(checkpoint.parent) if checkpoint else None)
+        folder.check_data(checkpoint, examples.digests)
+    plan = make_run_plan(recipe, examples, read_record(checkpoint.parent) if checkpoint else None)
     args = TrainingArguments(**plan.training)
-    record = RunRecord(folder.settings, digests, dict(plan.chosen))
-    uses_cache = getattr(config, "use_cache", True)  # the Trainer overwrites this in the model's config
+    record = RunRecord(folder.settings, examples.digests, dict(plan.chosen))
+    uses_cache = getattr(examples.config, "use_cache", True)  # the Trainer overwrites this in the model's config
     offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
     with advising_on_memory(recipe, args, folder), offloading as offload_folder:
         set_seed(args.seed)
-        model = load_model(options, config, task, plan, offload_folder)
+        model = load_model(options, examples.config, examples.task, plan.dtype, plan.device_map, offload_folder)
         if trains_with_flora:  # options that do not suit the model must fail before anything is overwritten
             select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
-        trainer = RecipeTrainer(recipe, folder, record, task, splits, model=model, args=args)
+        trainer = RecipeTrainer(recipe, folder, record, examples, model=model, args=args)
         if options.merges_lora and trainer.is_fsdp_enabled:
             raise ValueError("lora_rank on random weights ends by merging adapters, which FSDP has sharded. Use DDP.")
         trainer.accelerator.wait_for_everyone()  # all have looked at the folder before it changes
         with folder.claimed(options.overwrite_output_dir, offload_folder) if args.should_save else nullcontext():
-            return _run(recipe, trainer, task, splits, checkpoint, uses_cache)
+            return _run(trainer, examples, checkpoint, uses_cache)
 
 
 def _check_set_up(recipe: Recipe, processes: Any) -> None:
@@ -90,10 +75,9 @@ def _check_set_up(recipe: Recipe, processes: Any) -> None:
     check_arguments(SimpleNamespace(**vars(recipe.args), **machine), recipe.flora.config)
 
 
-def _run(
-    recipe: Recipe, trainer: RecipeTrainer, task: Task, splits: dict[str, Split], checkpoint: Any, uses_cache: bool
-) -> dict[str, Any]:
-    args, folder, validation = trainer.args, trainer.folder, splits.get("validation")
+def _run(trainer: RecipeTrainer, examples: Examples, checkpoint: Path | None, uses_cache: bool) -> dict[str, Any]:
+    recipe, args, folder, (_, task, splits) = trainer.recipe, trainer.args, trainer.folder, examples
+    validation = splits.get("validation")
     results: dict[str, Any] = {
         f"{name}_{key}": count for name, split in splits.items() for key, count in split.counts.items()
     }
@@ -108,7 +92,7 @@ def _run(
     if args.do_train:
         if recipe.run.predict_on_start and scored:
             results |= _score(trainer, task, scored, "before")
-        results |= _train(trainer, checkpoint, uses_cache, recipe.run.merges_lora)
+        results |= _train(trainer, checkpoint, uses_cache)
         if (loss := _logged_loss(trainer, step=0)) is not None:
             results |= {"before_test_loss": results["before_loss"]} if "before_loss" in results else {}
             results["before_loss"] = loss
@@ -120,34 +104,16 @@ def _run(
     if scored:
         results |= _score(trainer, task, scored, prefix)
     if args.should_save:
-        write_replies(folder.path / REPLIES_FILE, **replies)
+        write_replies(folder.path / output.REPLIES_FILE, **replies)
         if validation and validation.origins:
-            write_atomically(folder.path / HELD_OUT_FILE, "".join(f"{origin}\n" for origin in validation.origins))
-        write_json(folder.path / RESULTS_FILE, results)
+            write_atomically(
+                folder.path / output.HELD_OUT_FILE, "".join(f"{origin}\n" for origin in validation.origins)
+            )
+        write_json(folder.path / output.RESULTS_FILE, results)
     return results
 
 
-def _wanted_splits(options: DataOptions, args: Any) -> list[str]:
-    if args.do_train and not options.has_split("train"):
-        train = options.flag_of("train")
-        raise ValueError(f"There is no training data. Pass {train} or --dataset_name, or --do_train false.")
-    wanted = {"train": args.do_train, "validation": args.do_eval, "test": args.do_predict}
-    return [split for split, is_wanted in wanted.items() if is_wanted]
-
-
-def _check_splits(splits: dict[str, Split], options: DataOptions, args: Any) -> None:
-    validation, test = options.flag_of("validation"), options.flag_of("test")
-    if args.do_train and "train" not in splits:
-        raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")
-    if not splits:
-        raise ValueError(f"There is nothing to train on or to score. Pass {test} or {validation}.")
-    if args.do_predict and "test" not in splits and not (options.train_val_split and "validation" in splits):
-        logger.warning(f"There is no {test}, so nothing is generated or scored.")
-    if "validation" not in splits and args.do_train and args.eval_strategy != "no":
-        logger.warning(f"There is no {validation}, so the run keeps its last weights, not its best.")
-
-
-def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool, merges_lora: bool) -> dict[str, Any]:
+def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[str, Any]:
     if checkpoint is not None:
         logger.info(f"Resuming from {checkpoint}.")
     try:
@@ -158,10 +124,10 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool, merges_lor
             **peak_so_far(trainer.args.device),
             **_optimizer_figures(trainer),
         }
-        if merges_lora:
+        if trainer.recipe.run.merges_lora:
             merge_lora(trainer.model)
         if trainer.args.should_save:  # they describe weights that are about to be replaced
-            (trainer.folder.path / RESULTS_FILE).unlink(missing_ok=True)
+            (trainer.folder.path / output.RESULTS_FILE).unlink(missing_ok=True)
         trainer.model.config.use_cache = uses_cache
         trainer.save_model()
         trainer.save_state()
@@ -207,6 +173,6 @@ def _score(trainer: RecipeTrainer, task: Task, test: Split, prefix: str) -> dict
     scored = task.test(trainer, test)
     if prefix != "before" and trainer.args.should_save and scored.predictions:
         lines = "".join(f"{' '.join(text.split())}\n" for text in scored.predictions)
-        (trainer.folder.path / PREDICTIONS_FILE).write_text(lines, encoding="utf-8")
-        write_json(trainer.folder.path / ROW_SCORES_FILE, scored.by_row, indent=None)
+        (trainer.folder.path / output.PREDICTIONS_FILE).write_text(lines, encoding="utf-8")
+        write_json(trainer.folder.path / output.ROW_SCORES_FILE, scored.by_row, indent=None)
     return {f"{prefix}_{name}": value for name, value in scored.scores.items()}

@@ -1,7 +1,6 @@
 """The recipes' Trainer: checkpoints that survive a kill or a full disk, and a loss that no batch size changes."""
 
 import shutil
-from collections.abc import Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -9,13 +8,13 @@ from typing import Any
 from accelerate.utils import send_to_device
 from transformers import Trainer, TrainerCallback
 
+from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.order import LikeLengths
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.stopping import Stopper
-from flora_hf.app.tasks.task import Split, Task
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
@@ -25,15 +24,8 @@ from flora_hf.trainer.training import restoring_weights
 
 
 class RecipeTrainer(Trainer):
-    def __init__(
-        self,
-        recipe: Recipe,
-        folder: RunFolder,
-        record: RunRecord,
-        task: Task,
-        splits: Mapping[str, Split],
-        **kwargs: Any,
-    ) -> None:
+    def __init__(self, recipe: Recipe, folder: RunFolder, record: RunRecord, examples: Examples, **kwargs: Any) -> None:
+        _, task, splits = examples
         train, validation = (splits[name].rows if name in splits else None for name in ("train", "validation"))
         data = {"train_dataset": train, "eval_dataset": validation, "data_collator": task.collator}
         super().__init__(processing_class=task.processor, **data, **kwargs)

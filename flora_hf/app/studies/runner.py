@@ -1,7 +1,6 @@
 """The order of a sweep: for each method its trials, then its final runs; and last, time and memory."""
 
 import hashlib
-import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property
@@ -17,8 +16,7 @@ from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
 from flora_hf.app.studies.results import Record, ResultFile, Stage
 from flora_hf.app.tasks.options import DATA_PATHS
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 _OF_STAGE: dict[Stage, dict[str, str]] = {
     "trial": {"do_predict": "false"},

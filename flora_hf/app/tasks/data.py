@@ -1,6 +1,5 @@
 """From files or a hub name to the splits of a task on text."""
 
-import logging
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -17,8 +16,7 @@ from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions, FileOpti
 from flora_hf.app.tasks.store import Stored, stored_examples
 from flora_hf.app.tasks.stream import Stream
 from flora_hf.app.tasks.task import Split
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 
 def check_files(options: DataOptions) -> None:

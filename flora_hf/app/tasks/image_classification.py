@@ -1,7 +1,6 @@
 """Image classification, scored by accuracy."""
 
 import hashlib
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -19,9 +18,7 @@ from flora_hf.app.tasks.classes import classes_of, score_accuracy, set_classes
 from flora_hf.app.tasks.hub import load_from_hub
 from flora_hf.app.tasks.options import DataOptions, Paths, option
 from flora_hf.app.tasks.task import Scored, Split, Task
-from flora_hf.messages import missing_extra, suggest
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger, missing_extra, suggest
 
 _IMAGE = "pixel_values"  # the Trainer drops columns that the model's forward does not name
 _UNDECODED = datasets.Image(decode=False)

@@ -1,7 +1,6 @@
 """Streaming training rows from the hub."""
 
 import itertools
-import logging
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,8 +8,7 @@ import torch
 
 from flora_hf.app.tasks.examples import Reader, Tally
 from flora_hf.app.tasks.hub import hub_records
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 SHUFFLED_ROWS = 10_000
 

@@ -1,6 +1,5 @@
 """Text classification, scored by accuracy and macro F1."""
 
-import logging
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +15,7 @@ from flora_hf.app.tasks.classes import classes_of, score_accuracy, set_classes
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import ColumnTask
-from flora_hf.messages import suggest
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger, suggest
 
 DEFAULT_LENGTH = 512
 _FEW_CLASSES = 20  # this many are accepted, however few the rows

@@ -26,14 +26,16 @@ class Slot:
 
 
 @dataclass
-class Found:
+class OffloadedTensor:
+    """One offloaded tensor, with each place in the model that holds it."""
+
     slots: list[Slot]
     block: str
     kept: Tensor | None  # the tensor that it is tied to, if that one was never offloaded
 
     @property
-    def travels(self) -> bool:
-        """Vectors stay on the device: they are small, and their whole gradients are there anyway."""
+    def is_streamed(self) -> bool:
+        """Whether it is fetched for each use. Vectors are small, so they stay on the device with their gradients."""
         like = self.slots[0].tensor
         return self.kept is None and isinstance(like, nn.Parameter) and like.ndim >= 2 and like.numel() > 0
 
@@ -46,7 +48,7 @@ class Found:
         return any(compat.host_entry(slot.hook, slot.key) for slot in self.slots)
 
     def read(self) -> Tensor:
-        """A checkpoint holds tied weights under one of their names."""
+        """Return its values. A checkpoint holds tied weights under only one of their names, so each is tried."""
         for slot in self.slots:
             try:
                 return compat.read_offloaded(slot.hook, slot.key).detach().to(slot.tensor.dtype)
@@ -58,7 +60,7 @@ class Found:
         )
 
 
-def find_offloaded(model: nn.Module) -> list[Found]:
+def find_offloaded(model: nn.Module) -> list[OffloadedTensor]:
     slots = [slot for path, module in model.named_modules() for slot in _slots(path, module)]
     if not slots:
         return []
@@ -74,7 +76,7 @@ def find_offloaded(model: nn.Module) -> list[Found]:
         by_source[sources.get(id(slot.tensor), slot.tensor)].append(slot)
     kept = {sources.get(id(tensor), tensor): tensor for tensor in tensors.values() if not tensor.is_meta}
     return [
-        Found(group, block_of(model, group[0].path.rpartition(".")[0])[0], kept.get(source))
+        OffloadedTensor(group, block_of(model, group[0].path.rpartition(".")[0])[0], kept.get(source))
         for source, group in by_source.items()
     ]
 

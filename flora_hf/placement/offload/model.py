@@ -14,7 +14,7 @@ from flora_hf.compat import accelerate as compat
 from flora_hf.compat import patches
 from flora_hf.compat.transformers import joins_weights_to_save
 from flora_hf.placement.offload import heap, link
-from flora_hf.placement.offload.discovery import Found, Slot, find_offloaded
+from flora_hf.placement.offload.discovery import OffloadedTensor, Slot, find_offloaded
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
 from flora_hf.placement.offload.storage import Slabs, Storage, Store
 from flora_hf.placement.offload.weight import OffloadedWeight
@@ -24,14 +24,14 @@ _ATTRIBUTE = "_flora_offload"
 
 
 class Offload:
-    """Holds the values of what was offloaded. It lives as long as the modules do, since only it has them trained."""
+    """Holds the values of the offloaded tensors. The modules keep it alive, since only it has the trained values."""
 
-    def __init__(self, model: nn.Module, found: list[Found], folder: Path) -> None:
+    def __init__(self, model: nn.Module, found: list[OffloadedTensor], folder: Path) -> None:
         self.tensors: dict[Slot, Tensor] = {}
         self._users, self._in_use = 0, ExitStack()
-        self._fetcher = self._move_in([entry for entry in found if entry.travels], folder)
+        self._fetcher = self._make_fetcher([entry for entry in found if entry.is_streamed], folder)
         for entry in found:
-            if not entry.travels:
+            if not entry.is_streamed:
                 self._add(entry, entry.kept if entry.kept is not None else entry.read().to(entry.device, copy=True))
         by_hook, by_module = defaultdict(dict), defaultdict(dict)  # type: ignore[var-annotated]
         for slot, tensor in self.tensors.items():
@@ -46,32 +46,32 @@ class Offload:
             if hasattr(module, "hf_device_map") and hasattr(module, "save_pretrained"):
                 _save_in_small_shards(module)
 
-    def _move_in(self, found: list[Found], folder: Path) -> Fetcher:
+    def _make_fetcher(self, found: list[OffloadedTensor], folder: Path) -> Fetcher:
         devices = {entry.device for entry in found}
         if len(devices) > 1:
             raise ValueError(f"FLORA streams offloaded weights to one device, not to {sorted(map(str, devices))}.")
-        way = link.link_to(devices.pop() if devices else torch.device("cpu"))
+        device_link = link.link_to(devices.pop() if devices else torch.device("cpu"))
         blocks = defaultdict(list)
         for entry in found:
             blocks[entry.block, entry.is_on_host].append(entry)
         likes = {key: [entry.slots[0].tensor.detach() for entry in block] for key, block in blocks.items()}
         on_host, on_disk = [key for key in blocks if key[1]], [key for key in blocks if not key[1]]
-        homes: dict[Any, list[Storage]] = {}
+        storages: dict[Any, list[Storage]] = {}
         if on_disk:
             chosen = compat.offload_folder(blocks[on_disk[0]][0].slots[0].hook) or folder
-            homes |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).storages, strict=True)
-        slabs = Slabs(sum(like.nbytes for key in on_host for like in likes[key]), way.host_memory)
-        fetcher = Fetcher(filled := [], way)
+            storages |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).storages, strict=True)
+        slabs = Slabs(sum(like.nbytes for key in on_host for like in likes[key]), device_link.host_memory)
+        fetcher = Fetcher(filled := [], device_link)
         for number, (key, block) in enumerate(blocks.items()):
-            filled.append(Block(homes.setdefault(key, []), likes[key]))
+            filled.append(Block(storages.setdefault(key, []), likes[key]))
             for position, (entry, like) in enumerate(zip(block, likes[key], strict=True)):
                 if key in on_host:
-                    homes[key].append(slabs.take(like))
-                _copy_in(entry, homes[key][position])
+                    storages[key].append(slabs.take(like))
+                _copy_in(entry, storages[key][position])
                 self._add(entry, OffloadedWeight(fetcher, Address(number, position), like))
         return fetcher
 
-    def _add(self, entry: Found, tensor: Tensor) -> None:
+    def _add(self, entry: OffloadedTensor, tensor: Tensor) -> None:
         if isinstance(entry.slots[0].tensor, nn.Parameter) and entry.kept is None:
             tensor = nn.Parameter(tensor, entry.slots[0].tensor.requires_grad)
         self.tensors |= dict.fromkeys(entry.slots, tensor)
@@ -94,15 +94,13 @@ class Offload:
                 self._hand_back()
 
     def _hand_back(self) -> None:
+        """Leave the model as accelerate expects it, with meta tensors in place of the offloaded ones."""
         self._in_use.close()
-        blanks = {
-            tensor: torch.empty(tensor.shape, dtype=tensor.dtype, device="meta") for tensor in self.tensors.values()
-        }
-        blanks |= {
-            t: nn.Parameter(blank, t.requires_grad) for t, blank in blanks.items() if isinstance(t, nn.Parameter)
-        }
+        on_meta: dict[Tensor, Tensor] = {}  # tied weights get the same one
         for slot, tensor in self.tensors.items():
-            compat.set_tensor(slot.module, slot.attribute, blanks[tensor])
+            empty = torch.empty(tensor.shape, dtype=tensor.dtype, device="meta")
+            empty = nn.Parameter(empty, tensor.requires_grad) if isinstance(tensor, nn.Parameter) else empty
+            compat.set_tensor(slot.module, slot.attribute, on_meta.setdefault(tensor, empty))
         self._let_accelerate_load(True)
         self._fetcher.empty()
 
@@ -133,7 +131,7 @@ def is_offloaded(model: nn.Module) -> bool:
 
 
 def offloads(model: nn.Module, folder: str | Path = ".") -> list[Offload]:
-    """Those of `model`, made on first use. `folder` gets the store if the user named no `offload_folder`."""
+    """The model's `Offload`s, made on first use. Weights on the disk go to the user's offload_folder, or `folder`."""
     fresh = [entry for entry in find_offloaded(model) if not hasattr(entry.slots[0].module, _ATTRIBUTE)]
     if fresh:
         Offload(model, fresh, Path(folder))
@@ -149,15 +147,15 @@ def streaming_weights(model: nn.Module, folder: str | Path = ".") -> Iterator[No
 
 
 def with_offloaded_weights(model: nn.Module, params: Iterable[Any]) -> Iterable[Any]:
-    """An optimizer's `params`, with the tensors that train in place of accelerate's passing meta tensors."""
-    lasting = {slot.tensor: tensor for offload in offloads(model) for slot, tensor in offload.tensors.items()}
-    if not lasting:
+    """An optimizer's `params`, with our offloaded weights in place of accelerate's meta tensors."""
+    trained = {slot.tensor: tensor for offload in offloads(model) for slot, tensor in offload.tensors.items()}
+    if not trained:
         return params
     seen: set[Tensor] = set()
 
     def replaced(weights: Any) -> list[Tensor]:
         found = dict.fromkeys(
-            lasting.get(weight, weight) for weight in ([weights] if isinstance(weights, Tensor) else weights)
+            trained.get(weight, weight) for weight in ([weights] if isinstance(weights, Tensor) else weights)
         )
         fresh = [weight for weight in found if weight not in seen]
         seen.update(fresh)
@@ -179,11 +177,11 @@ def _refuse_without_values(model: nn.Module, weights: list[Tensor]) -> None:
         )
 
 
-def _copy_in(entry: Found, home: Storage) -> None:
-    home.write(entry.read())
+def _copy_in(entry: OffloadedTensor, storage: Storage) -> None:
+    storage.write(entry.read())
     for slot in entry.slots:
         if place := compat.host_entry(slot.hook, slot.key):
-            place[0][place[1]] = home.read()  # frees the first copy, so that the host never holds the model twice
+            place[0][place[1]] = storage.read()  # frees the first copy, so that the host never holds the model twice
 
 
 def _put_values_in_state_dict(values: _Values, _: nn.Module, state_dict: dict[str, Any], prefix: str, __: Any) -> None:

@@ -1,6 +1,5 @@
 """Learning the assistant's turns of conversations, through the model's own chat template."""
 
-import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -24,8 +23,7 @@ from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import TextTask
 from flora_hf.app.tasks.token_loss import perplexity
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 DEFAULT_LENGTH = 2048
 _SHOWN_CHARACTERS = 500  # of each learned or unlearned segment of the logged example

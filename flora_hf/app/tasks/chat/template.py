@@ -2,14 +2,12 @@
 
 import itertools
 import json
-import logging
 import re
 from pathlib import Path
 from typing import Any
 
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, read_tools, read_turns
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 # It uses only plain words and the end-of-text token, so the model needs no new embedding.
 DEFAULT_TEMPLATE = (

@@ -1,0 +1,50 @@
+"""The second stage of a run: reading its data into examples for its model."""
+
+from collections.abc import Mapping
+from itertools import compress
+from typing import Any, NamedTuple
+
+from accelerate import PartialState
+
+from flora_hf.app.recipe.model import config_of, load_task
+from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.tasks.options import SPLITS
+from flora_hf.app.tasks.task import Split, Task
+from flora_hf.messages import logger
+
+
+class Examples(NamedTuple):
+    config: Any  # the model's, which the task may have adapted
+    task: Task
+    splits: Mapping[str, Split]
+
+    @property
+    def digests(self) -> dict[str, str | None]:
+        """One for each split that shapes the weights."""
+        return {name: split.digest for name, split in self.splits.items() if name != "test"}
+
+    @property
+    def longest(self) -> list[int]:
+        """The most tokens in any row's input, and in an encoder-decoder's target. Empty if the rows are not text."""
+        return [*map(max, zip(*(split.longest for split in self.splits.values() if split.longest), strict=True))]
+
+
+def load_examples(recipe: Recipe) -> Examples:
+    options, args = recipe.task, recipe.args
+    train, validation, test = map(options.flag_of, SPLITS)
+    if args.do_train and not options.has_split("train"):
+        raise ValueError(f"There is no training data. Pass {train} or --dataset_name, or --do_train false.")
+    wanted = [*compress(SPLITS, (args.do_train, args.do_eval, args.do_predict))]
+    config = config_of(recipe.run)
+    with PartialState().local_main_process_first():  # the others then find the examples in the cache
+        task = load_task(recipe.run, options, config)
+        splits = task.load_splits(wanted, recipe.data_seed)
+    if args.do_train and "train" not in splits:
+        raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")
+    if not splits:
+        raise ValueError(f"There is nothing to train on or to score. Pass {test} or {validation}.")
+    if args.do_predict and "test" not in splits and not (options.train_val_split and "validation" in splits):
+        logger.warning(f"There is no {test}, so nothing is generated or scored.")
+    if "validation" not in splits and args.do_train and args.eval_strategy != "no":
+        logger.warning(f"There is no {validation}, so the run keeps its last weights, not its best.")
+    return Examples(config, task, splits)
