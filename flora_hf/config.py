@@ -83,9 +83,8 @@ class FloraConfig:
         self._require("chunked_loss", isinstance(self.chunked_loss, bool | None), "true or false")
         self._require("seed", self.seed is None or _is_integer(self.seed), "an integer")
         self._require("beta1", self.beta1 is None or _is_decay(self.beta1), "a number in [0, 1)")
-        self._require(
-            "momentum_rank", self.momentum_rank is None or _is_rank(self.momentum_rank), "a positive integer or 'full'"
-        )
+        if self.momentum_rank is not None:
+            self._require("momentum_rank", _is_rank(self.momentum_rank), "a positive integer or 'full'")
         self._require("kappa", _is_integer(self.kappa) and self.kappa >= 1, "an integer of at least 1")
         self._check_targets()
         self._check_momentum([field.name for field in fields(self) if getattr(self, field.name) != field.default])
@@ -187,18 +186,14 @@ class OptimArgs:
 
     def with_defaults(self, **defaults: Any) -> "OptimArgs":
         """Add those of `defaults` that are not named yet."""
-        options = defaults | dict(self.named)
-        return OptimArgs(
-            tuple((name, options[name]) for name in vars(FloraConfig.from_options(options)) if name in options)
-        )
+        options, order = defaults | dict(self.named), vars(self.config)
+        return OptimArgs(tuple((name, options[name]) for name in order if name in options))
 
     def __contains__(self, name: str) -> bool:
         return name in dict(self.named)
 
     def __str__(self) -> str:
-        return ",".join(
-            f"{name}={value if isinstance(value, str) else str(value).lower()}" for name, value in self.named
-        )
+        return ",".join(f"{key}={text if isinstance(text, str) else str(text).lower()}" for key, text in self.named)
 
 
 def _is_integer(value: object) -> bool:

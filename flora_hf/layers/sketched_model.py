@@ -13,7 +13,7 @@ from flora_hf.compat.recomputation import checkpoint_hooks
 from flora_hf.config import FloraConfig
 from flora_hf.layers.attachment import Attachment
 from flora_hf.layers.selection import select
-from flora_hf.lean.modules import make_lean
+from flora_hf.lean.modules import LeanLayers
 from flora_hf.messages import logger
 from flora_hf.optim import figures
 from flora_hf.optim.draws import Draws
@@ -81,7 +81,7 @@ class SketchedModel:
         with offload.streaming_weights(self.model):
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.streaming_weights(self.model))
-        self._lean_summary = make_lean(self.model, self._attachment.undo) if self.config.lean else ""
+        self._lean_summary = LeanLayers(self.model, self._attachment.undo) if self.config.lean else ""
         self.defer_logits(self._defers_logits)
         if is_sharded:
             fsdp.attach(self.model, self.sketches, self._attachment.undo)

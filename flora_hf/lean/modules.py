@@ -17,21 +17,16 @@ from flora_hf.lean.norm import LeanNorm
 LEAN_LAYERS: tuple[type[LeanModule], ...] = (LeanNorm, LeanMlp, LeanGelu, LeanAttention)
 
 
-def make_lean(model: nn.Module, undo: ExitStack) -> "LeanLayers":
-    layers = LeanLayers(model, undo)
-    layers.refresh()
-    call_after_kernels_change(model, layers.refresh, undo)
-    return layers
-
-
 class LeanLayers:
-    """The lean modules of one model. As a string, it says which modules are lean, which are unchanged, and why."""
+    """Makes a model's modules lean until `undo` is closed. As a string, it says which stayed unchanged, and why."""
 
     def __init__(self, model: nn.Module, undo: ExitStack) -> None:
         self._model, self._undo = model, undo
         self._lean: dict[nn.Module, LeanModule] = {}
         self._unchanged: dict[nn.Module, str] = {}
         self._warned: set[str] = set()
+        self.refresh()
+        call_after_kernels_change(model, self.refresh, undo)
 
     def refresh(self) -> None:
         """Give each suitable module its lean forward, also if transformers has reset the forward since."""

@@ -3,6 +3,8 @@
 import os
 from typing import Any
 
+from accelerate.utils import parse_flag_from_env
+
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.placement import fsdp
@@ -10,11 +12,11 @@ from flora_hf.placement import fsdp
 
 def check_setup(trainer: Any, config: FloraConfig) -> None:
     args, state = trainer.args, trainer.accelerator.state
-    if trainer.is_deepspeed_enabled or _is_set("ACCELERATE_USE_DEEPSPEED"):
+    if trainer.is_deepspeed_enabled or parse_flag_from_env("ACCELERATE_USE_DEEPSPEED"):
         raise ValueError(fsdp.DEEPSPEED_REFUSAL)
     if trainer.is_fsdp_enabled and state.fsdp_plugin.fsdp_version != 2:
         raise ValueError(fsdp.FSDP1_REFUSAL)
-    if _is_set("ACCELERATE_USE_FSDP") and not trainer.is_fsdp_enabled:
+    if parse_flag_from_env("ACCELERATE_USE_FSDP") and not trainer.is_fsdp_enabled:
         raise ValueError(
             "FSDP was asked for, but accelerate only starts it on several accelerators and would run without it here. "
             "Launch without FSDP, or shard the model yourself and use `Flora` in your own loop."
@@ -55,5 +57,3 @@ def _check_layerwise(args: Any) -> None:
             )
 
 
-def _is_set(variable: str) -> bool:
-    return os.environ.get(variable, "false").lower() == "true"

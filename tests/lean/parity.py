@@ -8,7 +8,7 @@ import torch
 from flora_hf import Flora
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
 from flora_hf.compat.tensors import TorchDispatchMode
-from flora_hf.lean.modules import make_lean
+from flora_hf.lean.modules import LeanLayers
 from tests import tiny
 
 # The weights' dtype, autocast's, and the error allowed beside the norm of a gradient.
@@ -23,7 +23,7 @@ PRECISIONS = {
 @contextmanager
 def lean(model):
     with ExitStack() as undo:
-        yield str(make_lean(model, undo))
+        yield str(LeanLayers(model, undo))
 
 
 def varied(model):

@@ -10,7 +10,7 @@ from accelerate import dispatch_model
 
 from flora_hf import Flora
 from flora_hf.lean.checking import LeanModule
-from flora_hf.lean.modules import make_lean
+from flora_hf.lean.modules import LeanLayers
 from tests import tiny
 from tests.lean.parity import PRECISIONS, assert_trains_as_original, kept_bytes, lean
 
@@ -113,7 +113,7 @@ def test_the_start_up_line_follows_a_kernel_that_serves_only_one_mode():
     model = Kernelized(build("llama").config)
     model.set_use_kernels(True)
     with ExitStack() as undo:
-        layers = make_lean(model, undo)
+        layers = LeanLayers(model, undo)
         for use_kernels in (False, True, False):
             model.set_use_kernels(use_kernels)
             assert f"{5 - use_kernels} norms" in str(layers)

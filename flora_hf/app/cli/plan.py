@@ -122,9 +122,7 @@ def _title(row: Entry, plan: Mapping[str, Any]) -> str:
 
 def _elsewhere(row: Entry) -> list[str]:
     """Sentences about what this setting keeps outside the device."""
-    lines = [f"The checkpoints take {format_bytes(row['host_checkpoints'])} on the host."] * bool(
-        row["host_checkpoints"]
-    )
+    lines = [f"The checkpoints take {format_bytes(size)} on the host."] if (size := row["host_checkpoints"]) else []
     if offloading := row.get("offloading"):
         lines.append(offloading["summary"])
         if offloading["least_peak"] < row["peak"]:

@@ -42,7 +42,7 @@ def main(arguments: Sequence[str]) -> None:
 
     root = args.output_dir or Path("outputs") / args.sweep.stem
     file = ResultFile(args.results or root / f"{args.sweep.stem}.jsonl", sweep)
-    runner = Runner(sweep, args.sweep.parent, root, file, partial(_resolve, sweep, flags), args.retry)
+    runner = Runner(sweep, args.sweep.parent, root, file, flags, args.retry)
     runner.check()
     runner.run([named[name] for name in args.only or named], args.stages)
     print(f"For tables and plots, run: flora-hf report {file.path}")
@@ -51,11 +51,3 @@ def main(arguments: Sequence[str]) -> None:
         raise SystemExit(1)
 
 
-def _resolve(sweep: Sweep, given: list[str], layers: Sequence[dict[str, Any]]) -> tuple[list[str], Any]:
-    from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
-    from flora_hf.app.tasks.data import check_files
-
-    flags = layered(as_flags(sweep.settings), given, *map(as_flags, layers))
-    recipe = merge_settings(sweep.config, flags, "in the sweep or on the command line")
-    check_files(recipe.task)
-    return flags, recipe

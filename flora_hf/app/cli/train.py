@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -78,10 +79,8 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
         "Peak process memory": "{peak_process_mib:,} MiB",
     }
     for title, template in templates.items():
-        try:
+        with suppress(KeyError):
             lines[title] = template.format(**results)
-        except KeyError:
-            continue
     if "flora_state_mib" in results:
         held, dense = results["flora_state_mib"], results["trained_weights_mib"]
         lines["Gradients and state"] = (

@@ -37,7 +37,7 @@ def make_plan(
         "format_version": FORMAT_VERSION,
         "model": name,
         "parameters": model.num_parameters(),
-        "dtype": _dtype_of(model),
+        "dtype": str(model.dtype).removeprefix("torch."),
         **asdict(table[0].workload),
         **({"host_memory": host_memory} if host_memory else {}),
         "methods": [_row(setting, search) for setting in table],
@@ -74,15 +74,12 @@ def _load(name: str, dtype: str | None, workload: Workload) -> Any:
     return model
 
 
-def _dtype_of(model: Any) -> str:
-    return str(model.dtype).removeprefix("torch.")
-
-
 def _row(setting: Setting, search: Search) -> dict[str, Any]:
     method, workload, prediction = setting.method, setting.workload, setting.prediction
     if method.optim == "flora":  # with its rank named, so that the flags leave nothing to be chosen again
         method = replace(method, options=method.options.with_defaults(rank=method.options.config.rank))
-    options = {"optim": method.optim, **replace(setting, method=method).options, "dtype": _dtype_of(search.model)}
+    dtype = str(search.model.dtype).removeprefix("torch.")
+    options = {"optim": method.optim, **replace(setting, method=method).options, "dtype": dtype}
     options |= {"lora_rank": method.lora_rank} if method.lora_rank else {}
     options |= {_AUTOCAST_FLAGS[workload.autocast]: True} if workload.autocast else {}
     row = {

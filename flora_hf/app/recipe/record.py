@@ -36,12 +36,11 @@ class RunRecord(NamedTuple):
     def inherited(self, settings: Settings) -> dict[str, Any]:
         """What a run with `settings` takes over from this one: the choices that it leaves open, and the update rule."""
         given, chosen = compat.with_current_names(settings), compat.with_current_names(self.chosen)
+        used = chosen.pop("optim_args", self.settings.get("optim_args"))
         kept = {name: value for name, value in chosen.items() if given.get(name) in (None, "fast")}
         if settings.get("optim") == self.settings.get("optim") == compat.NAME:
-            named = OptimArgs.parse(self.settings.get("optim_args"))
-            used = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else named
-            unnamed = {name: value for name, value in used.named if name not in named or name == "update"}
-            now = OptimArgs.parse(settings.get("optim_args"))
+            named, now = (OptimArgs.parse(own.get("optim_args")) for own in (self.settings, settings))
+            unnamed = {key: value for key, value in OptimArgs.parse(used).named if key not in named or key == "update"}
             kept |= {"optim_args": str(now.with_defaults(**unnamed))} if unnamed else {}
         return kept
 

@@ -78,9 +78,7 @@ def _check_set_up(recipe: Recipe, processes: Any) -> None:
 def _run(trainer: RecipeTrainer, examples: Examples, checkpoint: Path | None, uses_cache: bool) -> dict[str, Any]:
     recipe, args, folder, (_, task, splits) = trainer.recipe, trainer.args, trainer.folder, examples
     validation = splits.get("validation")
-    results: dict[str, Any] = {
-        f"{name}_{key}": count for name, split in splits.items() for key, count in split.counts.items()
-    }
+    results: dict[str, Any] = {f"{name}_{key}": n for name in splits for key, n in splits[name].counts.items()}
     scored, prefix = splits.get("test"), "test"
     if scored is None and args.do_predict and recipe.task.train_val_split and not task.predicts_tokens:
         scored, prefix = validation, "eval"
@@ -106,9 +104,7 @@ def _run(trainer: RecipeTrainer, examples: Examples, checkpoint: Path | None, us
     if args.should_save:
         write_replies(folder.path / output.REPLIES_FILE, **replies)
         if validation and validation.origins:
-            write_atomically(
-                folder.path / output.HELD_OUT_FILE, "".join(f"{origin}\n" for origin in validation.origins)
-            )
+            write_atomically(folder.path / output.HELD_OUT_FILE, "\n".join([*validation.origins, ""]))
         write_json(folder.path / output.RESULTS_FILE, results)
     return results
 
@@ -118,12 +114,8 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
         logger.info(f"Resuming from {checkpoint}.")
     try:
         metrics = trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint)).metrics
-        results = {
-            "train_loss": metrics["train_loss"],
-            "train_runtime": metrics["train_runtime"],
-            **peak_so_far(trainer.args.device),
-            **_optimizer_figures(trainer),
-        }
+        results = {name: metrics[name] for name in ("train_loss", "train_runtime")}
+        results |= peak_so_far(trainer.args.device) | _optimizer_figures(trainer)
         if trainer.recipe.run.merges_lora:
             merge_lora(trainer.model)
         if trainer.args.should_save:  # they describe weights that are about to be replaced
@@ -151,9 +143,8 @@ def _optimizer_figures(trainer: RecipeTrainer) -> dict[str, float]:
     if not isinstance(optimizer := unwrap(trainer.optimizer), Flora):
         return {}
     trained = sum(weight.nbytes for weight in trainer.model.parameters() if weight.requires_grad)
-    return {f"flora_{name}": value for name, value in optimizer.figures().items()} | {
-        "trained_weights_mib": trained / 2**20
-    }
+    figures = {f"flora_{name}": value for name, value in optimizer.figures().items()}
+    return figures | {"trained_weights_mib": trained / 2**20}
 
 
 def _validation_loss(trainer: RecipeTrainer) -> float:

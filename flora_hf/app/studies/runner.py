@@ -11,7 +11,8 @@ from filelock import FileLock, Timeout
 
 from flora_hf.app.files import paths
 from flora_hf.app.recipe.record import changed_settings, with_rule
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
+from flora_hf.app.tasks.data import check_files
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
 from flora_hf.app.studies.results import Record, ResultFile, Stage
@@ -24,9 +25,6 @@ _OF_STAGE: dict[Stage, dict[str, str]] = {
     "cost": {"do_eval": "false", "do_predict": "false", "save_strategy": "no", "trace_memory": "true"},
 }
 
-# Takes settings in layers, of which later ones win. Returns them as flags of `flora-hf train`, and as its recipe.
-Resolve = Callable[[Sequence[dict[str, Any]]], tuple[list[str], Recipe]]
-
 
 @dataclass
 class Runner:
@@ -34,7 +32,7 @@ class Runner:
     scripts: Path  # the folder in which methods' scripts lie
     root: Path
     file: ResultFile
-    resolve: Resolve
+    flags: list[str]  # from the command line, for every run
     retry: bool
     failures: list[Job] = field(default_factory=list)
     digest: Callable[[Path], str] = field(default_factory=lambda: cache(_digest))
@@ -42,10 +40,13 @@ class Runner:
     def job(self, method: Method, stage: Stage, point: Point, seed: int) -> Job:
         cost = method.cost if stage == "cost" and method.cost else {}
         layers = [method.settings, point, cost, _OF_STAGE[stage], {"seed": str(seed)}]
+        flags = layered(as_flags(self.sweep.settings), self.flags, *map(as_flags, layers))
         try:
-            flags, recipe = self.resolve(layers)
+            recipe = merge_settings(self.sweep.config, flags, "in the sweep or on the command line")
+            check_files(recipe.task)
             if recipe.flora.config.update is None and method.name in self._on_adafactor:
-                flags, recipe = self.resolve([*layers, with_rule(recipe.settings, "adafactor")])
+                flags += as_flags(with_rule(recipe.settings, "adafactor"))
+                recipe = merge_settings(self.sweep.config, flags, "in the sweep")
         except ValueError as error:
             raise ValueError(f"Method {method.name!r}: {error}") from None
         program = [str(self.scripts / method.script)] if method.script else ["-m", "flora_hf", "train"]
@@ -55,10 +56,8 @@ class Runner:
     @cached_property
     def _on_adafactor(self) -> set[str]:
         """Methods that began before there was a choice of rule. They go on with it, so that their runs compare."""
-        records = [record for record in self.file.read().records if record.status != "failed"]
-        return {
-            record.method for record in records if flora_config(record.settings) and "update" not in record.versions
-        }
+        runs = [run for run in self.file.read().records if run.status != "failed" and "update" not in run.versions]
+        return {run.method for run in runs if flora_config(run.settings)}
 
     def check(self) -> None:
         """Find every mistake that needs no model now, not hours into the sweep."""
@@ -145,15 +144,16 @@ class Runner:
         split, _, kind = option.partition("_")
         found = paths.expand(value, f"--{option}", split) if kind == "file" else [Path(value).expanduser()]
         digests = [self.digest(path) for path in found]
-        return (
-            digests[0] if len(digests) == 1 else f"sha256:{hashlib.sha256(''.join(digests).encode()).hexdigest()[:16]}"
-        )
+        return digests[0] if len(digests) == 1 else _text_digest("".join(digests))
+
+
+def _text_digest(text: str) -> str:
+    return f"sha256:{hashlib.sha256(text.encode(errors='surrogateescape')).hexdigest()[:16]}"
 
 
 def _digest(path: Path) -> str:
     if path.is_dir():  # by names and sizes, since reading a large set of images takes long
         files = sorted(file for file in path.rglob("*") if file.is_file())
-        listing = "\n".join(f"{file.relative_to(path).as_posix()} {file.stat().st_size}" for file in files)
-        return f"sha256:{hashlib.sha256(listing.encode(errors='surrogateescape')).hexdigest()[:16]}"
+        return _text_digest("\n".join(f"{file.relative_to(path).as_posix()} {file.stat().st_size}" for file in files))
     with path.open("rb") as file:
         return f"sha256:{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}"
