@@ -25,9 +25,9 @@ BLOCK = re.compile(r"(?<=<!-- benchmark: chat -->\n).*?(?=<!-- /benchmark -->)",
 TITLES = {
     "untrained": "Untrained",
     "sft-adamw": "TRL's SFT, AdamW",
-    "sft-lora:32": "TRL's SFT, LoRA(32)",
-    "flora:": "flora-hf, defaults",
-    "flora:rank=32,embeddings=true": "flora-hf, rank=32,embeddings=true",
+    "sft-lora:32": "TRL's SFT, LoRA, rank 32",
+    "flora:": "FLORA, rank 256 (the defaults)",
+    "flora:rank=32,embeddings=true": "FLORA, rank 32, embeddings=true",
 }
 
 
@@ -64,13 +64,13 @@ def markdown(record: dict[str, Any], plot_link: str) -> str:
     settings, results = record["settings"], record["results"]
     ours, rows = results["flora:"], settings["batch_size"] * settings["accumulation"]
     lines = [
-        f"{settings['model'].rpartition('/')[2]} on GSM8K, on {ours['device']}: {settings['updates']} updates of "
-        f"{rows} rows, the same for each method, in {settings['dtype']} and "
+        f"Each method trained {settings['model'].rpartition('/')[2]} on the same {settings['updates']} steps of "
+        f"{rows} rows of GSM8K, on {ours['device']}, in {settings['dtype']} and "
         f"with{'' if settings['checkpointing'] else 'out'} checkpointing. The loss is that of "
         f"{settings['validation_rows']} held-out answers, from one seed. Memory is "
         f"the peak of tensors, of which the weights take {results['untrained']['weights_mib']:,.0f} MiB.",
         "",
-        "| Method | Learning rate | Held-out loss | Peak memory, MiB | Seconds an update |",
+        "| Method | Learning rate | Held-out loss | Peak memory, MiB | Seconds per step |",
         "| --- | ---: | ---: | ---: | ---: |",
     ]
     for method, title in TITLES.items():
@@ -95,7 +95,7 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
     colours = ["tab:green" if method.startswith("flora") else "gray" for method in methods]
     panels = {
         "loss": ("Held-out loss", "{:.3f}"), "peak_mib": ("Peak memory, MiB", "{:,.0f}"),
-        "seconds": ("Seconds an update", "{:.1f}"),
+        "seconds": ("Seconds per step", "{:.1f}"),
     }  # fmt: skip
     for axes, (key, (title, form)) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
         bars = axes.barh([TITLES[method] for method in methods], [results[m][key] for m in methods], color=colours)

@@ -1,6 +1,5 @@
 """Set-ups that FLORA refuses before the Trainer starts."""
 
-import os
 from typing import Any
 
 from accelerate.utils import parse_flag_from_env
@@ -55,5 +54,3 @@ def _check_layerwise(args: Any) -> None:
                 f"FLORA's layerwise=true updates a weight before the other gradients are known, so it cannot work with "
                 f"{what}. Either {way_out}, or set layerwise=false."
             )
-
-

@@ -39,14 +39,14 @@ def mean_loss(model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -
 def final_models(results: Results, root: Path) -> Iterator[tuple[str, int, str]]:
     """Yield the method, the seed and the path of each model that is still on the disk."""
     for record in (record for record in results.records if record.stage == "final" and record.status == "finished"):
-        if not record.settings["do_train"]:
-            yield record.method, record.seed, record.settings["model_name_or_path"]
-            continue
         method = next(method for method in results.methods if method.name == record.method)
+        if not record.settings["do_train"]:
+            yield method.title or method.name, record.seed, record.settings["model_name_or_path"]
+            continue
         for run in method_folder(root, method).glob(f"*/{RUN_FILE}"):
             settings = json.loads(run.read_text(encoding="utf-8"))["settings"]
             if all(settings[name] == record.settings[name] for name in ("learning_rate", "seed")):
-                yield record.method, record.seed, str(run.parent)
+                yield method.title or method.name, record.seed, str(run.parent)
 
 
 def table(scores: Scores) -> str:

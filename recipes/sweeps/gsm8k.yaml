@@ -16,11 +16,14 @@ methods:
   AdamW:
     settings: {optim: adamw_torch_fused}
     grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
-  LoRA, rank 32:
+  LoRA(32):
+    title: LoRA, rank 32
     settings: {optim: adamw_torch_fused, lora_rank: 32}
     grid: {learning_rate: [1e-3, 2e-3, 4e-3]}
-  FLORA, rank 32:
+  Flora(32):
+    title: FLORA, rank 32
     settings: {optim_args: rank=32}
     grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
-  FLORA, rank 256:
+  Flora(256):
+    title: FLORA, rank 256
     grid: {learning_rate: [1e-4, 2e-4, 4e-4]}

@@ -22,18 +22,22 @@ methods:
     grid: {learning_rate: [2.5e-3, 5e-3, 1e-2, 2e-2, 4e-2]}
     seeds: [0, 1, 2]
     paper: {Perplexity: 34.64}
-  FLORA, momentum of rank 32, the paper's rule:
+  Flora:
+    title: FLORA, momentum of rank 32, the paper's rule
     settings: {optim_args: "rank=full,beta1=0.9,momentum_rank=32,kappa=50,update=adafactor"}
     grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3, 1e-2, 2e-2]}
     paper: {Perplexity: 32.52}
-  FLORA, rank 32, momentum:
+  Orthogonal, momentum:
+    title: FLORA, rank 32, momentum
     settings: {optim_args: "rank=32,beta1=0.7,kappa=5"}
     grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3]}
     seeds: [0, 1, 2]
-  FLORA, rank 32, momentum, relative steps:
+  Orthogonal, momentum, relative:
+    title: FLORA, rank 32, momentum, relative steps
     settings: {optim_args: "rank=32,beta1=0.7,kappa=5,scale_parameter=true"}
     grid: {learning_rate: [1e-2, 2e-2, 4e-2]}
     seeds: [0, 1, 2]
-  FLORA, rank 32:
+  Orthogonal:
+    title: FLORA, rank 32
     settings: {optim_args: rank=32}
     grid: {learning_rate: [2.5e-3]}

@@ -1,7 +1,7 @@
 # table-1-gpt2.yaml for ten times as many updates, on one seed. Each method takes its best learning rate from there.
 title: GPT-2 on IWSLT, ten times as long
 config: gpt2-iwslt
-reference: Adafactor
+reference: Naive
 settings:
   max_steps: 480
   per_device_train_batch_size: 8
@@ -20,12 +20,16 @@ methods:
   Untrained:
     settings: {do_train: false}
     grid: {}
-  Adafactor:
+  Naive:
+    title: Adafactor
     settings: {optim_args: rank=full}  # the Trainer's Adafactor, without logits for the source's tokens
-  LoRA, rank 32:
+  LoRA(32):
+    title: LoRA, rank 32
     settings: {optim: adafactor, lora_rank: 32}
     grid: {learning_rate: [2e-3]}
-  FLORA, rank 32:
+  Orthogonal(32):
+    title: FLORA, rank 32
     settings: {optim_args: rank=32}
-  FLORA, rank 256:
+  Orthogonal(256):
+    title: FLORA, rank 256
     settings: {optim_args: rank=256}

@@ -2,7 +2,7 @@
 # The figures under `paper` are from Hao, Cao and Mou (2024).
 title: A small GPT-2 from scratch on IWSLT
 config: gpt2-iwslt-momentum
-reference: Full momentum
+reference: Naive
 settings:
   tokenizer_name: recipes/sweeps/bytes  # with subwords, most weights would be embeddings, which no method compresses
   config_overrides: "n_embd=96,n_head=3,n_layer=2,vocab_size=259,bos_token_id=1,eos_token_id=1"
@@ -16,17 +16,21 @@ settings:
   logging_steps: 25
 grid: {learning_rate: [4e-2, 8e-2, 1.6e-1]}
 methods:
-  No momentum:
+  None:
+    title: No momentum
     settings: {optim_args: "rank=full,scale_parameter=true,update=adafactor"}
     paper: {BLEU: 19.4, GiB: 8.95}
-  Full momentum:
+  Naive:
+    title: Full momentum
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor"}
     grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {BLEU: 19.9, GiB: 9.45}
-  LoRA, rank 32:
+  LoRA(32):
+    title: LoRA, rank 32
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,update=adafactor", lora_rank: 32}
     paper: {BLEU: 9.83, GiB: 9.76}
-  FLORA, momentum of rank 32, the paper's rule:
+  Flora(32):
+    title: FLORA, momentum of rank 32, the paper's rule
     settings: {optim_args: "rank=full,scale_parameter=true,beta1=0.9,momentum_rank=32,projection=gaussian,kappa=50,transfer=paper,update=adafactor"}
     grid: {learning_rate: [2e-2, 4e-2, 8e-2, 1.6e-1]}
     paper: {BLEU: 19.9, GiB: 9.20}

@@ -17,6 +17,7 @@ methods:
     settings: {optim: adamw_torch_fused}
     grid: {learning_rate: [1e-4, 2e-4, 4e-4]}
     paper: {Accuracy: 91.93, GiB: 4.12}
-  FLORA, rank 256, the paper's rule:
+  Flora(256):
+    title: FLORA, rank 256, the paper's rule
     grid: {learning_rate: [2e-4, 4e-4, 8e-4]}
     paper: {Accuracy: 92.15, GiB: 3.14}

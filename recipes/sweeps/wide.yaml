@@ -15,5 +15,6 @@ grid: {learning_rate: [2.5e-5, 5e-5, 1e-4]}
 methods:
   AdamW:
     settings: {optim: adamw_torch_fused}
-  FLORA, rank 32:
+  Flora(32):
+    title: FLORA, rank 32
     settings: {optim_args: rank=32}

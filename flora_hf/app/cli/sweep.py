@@ -1,12 +1,10 @@
 """Run a grid of recipes, resumably, and record the results."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 from flora_hf.app.cli.parser import CommandParser
-from flora_hf.app.studies.grid import Sweep, load_sweep, refuse_managed
+from flora_hf.app.studies.grid import load_sweep, refuse_managed
 from flora_hf.messages import suggest
 
 USAGE = "flora-hf sweep SWEEP [--key value ...]"
@@ -49,5 +47,3 @@ def main(arguments: Sequence[str]) -> None:
     if runner.failures:
         print(f"Failed: {'; '.join(job.title for job in runner.failures)}. To repeat these, add --retry.")
         raise SystemExit(1)
-
-

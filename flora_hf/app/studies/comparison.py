@@ -20,6 +20,10 @@ class MethodRuns:
     cost: Record | None  # the run that measured time and memory
 
     @property
+    def title(self) -> str:
+        return self.method.title or self.method.name
+
+    @property
     def finished(self) -> list[Record]:
         return [run for run in self.runs if run.status == "finished"]
 

@@ -12,7 +12,7 @@ from flora_hf.messages import suggest
 
 MAX_POINTS = 1000
 _SWEEP_KEYS = ("title", "config", "settings", "grid", "seeds", "cost", "reference", "methods")
-_METHOD_KEYS = ("settings", "grid", "seeds", "cost", "paper", "headline", "script")
+_METHOD_KEYS = ("title", "settings", "grid", "seeds", "cost", "paper", "headline", "script")
 _MANAGED = ("output_dir", "overwrite_output_dir", "resume_from_checkpoint", "seed")
 
 Point = dict[str, str]  # one value for each option of a grid
@@ -30,6 +30,7 @@ class Method:
     paper: dict[str, str]  # published figures to show in the table, by column title
     headline: bool  # whether the table across all sweeps shows this method
     script: str | None  # a script that runs in place of `flora-hf train`
+    title: str | None = None  # shown in place of the name, under which results and folders are stored
 
     @property
     def points(self) -> list[Point]:
@@ -87,7 +88,8 @@ def _method(name: str, given: Any, top: dict[str, Any], path: Path) -> Method:
         raise ValueError(f"{where}: the script {path.parent / str(script)} does not exist.")
     cost = _settings(top.get("cost"), f"{path}: cost") | _settings(own.get("cost"), f"{where}, cost")
     paper = {title: str(text) for title, text in _mapping(own.get("paper"), f"{where}, paper").items()}
-    return Method(name, settings, grid, list(map(int, seeds)), cost or None, paper, headline == "true", script)
+    title = own.get("title") and str(own["title"])
+    return Method(name, settings, grid, [*map(int, seeds)], cost or None, paper, headline == "true", script, title)
 
 
 def _mapping(value: Any, where: str, known: Collection[str] | None = None) -> dict[str, Any]:

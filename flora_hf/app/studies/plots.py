@@ -30,14 +30,14 @@ def draw(comparison: Comparison, path: Path) -> None:
         {"color": colormaps["tab10"](index % 10), "marker": "osD^v"[index // 10 % 5], "markersize": 4}
         for index in range(len(rows))
     ]
-    figure = Figure((2 + 3.6 * max(1, len(panels)), 3.8), layout="constrained")
+    figure = Figure((3 + 3.6 * max(1, len(panels)), 3.8), layout="constrained")
     for position, ((x_label, y_label), series) in enumerate(panels.items(), start=1):
         axes = figure.add_subplot(1, len(panels), position, xlabel=x_label, ylabel=y_label)
         for (x, y), style in zip(series, styles, strict=True):
             axes.plot(x, y, **style)
         if x_label == axis:
             _use_log_scale(axes)
-    handles, names = [Line2D([], [], **style) for style in styles], [_escape_math(row.method.name) for row in rows]
+    handles, names = [Line2D([], [], **style) for style in styles], [_escape_math(row.title) for row in rows]
     figure.legend(handles, names, loc="outside right center", frameon=False, fontsize="small")
     figure.suptitle(_escape_math(comparison.results.title))
     figure.savefig(path, dpi=100)

@@ -12,10 +12,10 @@ from filelock import FileLock, Timeout
 from flora_hf.app.files import paths
 from flora_hf.app.recipe.record import changed_settings, with_rule
 from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
-from flora_hf.app.tasks.data import check_files
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
 from flora_hf.app.studies.results import Record, ResultFile, Stage
+from flora_hf.app.tasks.data import check_files
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.messages import logger
 

@@ -46,7 +46,7 @@ def _sweep_table(comparison: Comparison) -> str:
             named = (
                 plain(f"{run.status} at {', '.join([*run.point.values(), f'seed {run.seed}'])}") for run in unfinished
             )
-            notes.append(f"{_INCOMPLETE} {plain(row.method.name)} {' and '.join(named)}.")
+            notes.append(f"{_INCOMPLETE} {plain(row.title)} {' and '.join(named)}.")
     return f"{table}\n\n{' '.join(notes)}".strip()
 
 
@@ -55,7 +55,7 @@ def _cells(comparison: Comparison, row: MethodRuns, axes: Sequence[str]) -> dict
     scores = [row.by_seed(f"test_{name}") for name in comparison.scores]
     titles = [SCORE_TITLES[name] for name in comparison.scores]
     has_seeds = any(len(other.method.seeds) > 1 for other in comparison.rows)
-    cells = {"Method": plain(row.method.name)}
+    cells = {"Method": plain(row.title)}
     cells |= {_code(name): plain(point[name]) + _EDGE * row.is_on_edge if name in point else "" for name in axes}
     cells["Seeds"] = str(len(row.finished) or "") * has_seeds
     cells["Validation loss"] = plain(row.missing_reason or "") or _mean_and_deviation(
@@ -86,7 +86,7 @@ def _headline_table(comparisons: Collection[Comparison]) -> str:
                 )
                 cells = {"Recovery": recovery, **_cost_cells(comparison, row)}
                 named = {f"{title}<br>{plain(comparison.results.title)}": text for title, text in cells.items()}
-                rows.setdefault(row.method.name, {"Method": plain(row.method.name)}).update(named)
+                rows.setdefault(row.title, {"Method": plain(row.title)}).update(named)
     return markdown(list(rows.values()))
 
 
