@@ -42,12 +42,13 @@ def _with_our_backward(trl_function: Callable[..., Any], given: dict[str, Any], 
     hidden, scale, cap = given["hidden"], given["logit_scale"], given["final_logit_softcapping"]
     temperature = given["temperature"]
 
-    def transform(logits: Tensor) -> Tensor:
-        return logits * (scale / temperature) if cap is None else (logits * (scale / cap)).tanh() * (cap / temperature)
+    def transform(logits: Tensor) -> tuple[Tensor, Tensor | float]:
+        if cap is None:
+            return logits.mul_(scale / temperature), scale / temperature
+        slope = (1 - logits.mul_(scale / cap).tanh_().square()).mul_(scale / temperature)
+        return logits.mul_(cap / temperature), slope
 
-    is_plain = cap is None and scale == temperature
-    dtype = product_dtype(hidden, hidden.device.type)
-    head = Head(given["weight"], given["bias"], dtype, gradient, None if is_plain else transform)
+    head = Head(given["weight"], given["bias"], product_dtype(hidden, hidden.device.type), gradient, transform)
     return *label_log_probs(hidden, given["targets"], head, known=LogProbs(*values[:2])), *values[2:]
 
 

@@ -39,13 +39,17 @@ def dense_gradient(weight: Tensor) -> HeadGradient:
 
 
 class Head(NamedTuple):
-    """An output head that multiplies in `dtype`. `transform` changes each logit, as a temperature or a cap does."""
+    """An output head that multiplies in `dtype`.
+
+    `transform` changes each logit, as a temperature or a cap does. It may overwrite its input, and returns the new
+    logits and their derivatives.
+    """
 
     weight: Tensor
     bias: Tensor | None
     dtype: torch.dtype
     gradient: HeadGradient
-    transform: Callable[[Tensor], Tensor] | None = None
+    transform: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None
 
     def cast(self) -> "Head":
         """The same head with its weights in `dtype`."""
@@ -57,7 +61,7 @@ class Head(NamedTuple):
         return nn.functional.linear(tokens.to(self.dtype), self.weight, self.bias).to(sum_dtype(self.weight))
 
     def logits(self, tokens: Tensor) -> Tensor:
-        return self.linear(tokens) if self.transform is None else self.transform(self.linear(tokens))
+        return self.linear(tokens) if self.transform is None else self.transform(self.linear(tokens))[0]
 
 
 class LogProbs(NamedTuple):
@@ -172,20 +176,17 @@ class _PerToken(torch.autograd.Function):
 
 def _logit_gradients(head: Head, tokens: Tensor, labels: Tensor, of_label: Any, of_entropy: Any) -> Tensor:
     """Given the gradients of log p[label] and of the entropy H, whose derivatives are onehot − p and −p (log p + H)."""
-    with torch.enable_grad():
-        raw = head.linear(tokens).detach().requires_grad_()
-        logits = raw if head.transform is None else head.transform(raw)
+    logits, slope = (head.linear(tokens), 1.0) if head.transform is None else head.transform(head.linear(tokens))
     logs = logits.log_softmax(1)
+    deltas = torch.exp(logs, out=logits)
     of_label = torch.zeros_like(logs[:, :1]) if of_label is None else of_label.to(logs.dtype)
     if of_entropy is None:
-        deltas = logs.exp_().mul_(-of_label)
+        deltas.mul_(-of_label)
     else:
-        deltas = logs.exp()
         entropy = -torch.linalg.vecdot(deltas, logs).unsqueeze(1)
         deltas.mul_(logs.add_(entropy).mul_(-of_entropy).sub_(of_label))
     # The label's entry is minus the sum of the others. Written so, it keeps its digits where p is nearly 1.
-    deltas.scatter_(1, labels, 0.0).scatter_(1, labels, -deltas.sum(1, keepdim=True))
-    return deltas if logits is raw else torch.autograd.grad(logits, raw, deltas)[0]
+    return deltas.scatter_(1, labels, 0.0).scatter_(1, labels, -deltas.sum(1, keepdim=True)).mul_(slope)
 
 
 def _chunks(values: Tensor, width: int) -> tuple[Tensor, ...]:
