@@ -355,6 +355,7 @@ class Split(nn.Module):
      (torch.bfloat16, {"layerwise": True, "beta1": 0.9, "momentum_rank": 2})],
     ids=str,
 )  # fmt: skip
+@pytest.mark.slow
 def test_a_split_model_keeps_its_state_on_its_devices_and_waits_once_per_update(options, dtype):
     with FakeTensorMode(allow_non_fake_inputs=True), HostWaits() as waits:
         model = Split(dtype)

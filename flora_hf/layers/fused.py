@@ -31,8 +31,8 @@ class FusedLayer(ForwardOverride):
         self.sink.requires_grad_().register_post_accumulate_grad_hook(partial(_move_to_sketch, sketch))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
-        weight = self.module.weight
-        is_trained = self.active and torch.is_grad_enabled() and weight is self.sketch.weight and weight.requires_grad
+        weight = self.sketch.weight
+        is_trained = self.active and torch.is_grad_enabled() and weight is self.module.weight and weight.requires_grad
         if not is_trained or len(args) != 1 or kwargs:
             return self.original(*args, **kwargs)
         if torch.compiler.is_compiling():

@@ -34,7 +34,7 @@ def count_step(state: State) -> float:
 
 def factored_step(matrix: Matrix) -> Step:
     """Update the row and column means of G², and return the step, without forming a tensor of the weight's size."""
-    (values, projection), direction, state, blend, shard, _ = matrix
+    (values, projection), direction, state, share, shard, _ = matrix
     *batch, rows, _ = values.shape
     width = projection.width
     like = values[..., :1, :].expand(values.shape)  # has the shape of `values`, which may be `Rows` and no tensor
@@ -45,9 +45,9 @@ def factored_step(matrix: Matrix) -> Step:
         squares = projection.squares(values[chunk])
         row_sums[chunk[:2]] = squares @ counts
         column_sums += squares.sum(-2)
-    row_means = _update_mean(state, "row_means", row_sums / width, blend)
+    row_means = _update_mean(state, "row_means", row_sums / width, share)
     column_sums = shard.sum_over_rows(column_sums)
-    column_means = _update_mean(state, "column_means", projection.spread(column_sums) / shard.full_shape[-2], blend)
+    column_means = _update_mean(state, "column_means", projection.spread(column_sums) / shard.full_shape[-2], share)
 
     mean = shard.sum_over_rows(row_means.sum(-1, keepdim=True)) / shard.full_shape[-2]
     row_scale = (row_means / mean).rsqrt_().unsqueeze(-1)
@@ -67,14 +67,14 @@ def factored_step(matrix: Matrix) -> Step:
 
 def unfactored_step(matrix: Matrix) -> Step:
     """Update a second moment that has the weight's size, and return the step."""
-    (values, projection), direction, state, blend, shard, _ = matrix
+    (values, projection), direction, state, share, shard, _ = matrix
     if "squares" not in state:
         state["squares"] = values[..., :0, :].new_full((*values.shape[:-1], projection.width), EPSILON)
     squares = state["squares"]
 
     norms = []
     for chunk in wide_chunks(squares):
-        squares[chunk].lerp_(projection.expand(values[chunk]).square().add_(EPSILON), blend)
+        squares[chunk].lerp_(projection.expand(values[chunk]).square().add_(EPSILON), share)
         norms.append(torch.linalg.vector_norm(squares[chunk].rsqrt().mul_(projection.expand(direction[chunk]))))
     excess = _excess(norms, shard)
 
@@ -108,8 +108,8 @@ def parameter_scale(weight: Tensor, dtype: torch.dtype, shard: Shard) -> Tensor:
     return _root_mean_square(norms, shard).clamp(min=SMALLEST_SCALE)
 
 
-def _update_mean(state: State, name: str, mean_squares: Tensor, blend: Tensor | float) -> Tensor:
-    return state_tensor(state, name, mean_squares, EPSILON).lerp_(mean_squares + EPSILON, blend)
+def _update_mean(state: State, name: str, mean_squares: Tensor, share: Tensor | float) -> Tensor:
+    return state_tensor(state, name, mean_squares, EPSILON).lerp_(mean_squares + EPSILON, share)
 
 
 def _excess(norms: list[Tensor], shard: Shard) -> Tensor:

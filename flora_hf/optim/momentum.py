@@ -18,9 +18,9 @@ from flora_hf.optim.sketch import Estimate, Sketch, State, state_tensor
 
 
 def advance(
-    gradient: Estimate, state: State, blend: Tensor | float, sketch: Sketch, config: FloraConfig, draws: Draws
+    gradient: Estimate, state: State, share: Tensor | float, sketch: Sketch, config: FloraConfig, draws: Draws
 ) -> tuple[Estimate, Tensor]:
-    """Move M towards the gradient by `blend`, which is 1 − β. Return the gradient under M's projection, and M."""
+    """Move M towards the gradient by `share`, which is 1 − β. Return the gradient under M's projection, and M."""
     spec, device = sketch.spec, gradient.values.device
     projection = draws.for_momentum(spec, device, draws.period)
     projected = reproject(gradient.values, gradient.projection, projection)
@@ -30,7 +30,7 @@ def advance(
         old = Estimate(state["momentum"], draws.for_momentum(spec, device, state["momentum_period"]))
         state["momentum"].copy_(transfer(old, projection, config.transfer, sketch.shard))
     state["momentum_period"] = draws.period
-    return Estimate(projected, projection), state["momentum"].lerp_(projected, blend)
+    return Estimate(projected, projection), state["momentum"].lerp_(projected, share)
 
 
 def transfer(momentum: Estimate, target: Projection, rule: str, shard: Shard) -> Tensor:
@@ -47,8 +47,8 @@ def transfer(momentum: Estimate, target: Projection, rule: str, shard: Shard) ->
     return carried.mul_(torch.where(new > old, old / new, 1.0))
 
 
-def advance_vectors(gradients: list[Tensor], states: list[State], blend: float) -> list[Tensor]:
+def advance_vectors(gradients: list[Tensor], states: list[State], share: float) -> list[Tensor]:
     """Update and return the ordinary, uncompressed momentum of many vectors."""
     momenta = [state_tensor(state, "momentum", gradient) for gradient, state in zip(gradients, states, strict=True)]
-    foreach.lerp_(momenta, gradients, blend)
+    foreach.lerp_(momenta, gradients, share)
     return momenta

@@ -44,8 +44,8 @@ def _row_means(matrices: list[Matrix]) -> list[Tensor]:
     foreach.div_(newest, matrices[0].gradient.projection.rank)
     foreach.add_(newest, EPSILON)
     running = [state_tensor(each.state, "row_means", new, EPSILON) for each, new in zip(matrices, newest, strict=True)]
-    blends: list[Any] = [matrix.share for matrix in matrices]
-    foreach.lerp_(running, newest, blends)
+    shares: list[Any] = [matrix.share for matrix in matrices]
+    foreach.lerp_(running, newest, shares)
     return running
 
 

@@ -88,10 +88,10 @@ def prepare(
                 direction = gradient.values
                 if config.beta1 is not None:
                     # Second moments come from the projected gradient: M A has noise in columns where G is always zero.
-                    blend = (1 - config.beta1) * valid
-                    gradient, direction = momentum.advance(gradient, state, blend, sketch, config, draws)
-                blend = adafactor.count_step(state) * valid
-                matrices.append(rule.Matrix(gradient, direction, state, blend, sketch.shard, sketch.spec.is_embedding))
+                    share = (1 - config.beta1) * valid
+                    gradient, direction = momentum.advance(gradient, state, share, sketch, config, draws)
+                share = adafactor.count_step(state) * valid
+                matrices.append(rule.Matrix(gradient, direction, state, share, sketch.shard, sketch.spec.is_embedding))
             name = rule.rule_of(batch[0].spec, config, chosen_rule)
             return dict(zip(batch, rule.steps(name, matrices, config), strict=True))
 

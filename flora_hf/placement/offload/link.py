@@ -14,7 +14,7 @@ Fetched = tuple[list[Tensor], Any]  # the values on the device, and the event af
 class Link:
     """Copies for a device without streams: the CPU, which reads the values where they are, and Apple's GPUs.
 
-    `fetch_job` and `write_job` are called on the main thread, and return a function for the fetcher's thread to run.
+    `fetch_job` and `write_job` are called where the model computes, and return a function for the fetcher's thread.
     """
 
     def __init__(self, device: torch.device) -> None:

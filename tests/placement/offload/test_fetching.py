@@ -156,6 +156,7 @@ def test_the_fake_device_notices_a_missing_wait(careless, device, tmp_path):
     assert device.races
 
 
+@pytest.mark.slow
 def test_a_step_fetches_each_block_for_forward_backward_and_update_and_writes_it_once(device, tmp_path):
     model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
     optimizer = train(model, device)
@@ -168,6 +169,7 @@ def test_a_step_fetches_each_block_for_forward_backward_and_update_and_writes_it
     optimizer.detach()
 
 
+@pytest.mark.slow
 def test_each_block_is_prefetched_before_the_one_ahead_of_it_computes(device, tmp_path):
     model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
     optimizer = train(model, device)

@@ -54,6 +54,7 @@ def test_the_trainer_gives_the_weights_of_a_run_in_memory(place, dtype, options,
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_other_options_and_a_tied_head(options, tmp_path):
     original = saved(tmp_path, tie_word_embeddings=True, num_hidden_layers=1)
     assert_same_values(*both(tmp_path, original, "disk", max_steps=2, **options))
@@ -133,6 +134,7 @@ def test_edits_in_place_and_load_state_dict_reach_the_store(tmp_path):
     optimizer.detach()
 
 
+@pytest.mark.slow
 def test_the_best_model_is_loaded_at_the_end_and_checkpoints_stay_as_written(tmp_path):
     original, models = saved(tmp_path, num_hidden_layers=1), []
     options = {
@@ -169,6 +171,7 @@ def test_too_little_disk_is_found_at_start_up(place, message, tmp_path, monkeypa
     assert torch.equal(model(**tiny.batch()).loss, load(original)(**tiny.batch()).loss)
 
 
+@pytest.mark.slow
 def test_a_disk_that_fills_stops_the_run_and_the_last_checkpoint_resumes(tmp_path, monkeypatch):
     original, options = saved(tmp_path, num_hidden_layers=1), {"save_strategy": "steps", "save_steps": 1}
 
@@ -196,6 +199,7 @@ def test_compiling_is_refused(tmp_path):
         tiny.trained(tmp_path, load(saved(tmp_path), "disk"), torch_compile=True)
 
 
+@pytest.mark.slow
 def test_the_example_in_the_manual_trains_and_saves(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page, original = (launch.ROOT / "docs" / "offloading.md").read_text(encoding="utf-8"), saved(tmp_path)
