@@ -3,6 +3,7 @@
 import gc
 import sys
 import traceback
+from typing import Any
 
 from torch.nn.parallel import DistributedDataParallel
 
@@ -23,15 +24,18 @@ def set_ignored(wrapper: DistributedDataParallel, names: set[str]) -> None:
 def existing_wrappers() -> list[DistributedDataParallel]:
     """All that are fully built. A module does not know its wrapper, and Lightning does not hand it to the optimizer."""
     gc.collect()
-    found = {id(item): item for item in gc.get_objects()}
-    if gc.get_freeze_count():  # `get_objects` leaves out what `gc.freeze()` froze, so follow references to reach that
-        newest = [sys.modules, *found.values()]
-        for frame in sys._current_frames().values():
-            newest += [
-                caller.f_locals for caller, _ in traceback.walk_stack(frame) if caller.f_globals is not globals()
-            ]
-        while newest:
-            found |= {id(item): item for item in newest}
-            newest = [item for item in gc.get_referents(*newest) if gc.is_tracked(item) and id(item) not in found]
-    wrappers = [item for item in found.values() if issubclass(type(item), DistributedDataParallel)]
-    return [wrapper for wrapper in wrappers if hasattr(wrapper, "reducer")]
+    objects = gc.get_objects()
+    if gc.get_freeze_count():
+        objects = _with_frozen(objects)
+    return [item for item in objects if issubclass(type(item), DistributedDataParallel) and hasattr(item, "reducer")]
+
+
+def _with_frozen(objects: list[Any]) -> list[Any]:
+    """`gc.get_objects()` leaves out what `gc.freeze()` froze. This reaches it from the modules and the running code."""
+    frames = [frame for top in sys._current_frames().values() for frame, _ in traceback.walk_stack(top)]
+    reached = [sys.modules, *objects, *(frame.f_locals for frame in frames if frame.f_globals is not globals())]
+    found: dict[int, Any] = {}
+    while newest := {id(item): item for item in reached if id(item) not in found}:
+        found |= newest
+        reached = [*filter(gc.is_tracked, gc.get_referents(*newest.values()))]
+    return [*found.values()]
