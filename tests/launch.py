@@ -32,8 +32,13 @@ def torchrun(*arguments):
 
 def run(command):
     """Run a command of the form `python -m MODULE ...` in a forked process, and require that it succeeds."""
-    with forked(run_module, command) as process:
-        assert exit_status(process) == 0
+    assert status_of(run_module, command) == 0
+
+
+def status_of(function, *arguments):
+    """Call `function` in a forked process, and return that process's exit status."""
+    with forked(function, *arguments) as process:
+        return exit_status(process)
 
 
 @contextmanager

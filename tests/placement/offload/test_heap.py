@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from flora_hf import Flora
-from tests.placement import processes
+from tests import launch
 from tests.placement.offload.common import load, saved
 
 
@@ -33,4 +33,4 @@ def check_two_models(first_folder, second_folder):
 @pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="other allocators are left alone")
 def test_dead_tensors_leave_the_process_while_any_offloaded_model_trains_on_the_cpu(tmp_path):
-    assert processes.run(check_two_models, (saved(tmp_path / "first"), saved(tmp_path / "second"))) == [0]
+    assert launch.status_of(check_two_models, saved(tmp_path / "first"), saved(tmp_path / "second")) == 0

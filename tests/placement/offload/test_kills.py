@@ -7,8 +7,7 @@ import sys
 
 import pytest
 
-from tests import tiny
-from tests.placement import processes
+from tests import launch, tiny
 from tests.placement.offload.common import assert_same_values, checksums, load, saved
 
 OPTIONS = {
@@ -44,7 +43,7 @@ def test_a_run_that_is_killed_at_any_moment_resumes_to_the_same_weights(tmp_path
     cut_short = 0
     for event in [*SPANS, "on_step_end"] * 3:
         arguments = original, folder, event, draw.randrange(SPANS[event])
-        assert processes.run(run_until_killed, arguments) == [-signal.SIGKILL]
+        assert launch.status_of(run_until_killed, *arguments) == -signal.SIGKILL
         cut_short += any(not (path / "trainer_state.json").exists() for path in folder.iterdir())
     run_until_killed(original, folder)
     assert cut_short
