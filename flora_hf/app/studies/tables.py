@@ -66,7 +66,7 @@ def _cells(comparison: Comparison, row: MethodRuns, axes: Sequence[str]) -> dict
         means = [f"{fmean(by_seed.values()):.1f}" for by_seed in scores if by_seed]
         cells[" / ".join(titles).replace(" / ROUGE-", "/")] = " / ".join(means)
         interval = "{:+.1f} [{:+.1f}, {:+.1f}]".format(*difference) if difference else ""
-        cells[f"{titles[0]} against {plain(comparison.results.reference)}"] = interval
+        cells[f"{titles[0]} against {plain(comparison.reference.title if comparison.reference else None)}"] = interval
     paper = {f"Paper: {plain(title)}": plain(text) for title, text in row.method.paper.items()}
     return cells | _cost_cells(comparison, row) | paper
 
