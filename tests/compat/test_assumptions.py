@@ -9,7 +9,7 @@ from flora_hf import Flora
 from flora_hf.compat import recomputation
 from flora_hf.compat.recomputation import Pass, current_pass
 from tests import tiny
-from tests.lean.parity import assert_trains_as_stock
+from tests.lean.parity import assert_trains_as_original
 
 
 @pytest.fixture
@@ -51,7 +51,7 @@ def test_a_checkpoint_whose_passes_look_alike_trains_rightly_with_a_warning(monk
     )
     model = tiny.build()
     model.activation_checkpointing_enable()
-    assert_trains_as_stock(model, tiny.batch())
+    assert_trains_as_original(model, tiny.batch())
     assert "cannot tell the two passes of an activation checkpoint apart" in caplog.text
 
 
