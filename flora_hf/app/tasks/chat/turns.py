@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from flora_hf.app.files.cells import structured
 from flora_hf.app.files.columns import normalize
+from flora_hf.app.tasks.chat.parts import is_reasoning, reasoning_text
 from flora_hf.messages import suggest
 
 Turn = dict[str, Any]  # role and content; also tool_calls, reasoning_content, name, tool_call_id and weight
@@ -34,7 +35,13 @@ def is_learned(turn: Turn) -> bool:
 def read_turns(value: Any) -> list[Turn]:
     if not isinstance(value, list):
         raise ValueError(f"a conversation must be a list of turns, not {_brief(value)}.")
-    turns = [_read_turn(item) for item in value]
+    turns, thoughts = [], []
+    for item in value:
+        if is_reasoning(item) and "role" not in item:  # OpenAI's Responses API puts it before the reply
+            thoughts.append(item)
+        else:
+            turns.append(_read_turn(item, thoughts))
+            thoughts = []
     _pair_calls_with_results(turns)
     return turns
 
@@ -65,17 +72,21 @@ def _read_part(part: Any) -> str:
     return read_text(part["text"])
 
 
-def _read_turn(item: Any) -> Turn:
+def _read_turn(item: Any, thoughts: list[Any]) -> Turn:
     if not isinstance(item, Mapping):
         raise ValueError(f"a turn must be an object with a role and content, not {_brief(item)}.")
     given = {name: value for name, value in item.items() if value is not None}  # Parquet fills in absent keys
     name = str(given.get("role", given.get("from", ""))).strip()
-    if not name or not {"content", "value", "tool_calls", _CALL} & item.keys():
+    if not name or not {"content", "value", "parts", "tool_calls", _CALL} & item.keys():
         raise ValueError(f"a turn needs `role` and `content`, or `from` and `value`, but has {_brief(list(item))}.")
     if (role := _ROLES.get(normalize(name))) is None:
         known = suggest(name, ("system", "user", "assistant", "tool"))
         raise ValueError(f"the role {_brief(name)} is unknown. {known}")
-    content, calls = given.get("content", given.get("value")), given.get("tool_calls") or given.get(_CALL)
+    content = given.get("content", given.get("value", given.get("parts")))
+    calls = given.get("tool_calls") or given.get(_CALL)
+    if role == "assistant" and isinstance(content, list):
+        thoughts = [*thoughts, *filter(is_reasoning, content)]
+        content = [part for part in content if not is_reasoning(part)]
     if role == _CALL:
         role, content, calls = "assistant", "", calls or content
     if role == "tool" and (isinstance(content, Mapping) or (isinstance(content, list) and not _is_parts(content))):
@@ -85,8 +96,9 @@ def _read_turn(item: Any) -> Turn:
     if role == "assistant":
         if calls := _parsed(calls or [], "a tool call"):
             turn["tool_calls"] = [_read_call(call) for call in (calls if isinstance(calls, list) else [calls])]
-        if reasoning := given.get("reasoning_content") or given.get("thinking") or given.get("reasoning"):
-            turn["reasoning_content"] = read_text(reasoning)
+        sources = *(given.get(key) for key in ("reasoning_content", "thinking", "reasoning")), thoughts
+        if reasoning := next(filter(None, map(reasoning_text, sources)), None):  # the others would repeat it
+            turn["reasoning_content"] = reasoning
         if given.get("weight") in (0, "0"):
             turn["weight"] = 0
     return turn
