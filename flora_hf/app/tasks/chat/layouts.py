@@ -55,6 +55,17 @@ def recognise(names: tuple[str, ...], named: Named) -> dict[str, str]:
     return found
 
 
+class ColumnUse(NamedTuple):
+    used: dict[str, str]  # for each column that is read, the part of the conversation that it holds
+    ignored: list[str]
+
+
+def column_use(record: Mapping[str, Any], named: Named) -> ColumnUse:
+    """Tell which of a row's columns its conversation is read from, and which are left out, in the row's order."""
+    parts = {name: part for part, name in recognise(tuple(record), named).items()}
+    return ColumnUse({name: parts[name] for name in record if name in parts}, [n for n in record if n not in parts])
+
+
 def read_conversation(record: Mapping[str, Any], layout: Mapping[str, str]) -> Conversation:
     cells = {part: record[name] for part, name in layout.items()}
     turns = read_turns(_parse_cell(cells["messages"]) or []) if "messages" in cells else _read_pair(cells)
