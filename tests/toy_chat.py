@@ -91,7 +91,7 @@ FAMILIES = {
 
 
 @functools.cache
-def _bytes_and_words():
+def core_tokenizer():
     core = Tokenizer(models.BPE())
     core.pre_tokenizer, core.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
     trainer = trainers.BpeTrainer(vocab_size=300, initial_alphabet=pre_tokenizers.ByteLevel.alphabet())
@@ -101,7 +101,7 @@ def _bytes_and_words():
 
 def tokenizer(family="chatml", template=None):
     own, start, end, others = FAMILIES[family]
-    core = Tokenizer.from_str(_bytes_and_words())
+    core = Tokenizer.from_str(core_tokenizer())
     core.add_special_tokens([token for token in (start, end, *others.split()) if token])
     if start:
         marks = [(start, core.token_to_id(start))]

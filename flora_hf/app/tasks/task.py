@@ -88,6 +88,13 @@ class Task(ABC):
     def test(self, trainer: Any, split: Split) -> Scored:
         """Score the trainer's model on the split."""
 
+    def format_digest(self) -> str | None:
+        """Hash what shapes the examples apart from the data, such as the vocabulary and the chat template.
+
+        Call it after `load_splits`. A run can only resume while it stays the same.
+        """
+        return None
+
     def adapt(self, model: Any) -> None:  # noqa: B027
         """Change the model once it is loaded."""
 

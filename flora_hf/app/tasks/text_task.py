@@ -1,7 +1,9 @@
 """The base classes of the tasks on text."""
 
+import hashlib
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +14,12 @@ from flora_hf.app.files.records import read
 from flora_hf.app.files.request import Record, Request
 from flora_hf.app.models.configs import auto_class
 from flora_hf.app.tasks import data
-from flora_hf.app.tasks.batches import Collator, padding_id
+from flora_hf.app.tasks.batches import IGNORED, Collator, padding_id
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, in_batches, key_of
 from flora_hf.app.tasks.options import FileOptions
 from flora_hf.app.tasks.task import Split, Task
+
+_SHOWN_CHARACTERS = 500  # of each learned or unlearned part of an example that is shown
 
 
 class TextTask(Task):
@@ -26,6 +30,7 @@ class TextTask(Task):
     """
 
     reads_text = True
+    logs_example = True  # whether loading the data may log an example
     max_length: int  # the most tokens in an example's input_ids
     max_label_length = 0  # the most tokens in an encoder-decoder's target
 
@@ -48,6 +53,23 @@ class TextTask(Task):
     def identity(self) -> Any:
         """Return everything that the examples depend on, apart from the data and the code. It keys the cache."""
         return type(self).__name__, vars(self.options), self.tokenizer, self.max_length, self.stop_ids, self.auto_class
+
+    def format_digest(self) -> str:
+        return hashlib.sha256(repr(self._format()).encode(errors="replace")).hexdigest()
+
+    def _format(self) -> Any:
+        """Return what turns rows into tokens. The examples cannot stand for it, as some templates write the date."""
+        return sorted(self.tokenizer.get_vocab().items()), self.stop_ids, self.max_length, self.max_label_length
+
+    def marked(self, example: Mapping[str, Any]) -> str:
+        """Decode an example, with what is learned between ⟦ and ⟧. Long parts are shortened."""
+        ids, labels = example["input_ids"], example["labels"]
+        if isinstance(labels, str) or self.is_encoder_decoder:
+            target = labels if isinstance(labels, str) else self._decode(labels)
+            return f"{_shortened(self._decode(ids))}\n⟦{_shortened(target)}⟧"
+        parts = groupby(zip(ids, labels, strict=True), key=lambda pair: pair[1] != IGNORED)
+        texts = [(learned, _shortened(self._decode([pair[learned] for pair in pairs]))) for learned, pairs in parts]
+        return "".join(f"⟦{text}⟧" if learned else text for learned, text in texts)
 
     @abstractmethod
     def rows_in(self, path: Path) -> Iterator[ParsedRow]:
@@ -77,6 +99,9 @@ class TextTask(Task):
     def _encode(self, texts: list[str], special: bool = False, target: bool = False) -> list[list[int]]:
         argument = {"text_target" if target else "text": texts}
         return self.tokenizer(**argument, add_special_tokens=special, verbose=False)["input_ids"]
+
+    def _decode(self, ids: list[int]) -> str:
+        return self.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
 
 
 class ColumnTask(TextTask):
@@ -115,3 +140,8 @@ class ColumnTask(TextTask):
             else:
                 tally.used += 1
                 yield row
+
+
+def _shortened(text: str) -> str:
+    half = _SHOWN_CHARACTERS // 2
+    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:half]} [...] {text[-half:]}"

@@ -1,1 +1,7 @@
-"""Chat. A row passes through `layouts`, `turns`, `template` and `spans`, and `task` ties them to the run."""
+"""Chat. A reply is learned after exactly the prompt that the saved model will be given, through its stop token.
+
+`layouts` and `turns` read a row. `fallbacks` and `reasoning` put it in the form that the chat template takes,
+`exchanges` renders the prompt and the completion of each reply, and `encoder` joins them into examples. `mode` decides
+whether the model thinks, and `stops` where it stops. There is no list of model families: how a `template` behaves is
+found by rendering small conversations.
+"""

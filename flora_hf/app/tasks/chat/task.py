@@ -1,22 +1,26 @@
 """Learning the assistant's turns of conversations, through the model's own chat template."""
 
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from transformers import GenerationConfig
 
 from flora_hf.app.files.records import read_records
 from flora_hf.app.files.request import Record
 from flora_hf.app.tasks.batches import IGNORED
+from flora_hf.app.tasks.chat.encoder import Encoder
+from flora_hf.app.tasks.chat.fallbacks import Fallbacks
 from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, Named, read_conversation, recognise
-from flora_hf.app.tasks.chat.spans import Encoder
-from flora_hf.app.tasks.chat.template import Template, install_template
-from flora_hf.app.tasks.chat.turns import Conversation, is_learned
+from flora_hf.app.tasks.chat.mode import ThinkingMode
+from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
+from flora_hf.app.tasks.chat.stops import Stops
+from flora_hf.app.tasks.chat.template import Template
+from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
 from flora_hf.app.tasks.generation import generate
 from flora_hf.app.tasks.options import FileOptions, option
@@ -26,12 +30,13 @@ from flora_hf.app.tasks.token_loss import perplexity
 from flora_hf.messages import logger
 
 DEFAULT_LENGTH = 2048
-_SHOWN_CHARACTERS = 500  # of each learned or unlearned segment of the logged example
 
 
 @dataclass
 class ChatOptions(FileOptions):
     chat_template: str | None = option(None, "a Jinja file, its text, or `default`, in place of the model's own")
+    chat_template_kwargs: str | None = option(None, 'defaults for the template, as JSON: {"enable_thinking": false}')
+    reasoning: Literal["keep", "drop"] = option("keep", "keep learns the reasoning of replies, and drop leaves it out")
     max_length: int | None = option(None, f"tokens of a row; {DEFAULT_LENGTH}, or fewer if the model has fewer")
     messages_column: str | None = option(None, "the column with a list of turns")
     prompt_column: str | None = option(None, "in its place: the column with what the user says")
@@ -40,6 +45,23 @@ class ChatOptions(FileOptions):
     system_column: str | None = option(None, "a column with the system turn")
     num_replies: int = option(3, "validation rows to answer, before and after training")
     max_reply_length: int = option(128, "tokens of such a reply")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.template_variables()
+
+    def template_variables(self) -> dict[str, Any]:
+        with suppress(ValueError):
+            if isinstance(variables := json.loads(self.chat_template_kwargs or "{}"), dict):
+                return variables
+        raise ValueError(
+            f"--chat_template_kwargs {self.chat_template_kwargs} is not a JSON object such as "
+            '{"enable_thinking": false}. If your shell removes the quotes, set it in a config, as a mapping.'
+        )
+
+
+class _NeedsThinking(Exception):
+    """A reply has reasoning, but the template was put in its mode without thinking."""
 
 
 class Chat(TextTask):
@@ -64,12 +86,31 @@ class Chat(TextTask):
         self._check_fits(self.max_length, "max_length")
         self.named = Named(*(getattr(options, f"{part}_column") for part in Named._fields))
 
-        install_template(tokenizer, options.chat_template)
         known = len(tokenizer)
-        self.template = Template(tokenizer, [*self.stop_ids, *_stop_ids_of(model_config)])
+        self._template = template = Template(tokenizer, options.chat_template)
+        self._mode = ThinkingMode(template, options.template_variables())
+        self._fallbacks = Fallbacks(template)
+        try:
+            template.check()
+            self._stops = Stops(template, self._fallbacks, self.stop_ids + _stop_ids_of(model_config), self._mode.on)
+            self._set_thinking(False)  # until a row has reasoning
+        except ValueError as error:
+            advice = "Pass another with --chat_template FILE, or --chat_template default."
+            raise ValueError(f"The chat template cannot be used: {error} {advice}") from None
         self.adds_tokens = len(tokenizer) > known
-        self.stop_ids = sorted(tokenizer.convert_tokens_to_ids(list(self.template.stops)))
-        self.encoder = Encoder(self.template)
+        self.stop_ids = sorted(tokenizer.convert_tokens_to_ids(list(self._stops.tokens)))
+        self._is_loading = False
+
+    def _set_thinking(self, on: bool) -> None:
+        if self._mode.is_adjustable:
+            self._mode.turn(on)
+        self._encoder = Encoder(self._template, self._fallbacks, self._stops)
+
+    def identity(self) -> Any:
+        return super().identity(), self.tokenizer.chat_template, self._mode.is_off
+
+    def _format(self) -> Any:
+        return super()._format(), self.tokenizer.chat_template, self.options.reasoning
 
     def rows_in(self, path: Path) -> Iterator[ParsedRow]:
         expected = [*KNOWN_COLUMNS, *filter(None, self.named)]
@@ -85,7 +126,7 @@ class Chat(TextTask):
 
     def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
         for row in rows:
-            turns, tools = row.content
+            turns = [read_reasoning(turn) for turn in row.content.turns]
             last = max((index for index, turn in enumerate(turns) if is_learned(turn)), default=None)
             if last is None:
                 tally.skip(row, "it has no reply to learn")
@@ -93,39 +134,67 @@ class Chat(TextTask):
             if not any(turn["content"].strip() for turn in turns[:last] if turn["role"] != "assistant"):
                 tally.skip(row, "it has no prompt before its reply")
                 continue
+            conversation = Conversation(self._with_kept_reasoning(turns[: last + 1], tally), row.content.tools)
             with _errors_located(row.where):
-                ids, labels = self.encoder.encode(Conversation(turns[: last + 1], tools), tally.notes)
-            learned = [position for position, label in enumerate(labels) if label != IGNORED]
-            kept = [position for position in learned if position < self.max_length]
-            if not kept:
+                encoded = self._encoder.encode(conversation, self.max_length, tally.notes)
+            key = key_of(row.content)  # one for all examples of a row, so that they are held out together
+            examples = [self._truncated(ids, labels, row.where, key) for ids, labels in encoded]
+            if not (kept := [example for example in examples if example is not None]):
                 tally.skip(row, f"its first reply starts beyond max_length={self.max_length} tokens")
                 continue
             tally.used += 1
-            # A reply that is cut gets no end token, which would teach the model to break off.
-            end, is_cut = kept[-1] + 1, len(kept) < len(learned)
-            yield Example(ids[:end], labels[:end], row.where, key_of(row.content), is_cut, prompt_length=kept[0])
+            yield from kept[:-1]
+            yield kept[-1] if len(kept) == len(examples) else kept[-1]._replace(cut=True)
+
+    def _with_kept_reasoning(self, turns: list[Turn], tally: Tally) -> list[Turn]:
+        if self.options.reasoning == "keep" and self._mode.is_off:
+            if any(has_reasoning(turn) and is_learned(turn) for turn in turns):
+                if self._mode.is_adjustable and self._is_loading:
+                    raise _NeedsThinking
+                tally.notes.add(
+                    "The chat template's thinking is off, so the reasoning of replies is not learned. "
+                    f"--chat_template_kwargs '{json.dumps(self._mode.on)}' turns it on."
+                )
+        elif self.options.reasoning == "keep":
+            return turns
+        return [without_reasoning(turn) for turn in turns]
+
+    def _truncated(self, ids: list[int], labels: list[int], where: str, key: int) -> Example | None:
+        """Cut at `max_length`. A reply that is cut gets no stop token, which would teach the model to break off."""
+        learned = [position for position, label in enumerate(labels[: self.max_length]) if label != IGNORED]
+        if not learned:
+            return None
+        end = learned[-1] + 1
+        return Example(ids[:end], labels[:end], where, key, cut=end < len(ids), prompt_length=learned[0])
 
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
-        splits = super().load_splits(wanted, seed)
-        if shown := next((split for split in splits.values() if split.lengths is not None), None):
+        self._is_loading = True
+        try:
+            splits = super().load_splits(wanted, seed)
+        except _NeedsThinking:  # starting again is cheaper than a pass over all the data to look for reasoning
+            self._set_thinking(True)
+            splits = super().load_splits(wanted, seed)
+        finally:
+            self._is_loading = False  # the rest of a stream is read during training, when the mode must not change
+        if changed := self._mode.describe():
+            logger.info(changed)
+        if self.logs_example and (shown := next((one for one in splits.values() if one.lengths is not None), None)):
             row = shown.rows[0]
             logger.info(f"\n{row['where']}, with what is learned between ⟦ and ⟧:\n\n{self.marked(row)}\n")
         return splits
 
-    def marked(self, row: Mapping[str, Any]) -> str:
-        """Decode an example, with the learned tokens between ⟦ and ⟧."""
-        segments = groupby(zip(row["input_ids"], row["labels"], strict=True), key=lambda pair: pair[1] != IGNORED)
-        texts = [(learned, _shortened(self._decode([token for token, _ in pairs]))) for learned, pairs in segments]
-        return "".join(f"⟦{text}⟧" if learned else text for learned, text in texts)
-
     def adapt(self, model: Any) -> None:
-        """Make the saved model stop at the tokens that end its replies."""
+        """Make the saved model stop at the tokens that end its replies, and at none inside them."""
         if len(self.tokenizer) > model.config.get_text_config().vocab_size and self.adds_tokens:
             model.resize_token_embeddings(len(self.tokenizer))
         own = _as_list(model.generation_config.eos_token_id)
-        closings = self.tokenizer.convert_tokens_to_ids(self.template.closings)
-        if not {*closings} <= {*own}:
-            model.generation_config.eos_token_id = list(dict.fromkeys([*own, *closings]))
+        names = self.tokenizer.convert_ids_to_tokens(own)
+        if inside := [name for name in names if name in self._stops.inside]:
+            logger.warning(f"{inside[0]} can occur inside a reply, so the saved model no longer stops at it.")
+        kept = [token for token, name in zip(own, names, strict=True) if name not in inside]
+        stops = list(dict.fromkeys(kept + self.tokenizer.convert_tokens_to_ids(self._stops.closings)))
+        if stops != own:
+            model.generation_config.eos_token_id = stops
 
     def test(self, trainer: Any, split: Split) -> Scored:
         return perplexity(trainer, split)
@@ -143,9 +212,6 @@ class Chat(TextTask):
             prompt = self._decode(row["input_ids"][:start])
             replies.append({"row": row["where"], "prompt": prompt, "reference": reference, "reply": text})
         return replies
-
-    def _decode(self, ids: list[int]) -> str:
-        return self.tokenizer.decode(ids, clean_up_tokenization_spaces=False)
 
 
 _layout_of = lru_cache(maxsize=64)(recognise)
@@ -169,8 +235,3 @@ def _stop_ids_of(model_config: Any) -> list[int]:
 
 def _as_list(ids: int | list[int] | None) -> list[int]:
     return [] if ids is None else [ids] if isinstance(ids, int) else list(ids)
-
-
-def _shortened(text: str) -> str:
-    half = _SHOWN_CHARACTERS // 2
-    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:half]} [...] {text[-half:]}"
