@@ -1,10 +1,11 @@
-"""Lists and objects that were printed into a table's cell: as JSON, or as Python, pandas and numpy print them."""
+"""What a table's cell holds besides text: a spreadsheet's error, or a list or an object that was printed into it."""
 
 import ast
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 from flora_hf.app.files.limits import MAX_NESTING, check_row
@@ -17,10 +18,24 @@ _TOKEN = re.compile(
     re.DOTALL,
 )
 _WORDS = {"None": None, "nan": None, "null": None, "True": True, "true": True, "False": False, "false": False}
+# What Excel, Google Sheets and LibreOffice show for a failed formula, also in German, French and Spanish.
+_ERROR = re.compile(
+    r"#(N/A|N/D|NV|GETTING_DATA|(NAME|NOM|¿NOMBRE)\?|¡?(DIV/0|VALUE|WERT|VALEUR|VALOR|REF|BEZUG|NUM|ZAHL|NOMBRE|NULL|"
+    r"SPILL|CALC|FIELD|BLOCKED|CONNECT|BUSY|UNKNOWN|PYTHON|ERROR)!)|Err:[57]\d\d"
+)
+
+
+def table_row(names: Sequence[str], cells: Sequence[str]) -> dict[str, str]:
+    """Return a row's cells by column. A missing cell is empty, and so is one that shows an error such as `#N/A`."""
+    texts = chain(("" if _ERROR.fullmatch(cell.strip()) else cell for cell in cells), repeat(""))
+    return dict(zip(names, texts, strict=False))
 
 
 def structured(cell: Any, where: str) -> Any:
-    """Parse the list or object that is printed in `cell`, without running code. Any other cell is returned as is."""
+    """Parse the list or object that is printed in `cell`, without running code. Any other cell is returned as is.
+
+    It may be JSON, or as Python, pandas and numpy print it.
+    """
     if not isinstance(cell, str) or not cell.lstrip().startswith(("[", "{")):
         return cell
     try:

@@ -46,7 +46,7 @@ def _parse(path: Path) -> dict[str, Any]:
     text = ""
     if path.stat().st_size <= MAX_CONFIG_BYTES:
         for _, line in TextFile(path).lines():
-            if len(text := text + line) > MAX_CONFIG_BYTES:  # it may be gzipped
+            if len(text := text + line) > MAX_CONFIG_BYTES:  # it may be compressed
                 break
     if max(len(text), path.stat().st_size) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is larger than {MAX_CONFIG_BYTES // 2**10} KiB, too large for a config.")

@@ -48,7 +48,11 @@ def _is_turn(value: Any, request: Request) -> bool:
     """A list of turns is one conversation, and not a list of rows."""
     if not isinstance(value, dict) or (request.required and request.count_expected(value)):
         return False
-    return value.keys() >= {"role", "content"} or value.keys() >= {"from", "value"}
+    if value.keys() >= {"role", "content"} or value.keys() >= {"from", "value"}:
+        return True
+    others = {"role", "parts"}, {"role", "message"}, {"type", "content"}  # Gemini's, Cohere's and LangChain's
+    is_other = any(value.keys() >= keys for keys in others) or value.keys() == {"parts"}
+    return is_other and not request.count_expected(value)
 
 
 def _rows(file: TextFile, request: Request) -> Iterator[tuple[int | None, Any]]:

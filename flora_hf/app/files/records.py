@@ -1,5 +1,6 @@
 """One reader for every data format."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
@@ -21,14 +22,14 @@ _OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
 
 
 def ending_of(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    return Path(re.sub(r"\.(gz|zstd?)$", "", path.name.lower())).suffix
 
 
 def format_of(path: Path) -> str:
     if (ending := ending_of(path)) in _OTHER_WORKBOOKS:
         raise ValueError(f"{path} is a kind of workbook that cannot be read. Save it as .xlsx or .csv.")
     if ending not in READERS:
-        raise ValueError(f"{path} has an unknown ending. Use one of {', '.join(READERS)}, with or without .gz.")
+        raise ValueError(f"{path} has an unknown ending. Use one of {', '.join(READERS)}, also with .gz or .zst.")
     return ending
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 from itertools import islice
 from pathlib import Path
 
+from flora_hf.app.files.cells import table_row
 from flora_hf.app.files.header import ROWS_ABOVE_HEADER, Header, TableRow, best_header_row, filled_width, find_header
 from flora_hf.app.files.limits import MAX_ROW_CHARACTERS, too_long
 from flora_hf.app.files.request import Record, Request
@@ -25,7 +26,7 @@ def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Itera
     needed = 1 + max((index for index, name in enumerate(names) if request.expects(name)), default=0)
     quoted = delimiter != "\t" or _uses_quotes(file, header.line, needed)
     most = _most_cells(islice(_rows(file, header.line, delimiter, quoted), _SAMPLE_ROWS), len(names), delimiter)
-    is_spaced = header.is_written and len(names) > 1 and f"{delimiter} " in _line(file, header.line)
+    is_spaced = len(names) > 1 and _is_spaced(file, header, delimiter, quoted)
     for line, cells in _rows(file, header.line, delimiter, quoted, keeps_spaces=not is_spaced):
         if header.is_written and [cell.lstrip(" ") for cell in cells] == names:  # joined files repeat their header
             continue
@@ -35,7 +36,7 @@ def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Itera
                 f"{path}, line {line}: the row has {len(cells)} cells, but {cause} {len(names)}. Put quotes around "
                 f"text that holds {delimiter!r} or a line break, and one {delimiter!r} between cells."
             )
-        yield Record(dict(zip(names, cells + [""] * (len(names) - len(cells)), strict=False)), f"{path}, line {line}")
+        yield Record(table_row(names, cells), f"{path}, line {line}")
 
 
 def read_plain(path: Path, request: Request) -> Iterator[Record]:
@@ -50,19 +51,55 @@ def read_plain(path: Path, request: Request) -> Iterator[Record]:
 
 def _find_layout(file: TextFile, request: Request, delimiters: str) -> tuple[str, Header]:
     """The delimiter is the one that finds the header, or else the one that gives most rows the same width."""
+    samples, place = {delimiter: _sample(file, delimiter) for delimiter in delimiters}, f"{file.path}, line"
+    inside = _lines_inside_cells(samples)
+    outside = {d: [row for row in rows if row[0] not in inside] for d, rows in samples.items()}
+    lines = {number: line[: 2**16] for number, line in islice(file.lines(), ROWS_ABOVE_HEADER)}
     splits: dict[int, tuple[list[str], str]] = {}
-    for number, line in islice(file.lines(), ROWS_ABOVE_HEADER):  # line by line, as a title may have a lone quote
-        ways = [(next(csv.reader([line[: 2**16]], delimiter=d, skipinitialspace=True)), d) for d in delimiters]
-        splits[number] = max(ways, key=lambda way: (request.count_expected(way[0]), len(way[0])))
+    for number, line in lines.items():  # line by line, as a title may have a lone quote
+        ways = [(next(csv.reader([line], delimiter=d, skipinitialspace=True)), d) for d in delimiters]
+        cells, delimiter = max(ways, key=lambda way: (request.count_expected(way[0]), len(way[0])))
+        if request.header_score(cells) and number not in inside and not _is_one_cell(number, line, delimiter, outside):
+            splits[number] = cells, delimiter
     best = best_header_row([(number, cells) for number, (cells, _) in splits.items()], request)
     if best and not request.given_names:
-        return splits[best[0]][1], find_header([best], request, f"{file.path}, line")
-    samples = {delimiter: _sample(file, delimiter) for delimiter in delimiters}
-    delimiter = max(delimiters, key=lambda delimiter: _rows_of_equal_width(samples[delimiter]))
+        delimiter = splits[best[0]][1]
+        if len(best[1]) == 1:  # only the rows show the delimiter: a cell that holds another one has no quotes
+            fits = (d for d in delimiters if all(filled_width(row) == 1 for line, row in samples[d] if line > best[0]))
+            delimiter = next(fits, delimiter)
+        rows = [
+            (number, cells)
+            for number, cells in samples[delimiter]
+            if number > best[0] or (number < best[0] and not _is_prose(lines[number], lines[best[0]], delimiter))
+        ]
+        return delimiter, find_header(sorted([best, *rows]), request, place)
+    delimiter = max(delimiters, key=lambda delimiter: _rows_of_equal_width(outside[delimiter]))
     if not samples[delimiter]:
         next(_rows(file, 0, delimiter, quoted=True), None)  # raises what cut the sample short
         raise ValueError(f"{file.path} has no header and no rows.")
-    return delimiter, find_header(samples[delimiter], request, f"{file.path}, line")
+    return delimiter, find_header(samples[delimiter], request, place)
+
+
+def _lines_inside_cells(samples: dict[str, list[TableRow]]) -> set[int]:
+    """Return the lines that continue a quoted cell. They may look like a header or like rows, but are neither."""
+    spans = ((start, "".join(cells).count("\n")) for rows in samples.values() for start, cells in rows)
+    return {line for start, breaks in spans for line in range(start + 1, start + breaks + 1)}
+
+
+def _is_one_cell(number: int, line: str, delimiter: str, samples: dict[str, list[TableRow]]) -> bool:
+    """Tell whether the names that `delimiter` finds in a line are text in a cell, since another delimiter fits more."""
+    own = max(1, _rows_of_equal_width([row for row in samples[delimiter] if row[0] >= number]))
+    is_markdown = delimiter == "|" and '"' in line
+    return any(
+        len(dict(rows).get(number, ())) > 1 and _rows_of_equal_width(rows) + is_markdown > own
+        for other, rows in samples.items()
+        if other != delimiter
+    )
+
+
+def _is_prose(line: str, header: str, delimiter: str) -> bool:
+    """Tell whether a line is a title with a comma: unlike in the header, a space follows each of its delimiters."""
+    return line.count(delimiter) == line.count(f"{delimiter} ") > 0 and f"{delimiter} " not in header
 
 
 def _sample(file: TextFile, delimiter: str) -> list[TableRow]:
@@ -70,9 +107,14 @@ def _sample(file: TextFile, delimiter: str) -> list[TableRow]:
         rows: list[TableRow] = []
         with suppress(ValueError):  # it is raised again if this is the right delimiter
             for line, cells in islice(_rows(file, 0, delimiter, quoted), ROWS_ABOVE_HEADER):
-                rows.append((line, [cell[:200] for cell in cells]))
+                rows.append((line, list(map(_shortened, cells))))
             break
     return rows
+
+
+def _shortened(cell: str) -> str:
+    """Cut a sampled cell, but keep its line breaks, which tell which lines it covers."""
+    return cell[:200] + "\n" * min(cell.count("\n", 200), ROWS_ABOVE_HEADER)
 
 
 def _rows_of_equal_width(rows: list[TableRow]) -> int:
@@ -90,8 +132,14 @@ def _most_cells(rows: Iterator[TableRow], width: int, delimiter: str) -> float:
     return max(width, min(shapes)[0]) if len(shapes) > 1 else width
 
 
-def _line(file: TextFile, number: int) -> str:
-    return next(islice(file.lines(), number - 1, None))[1]
+def _is_spaced(file: TextFile, header: Header, delimiter: str, quoted: bool) -> bool:
+    """Tell whether a space after a delimiter is layout, as in `a, b`, and not the indentation of a cell's text."""
+    if header.is_written:
+        return f"{delimiter} " in next(islice(file.lines(), header.line - 1, None))[1]
+    starts = {line for line, _ in islice(_rows(file, header.line, delimiter, quoted), _SAMPLE_ROWS)}
+    lines = (line[: 2**16] for number, line in islice(file.lines(), max(starts, default=0)) if number in starts)
+    rows = [next(csv.reader([line], delimiter=delimiter)) for line in lines]
+    return len(rows) > 1 and all(re.match(r" \S", cell) for cells in rows for cell in cells[1:2])
 
 
 def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces: bool = False) -> Iterator[TableRow]:

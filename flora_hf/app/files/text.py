@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 from flora_hf.app.files.limits import MAX_COMPRESSION_RATIO, MAX_ROW_CHARACTERS, too_long
 from flora_hf.messages import logger
@@ -22,6 +22,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_ZSTANDARD = re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18")  # a frame, or the skippable one of pzstd
 _UTF8_SEQUENCE = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}")
 # What Western text lacks: bytes that Windows-1252 leaves out, runs of accented letters, and symbols inside a word.
 _NOT_WESTERN = re.compile(
@@ -31,19 +32,43 @@ _NOT_WESTERN = re.compile(
 
 @contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file, and decompress it as it is read if it starts like gzip or Zstandard."""
     with path.open("rb") as raw:
-        is_gzipped = raw.peek(2)[:2] == b"\x1f\x8b"
+        start = raw.peek(4)[:4]
+        if _ZSTANDARD.match(start):
+            yield io.BufferedReader(_ZstandardFile(path, raw))
+            return
         try:
-            yield gzip.GzipFile(fileobj=raw) if is_gzipped else raw  # type: ignore[misc]
+            yield gzip.GzipFile(fileobj=raw) if start.startswith(b"\x1f\x8b") else raw  # type: ignore[misc]
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise ValueError(f"{path} is a damaged gzip file ({error}). Compress or download it again.") from None
+
+
+class _ZstandardFile(io.RawIOBase):
+    """pyarrow's streaming decoder, with errors that name the file. Python has none of its own before 3.14."""
+
+    def __init__(self, path: Path, raw: IO[bytes]) -> None:
+        import pyarrow
+
+        self._path, self._stream = path, pyarrow.CompressedInputStream(raw, "zstd")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        try:
+            return self._stream.readinto(buffer)
+        except OSError as error:
+            raise ValueError(
+                f"{self._path} is not a readable Zstandard file ({error}). Download it again, or unpack it first."
+            ) from None
 
 
 @contextmanager
 def open_seekable(path: Path) -> Iterator[IO[bytes]]:
     """Open a file in a format that needs random access. A compressed one is unpacked to a temporary file."""
     with open_bytes(path) as data:
-        if not isinstance(data, gzip.GzipFile):
+        if isinstance(getattr(data, "raw", None), io.FileIO):
             yield data
             return
         with tempfile.TemporaryFile() as unpacked:

@@ -14,6 +14,7 @@ from typing import IO, Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
+from flora_hf.app.files.cells import table_row
 from flora_hf.app.files.header import ROWS_ABOVE_HEADER, TableRow, filled_width, find_header
 from flora_hf.app.files.limits import MAX_COMPRESSION_RATIO, MAX_NESTING, MAX_ROW_CHARACTERS
 from flora_hf.app.files.request import Record, Request
@@ -34,8 +35,7 @@ def read_workbook(path: Path, request: Request) -> Iterator[Record]:
         names = header.names
         for number, cells in _rows(sheet):
             if number > header.line and cells != names:
-                cells += [""] * (len(names) - len(cells))
-                yield Record(dict(zip(names, cells, strict=False)), f"{place} {number}")
+                yield Record(table_row(names, cells), f"{place} {number}")
 
 
 def _choose_sheet(path: Path, book: Any, request: Request) -> Any:

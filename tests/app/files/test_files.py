@@ -33,6 +33,10 @@ def parquet():
     return buffer.getvalue()
 
 
+def zstd(content):
+    return pyarrow.compress(content, "zstd", asbytes=True)
+
+
 def read(folder, name, content, columns=COLUMNS, **options):
     (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return list(read_rows(folder / name, columns, **options))
@@ -65,17 +69,20 @@ SAVINGS = {
     "unmarked utf-16": lambda content: content.encode("utf-16-be"),
     "windows": lambda content: content.replace("\n", "\r\n").encode("cp1252"),
     "gzip": lambda content: gzip.compress(content.encode()),
+    "zstd": lambda content: zstd(content.encode()[:9]) + zstd(content.encode()[9:]),
 }
 
 
 @pytest.mark.parametrize("name", TEXTS)
 @pytest.mark.parametrize("saving", SAVINGS)
 def test_a_file_as_people_save_it_reads_like_a_clean_one(name, saving, tmp_path):
-    assert read(tmp_path, name + ".gz" * (saving == "gzip"), SAVINGS[saving](TEXTS[name])) == ROWS
+    ending = {"gzip": ".gz", "zstd": ".zst"}.get(saving, "")
+    assert read(tmp_path, name + ending, SAVINGS[saving](TEXTS[name])) == ROWS
 
 
 def test_parquet(tmp_path):
     assert read(tmp_path, "a.parquet", parquet()) == read(tmp_path, "a.parquet.gz", gzip.compress(parquet())) == ROWS
+    assert read(tmp_path, "a.parquet.zst", zstd(parquet())) == ROWS
 
 
 def test_plain_text_has_a_row_per_line(tmp_path):
@@ -140,6 +147,8 @@ def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
         ("a.csv", "source_text,Summary,SUMMARY\na,b,c", "'summary' appears more than once"),
         ("a.txt", "a\tb\nc\n", "line 2: the row has 1 cells"),
         ("a.csv.gz", gzip.compress(table().encode())[:-9], "damaged gzip"),
+        ("a.csv.zst", zstd(table().encode())[:-9], "a.csv.zst is not a readable Zstandard file"),
+        ("a.parquet.zst", zstd(bytes(2**25)), "unpacks to more than 200x"),
         ("a.parquet", b"nothing", "not a readable Parquet file"),
         ("a.csv", "", "no header and no rows"),
         ("a.docx", b"", "unknown ending"),
@@ -155,10 +164,10 @@ def test_a_broken_file_is_named_with_its_line(name, content, message, tmp_path):
     ("name", "template"),
     [("a.jsonl", '{"source_text": "%s", "summary": "b"}'), ("a.csv", "source_text,summary\n%s,b"), ("a.txt", "%s\tb")],
 )
-@pytest.mark.parametrize("times", [1, 10])
-def test_a_row_beyond_the_limit_is_refused(name, template, times, tmp_path):
+@pytest.mark.parametrize(("times", "compress"), [(1, gzip.compress), (10, zstd)])
+def test_a_row_beyond_the_limit_is_refused(name, template, times, compress, tmp_path):
     with pytest.raises(ValueError, match="longer than 4,194,304 characters"):
-        read(tmp_path, name, gzip.compress((template % ("a" * times * limits.MAX_ROW_CHARACTERS)).encode(), 1))
+        read(tmp_path, name, compress((template % ("a" * times * limits.MAX_ROW_CHARACTERS)).encode()))
 
 
 @pytest.mark.parametrize("saving", SAVINGS)

@@ -221,7 +221,7 @@ def test_memory_does_not_grow_with_the_file(name, tmp_path, monkeypatch):
     monkeypatch.setattr(TextFile.pieces, "__defaults__", (2**16,))
 
     def peak(count):
-        texts, path = [f"{number} " + "word " * 4000 for number in range(count)], tmp_path / name
+        texts, path = [f"{number} " + "word " * 600 for number in range(count)], tmp_path / name
         if name == "shared.xlsx":
             with_shared_strings(path, ["text", *texts])
         elif name == "a.txt":
@@ -232,7 +232,7 @@ def test_memory_does_not_grow_with_the_file(name, tmp_path, monkeypatch):
         assert sum(len(text) for text, _ in read_documents(path, TEXT)) == sum(map(len, texts))
         return tracemalloc.get_traced_memory()[1], tracemalloc.stop()
 
-    assert peak(500)[0] - peak(150)[0] < 2**20  # of 7 MB more text
+    assert peak(1200)[0] - peak(400)[0] < 2**19  # of 2.4 MB more text
 
 
 @pytest.mark.parametrize(
