@@ -1,20 +1,23 @@
 """The layouts in which people keep conversations. Each row is recognised by its own columns."""
 
+import re
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from flora_hf.app.files.cells import structured
 from flora_hf.app.files.columns import Column, locate, normalize
-from flora_hf.app.tasks.chat.turns import Conversation, Turn, read_text, read_tools, read_turns
+from flora_hf.app.tasks.chat.assembly import Assembly, Layout
+from flora_hf.app.tasks.chat.turns import FLAGS, REASONING_FIELDS, Conversation
 
+# Each in order of preference.
 _LISTS = ("messages", "conversations", "conversation")
-# Both in order of preference. `input` comes last, since beside an instruction it is Alpaca's second part.
-_PROMPTS = ("instruction", "prompt", "question", "query", "problem", "user", "human", "input")
+_QUESTIONS = ("question", "query", "problem")
+_PROMPTS = ("instruction", "prompt", *_QUESTIONS, "user", "human", "input")  # beside another, `input` is a context
 _RESPONSES = ("completion", "output", "response", "answer", "solution", "reply", "assistant")
-_CONTEXTS = ("input", "context")
-_SYSTEMS = ("system", "system_prompt")
-_TOOLS = ("tools", "functions")
-KNOWN_COLUMNS = (*_LISTS, *_PROMPTS, *_RESPONSES)
+_SYSTEMS = ("system", "system_prompt", "system_message", "system_instruction")
+_CHOICE = re.compile(r"(?:option_?|choice_?)?([a-j])")
+# These mark a table's header. `text` is among them so that such a table is refused with the right advice.
+KNOWN_COLUMNS = (*_LISTS, *_PROMPTS, *_RESPONSES, "current_node", "systemInstruction", "text")
 
 
 class Named(NamedTuple):
@@ -27,84 +30,100 @@ class Named(NamedTuple):
     system: str | None = None
 
 
-def recognise(names: tuple[str, ...], named: Named) -> dict[str, str]:
-    """Return the column that holds each part of the conversation."""
-    given = {part: name for part, name in named._asdict().items() if name}
-    positions = locate([Column(name, f"--{part}_column") for part, name in given.items()], names, "in this row")
-    found = {part: names[position] for part, position in zip(given, positions, strict=True)}
-
-    def look_for(part: str, candidates: tuple[str, ...]) -> None:
-        free = {normalize(name): name for name in reversed(names) if name not in found.values()}
-        if part not in found and (match := next((free[name] for name in candidates if name in free), None)):
-            found[part] = match
-
-    if not (named.prompt or named.response):
-        look_for("messages", _LISTS)
-    if "messages" not in found:
-        look_for("prompt", _PROMPTS)
-        look_for("response", _RESPONSES)
-        look_for("context", _CONTEXTS)
-        look_for("history", ("history",))
-        if not {"prompt", "response"} <= found.keys():
-            raise ValueError(
-                f"found no conversation in the columns {', '.join(repr(name[:40]) for name in names[:12])}. "
-                "Name a list of turns with --messages_column, or a pair with --prompt_column and --response_column."
-            )
-    look_for("system", _SYSTEMS)
-    look_for("tools", _TOOLS)
-    return found
-
-
 class ColumnUse(NamedTuple):
     used: dict[str, str]  # for each column that is read, the part of the conversation that it holds
     ignored: list[str]
 
 
+class ConversationReader:
+    """Reads rows as conversations, and keeps track of the columns that were left out."""
+
+    def __init__(self, named: Named) -> None:
+        self._named = named
+        self._is_used: dict[str, bool] = {}
+
+    def read(self, record: Mapping[str, Any]) -> Conversation:
+        row = Assembly(record, recognise(tuple(record), self._named))
+        for name, value in record.items():
+            if name.strip() and value not in (None, ""):
+                self._is_used[name] = self._is_used.get(name, False) or name in row.used
+        return row.conversation
+
+    def take_notes(self) -> list[str]:
+        """Return a warning about the columns that no row has used since the last call, if there are any."""
+        ignored = [repr(name[:40]) for name, is_used in self._is_used.items() if not is_used]
+        self._is_used = {}
+        advice = "To use one, name it with --prompt_column, --context_column, --response_column or --system_column."
+        listed = ", ".join(ignored[:50]) + ", ..." * (len(ignored) > 50)
+        return [f"These columns are left out: {listed}. {advice}"] if ignored else []
+
+
+def read_conversation(record: Mapping[str, Any], layout: Layout) -> Conversation:
+    return Assembly(record, layout).conversation
+
+
 def column_use(record: Mapping[str, Any], named: Named) -> ColumnUse:
     """Tell which of a row's columns its conversation is read from, and which are left out, in the row's order."""
-    parts = {name: part for part, name in recognise(tuple(record), named).items()}
-    return ColumnUse({name: parts[name] for name in record if name in parts}, [n for n in record if n not in parts])
+    used = Assembly(record, recognise(tuple(record), named)).used
+    return ColumnUse({name: used[name] for name in record if name in used}, [n for n in record if n not in used])
 
 
-def read_conversation(record: Mapping[str, Any], layout: Mapping[str, str]) -> Conversation:
-    cells = {part: record[name] for part, name in layout.items()}
-    turns = read_turns(_parse_cell(cells["messages"]) or []) if "messages" in cells else _read_pair(cells)
-    system = read_text(cells.get("system"))
-    if system.strip() and not (turns and turns[0]["role"] == "system"):
-        turns.insert(0, {"role": "system", "content": system})
-    return Conversation(turns, read_tools(cells.get("tools")))
+@lru_cache(maxsize=64)
+def recognise(names: tuple[str, ...], named: Named) -> Layout:
+    """Return the columns that may hold each part of the conversation, judging by their names alone."""
+    given = {part: name for part, name in named._asdict().items() if name}
+    positions = locate([Column(name, f"--{part}_column") for part, name in given.items()], names, "in this row")
+    layout = {part: [names[position]] for part, position in zip(given, positions, strict=True)}
+    free = {_key(name): name for name in reversed(names) if [name] not in layout.values()}
+
+    def add_first(part: str, *candidates: str) -> None:
+        """Give `part` the first of the candidates that the row has, unless the user chose its column."""
+        if part not in given and (key := next((key for key in map(_key, candidates) if key in free), None)):
+            layout.setdefault(part, []).append(free.pop(key))
+
+    def holds(part: str, *candidates: str) -> bool:
+        return any(normalize(name) in candidates for name in layout.get(part, ()))
+
+    if not (named.prompt or named.response):
+        add_first("messages", *_LISTS)
+    add_first("prompt", *_PROMPTS)
+    add_first("response", *_RESPONSES)
+    if "messages" not in layout and not {"prompt", "response"} <= layout.keys():
+        add_first("messages", "contents")  # Gemini's, which beside a pair is more likely a document
+        add_first("mapping", "mapping")
+        add_first("current_node", "current_node")
+        if not {"messages", "mapping"} & layout.keys():
+            raise _no_conversation(names)
+    if holds("prompt", "instruction", "prompt"):
+        add_first("prompt", "prompt")
+        # Unless the reply is in `assistant`, a column `user` is more likely to say who asked.
+        add_first("prompt", *_QUESTIONS, *("user", "human") * holds("response", "assistant"))
+    if holds("response", "answer") and not named.response:
+        add_first("solution", "solution")
+    for part, candidates in (("context", ("input", "context", "contexts")), ("flag", FLAGS)):
+        for candidate in candidates:
+            add_first(part, candidate)
+    add_first("history", "history")
+    add_first("system", *_SYSTEMS)
+    add_first("tools", "tools", "functions")
+    add_first("reasoning", *REASONING_FIELDS)
+    add_first("choices", "choices", "options")
+    letters = {match[1]: name for name in free.values() if (match := _CHOICE.fullmatch(normalize(name)))}
+    if "choices" not in layout and letters.keys() >= {"a", "b"}:
+        layout["choices"] = [letters[letter] for letter in sorted(letters)]
+    return layout
 
 
-def _read_pair(cells: Mapping[str, Any]) -> list[Turn]:
-    earlier = _parse_cell(cells.get("history")) or []
-    if not _holds_turns(earlier):
-        if not isinstance(earlier, list) or not all(isinstance(pair, list) and len(pair) == 2 for pair in earlier):
-            raise ValueError("`history` must be a list of turns, or of pairs of a prompt and its response.")
-        earlier = [turn for ask, reply in earlier for turn in _as_turns(ask, "user") + _as_turns(reply, "assistant")]
-    prompt, context = _as_turns(cells["prompt"], "user"), read_text(cells.get("context"))
-    if context.strip() and prompt:
-        asked = read_text(prompt[-1].get("content"))
-        prompt[-1] = {**prompt[-1], "content": f"{asked}\n\n{context}" if asked.strip() else context}
-    return read_turns([*earlier, *prompt, *_as_turns(cells["response"], "assistant")])
+def _key(name: str) -> str:
+    """Return a form of a name that is the same in camel case and in snake case."""
+    return re.sub(r"(?<=[a-z])_(?=[a-z])", "", normalize(name))
 
 
-def _as_turns(cell: Any, role: str) -> list[Any]:
-    """Return a prompt or a response as turns. Text that holds another list, such as a reply in JSON, stays text."""
-    if isinstance(cell, str) and cell.lstrip().startswith("[{") and ("role" in cell or "from" in cell):
-        cell = parsed if _holds_turns(parsed := structured(cell, "the prompt or response")) else cell
-    if _holds_turns(cell):
-        return list(cell)
-    return [cell] if _holds_turns([cell]) else [{"role": role, "content": cell}]
-
-
-def _parse_cell(cell: Any) -> Any:
-    return (structured(cell, "the conversation") if cell.strip() else None) if isinstance(cell, str) else cell
-
-
-def _holds_turns(value: Any) -> bool:
-    def is_turn(item: Any) -> bool:
-        return isinstance(item, Mapping) and any(
-            pair <= item.keys() for pair in ({"role", "content"}, {"role", "tool_calls"}, {"from", "value"})
-        )
-
-    return isinstance(value, list) and bool(value) and all(map(is_turn, value))
+def _no_conversation(names: tuple[str, ...]) -> ValueError:
+    return ValueError(
+        f"found no conversation in the columns {', '.join(repr(name[:40]) for name in names[:12])}. "
+        "Name a list of turns with --messages_column, or a pair with --prompt_column and --response_column. "
+        "If these are the cells of a first row, and not names, pass --column_names prompt,completion. "
+        "If a column holds text that already has a chat template applied, use `flora-hf train text`"
+        f"{'' if 'text' in map(normalize, names) else ' with --text_column'}, which learns all of it."
+    )

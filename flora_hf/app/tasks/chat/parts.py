@@ -1,15 +1,64 @@
-"""The typed parts into which the APIs of OpenAI, Anthropic, Mistral and Gemini divide a turn's content."""
+"""A turn's content: text, data, or the typed parts into which OpenAI, Anthropic, Mistral and Gemini divide it."""
 
+import json
+import re
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal
 
-_REASONING_TYPES = ("thinking", "redacted_thinking", "reasoning", "reasoning_text", "summary_text")
+Kind = Literal["text", "reasoning", "call", "result", "unsupported"]
+
+_TYPES: dict[str, Kind] = {
+    **dict.fromkeys(("text", "input_text", "output_text"), "text"),
+    **dict.fromkeys(("thinking", "redacted_thinking", "reasoning", "reasoning_text", "summary_text"), "reasoning"),
+    **dict.fromkeys(("tool_use", "function_call"), "call"),
+    **dict.fromkeys(("tool_result", "function_call_output"), "result"),
+}
+_UNSUPPORTED_TYPE = re.compile(
+    r"(input_|output_)?(image|audio|video|file|document)(_url|_file)?|refusal|\w*tool[_-](use|call|result)"
+)
+# The parts of Gemini and Bedrock have no `type`. One of these keys says what they hold, in camel case or in snake case.
+_UNTYPED_KEYS: dict[str, Kind] = {
+    "functioncall": "call",
+    "functionresponse": "result",
+    **dict.fromkeys(("inlinedata", "filedata", "executablecode", "tooluse", "toolresult"), "unsupported"),
+}
+# What the APIs put beside a part's text. An object with other keys may be the user's own data.
+_TEXT_KEYS = {"type", "text", "thought", "thoughtsignature", "annotations", "citations", "cachecontrol", "logprobs"}
 # In order of preference: OpenAI gives a summary beside the reasoning itself, or in its place.
 _REASONING_KEYS = ("thinking", "reasoning", "text", "content", "summary")
 
 
-def is_reasoning(part: Any) -> bool:
-    return isinstance(part, Mapping) and (part.get("type") in _REASONING_TYPES or part.get("thought") is True)
+def kind_of(part: Any) -> Kind | None:
+    """Return what a typed part holds, or None if `part` is not one."""
+    if not isinstance(part, Mapping):
+        return None
+    if part.get("thought") is True and "text" in part:
+        return "reasoning"
+    if (name := part.get("type")) is None:
+        kinds = (_UNTYPED_KEYS[key] for key in _fields(part) if key in _UNTYPED_KEYS)
+        return next(kinds, "text" if _is_bare_text(part) else None)
+    kind = _TYPES.get(str(name), "unsupported" if _UNSUPPORTED_TYPE.fullmatch(str(name)) else None)
+    return None if kind == "text" and "text" not in part else kind
+
+
+def is_typed_text(value: Any) -> bool:
+    """Tell whether a column's value is a list of text and reasoning parts beyond doubt, and so is not data."""
+
+    def is_typed(part: Any) -> bool:
+        return kind_of(part) == "reasoning" or (kind_of(part) == "text" and "type" in part and _is_bare_text(part))
+
+    return isinstance(value, list) and bool(value) and all(map(is_typed, value))
+
+
+def read_text(value: Any) -> str:
+    """Return a value as text. Typed parts are joined, a list of passages gets a line for each, and data is JSON."""
+    if isinstance(value, list) and any(map(kind_of, value)):
+        return "".join(map(_text_of_part, value))
+    if isinstance(value, list) and all(isinstance(item, str | Mapping) for item in value):
+        return "\n".join(map(read_text, value))
+    if isinstance(value, list | Mapping | bool | bytes):
+        return as_json(value)
+    return "" if value is None else str(value)
 
 
 def reasoning_text(value: Any) -> str:
@@ -21,3 +70,41 @@ def reasoning_text(value: Any) -> str:
         are_pieces = all(isinstance(item, Mapping) and item.get("type", "text") == "text" for item in value)
         return ("" if are_pieces else "\n").join(filter(None, map(reasoning_text, value)))
     return "" if value is None or isinstance(value, bool) else str(value)
+
+
+def payload_of(part: Mapping[str, Any]) -> Any:
+    """Return the object that describes a tool call or its result. Gemini nests it inside the part."""
+    return next((value for key, value in _fields(part).items() if key in _UNTYPED_KEYS), part)
+
+
+def as_json(value: Any) -> str:
+    def as_string(item: Any) -> str:
+        if isinstance(item, bytes):
+            raise ValueError(f"expected text, but found {brief(item)}. Only text can be learned.")
+        return str(item)
+
+    return json.dumps(value, ensure_ascii=False, default=as_string)
+
+
+def brief(value: Any) -> str:
+    """Return the `repr` of a value, shortened for an error message."""
+    text = repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."
+
+
+def _text_of_part(part: Any) -> str:
+    if isinstance(part, str):
+        return part
+    if kind_of(part) != "text":
+        name = part.get("type") if isinstance(part, Mapping) else None
+        raise ValueError(f"a turn has a part that is not text: {brief(name or part)}. Only text can be learned.")
+    return read_text(part["text"])
+
+
+def _is_bare_text(part: Mapping[str, Any]) -> bool:
+    return "text" in part and _fields(part).keys() <= _TEXT_KEYS
+
+
+def _fields(part: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields that have a value, by their names in lower case without underscores."""
+    return {str(key).lower().replace("_", ""): value for key, value in part.items() if value is not None}

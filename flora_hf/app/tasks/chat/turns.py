@@ -1,25 +1,35 @@
-"""One turn of a conversation, from the many ways to write it to the one that chat templates read."""
+"""The turns of a conversation, from the many ways to write them to the one that chat templates read."""
 
-import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import groupby
 from typing import Any, NamedTuple
 
-from flora_hf.app.files.cells import structured
 from flora_hf.app.files.columns import normalize
-from flora_hf.app.tasks.chat.parts import is_reasoning, reasoning_text
+from flora_hf.app.tasks.chat.parts import as_json, brief, kind_of, payload_of, read_text, reasoning_text
+from flora_hf.app.tasks.chat.tools import pair_calls_with_results, read_calls, read_result, result_text
+from flora_hf.app.tasks.chat.tools import read_tools as read_tools
 from flora_hf.messages import suggest
 
-Turn = dict[str, Any]  # role and content; also tool_calls, reasoning_content, name, tool_call_id and weight
+Turn = dict[str, Any]  # role and content; also name, tool_call_id, tool_calls, reasoning_content and weight
 
+REASONING_FIELDS = ("reasoning_content", "thinking", "reasoning")
+# KTO's, LlamaFactory's, Axolotl's and ms-swift's ways to say whether a reply is to be learned.
+FLAGS = ("label", "kto_tag", "train", "training", "loss")
+# A table's cells are text, and a spreadsheet writes these words in its user's language.
+_BOOLEANS = {
+    **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True),
+    **dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar"), False),
+}
+_SWITCHES = {**dict.fromkeys(("1", "1.0", "yes"), True), **dict.fromkeys(("0", "0.0", "no"), False)}
 _CALL = "function_call"  # ShareGPT's role for an assistant that calls a tool
 _ROLES = {
     **dict.fromkeys(("system", "developer"), "system"),
     **dict.fromkeys(("user", "human"), "user"),
-    **dict.fromkeys(("assistant", "gpt", "model", "bot", "chatgpt"), "assistant"),
+    **dict.fromkeys(("assistant", "gpt", "model", "bot", "chatgpt", "ai", "chatbot"), "assistant"),
     **dict.fromkeys(("tool", "observation", "function", "ipython", "tool_response", "function_response"), "tool"),
     **dict.fromkeys((_CALL, "tool_call"), _CALL),
 }
-_TEXT_PARTS = ("text", "input_text", "output_text")
+_CONTENTS = ("content", "value", "parts", "message", "text")
 
 
 class Conversation(NamedTuple):
@@ -32,113 +42,120 @@ def is_learned(turn: Turn) -> bool:
     return turn["role"] == "assistant" and has_something and turn.get("weight") != 0
 
 
+def read_flag(name: str, value: Any) -> bool | None:
+    """Read one of the `FLAGS`, or return None if its value is no flag. A `label` of 0 or "no" is a class."""
+    word = f"{value:g}" if isinstance(value, float) else str(value).strip().lower()
+    return _BOOLEANS.get(word, None if name == "label" else _SWITCHES.get(word))
+
+
+def holds_turns(value: Any) -> bool:
+    """Tell whether a prompt or a response is a list of turns, and not a list of the user's own objects."""
+
+    def is_turn(item: Any) -> bool:
+        if not isinstance(item, Mapping):
+            return False
+        has_content = bool({"content", "value", "parts", "tool_calls"} & item.keys())
+        has_role = normalize(str(item.get("role") or item.get("from"))) in _ROLES
+        return item.keys() >= {"role", "content"} or (has_role and has_content)
+
+    return isinstance(value, list) and bool(value) and all(map(is_turn, value))
+
+
 def read_turns(value: Any) -> list[Turn]:
+    """Read a list of turns in any of the known forms. The result is plain enough for every template."""
     if not isinstance(value, list):
-        raise ValueError(f"a conversation must be a list of turns, not {_brief(value)}.")
-    turns, thoughts = [], []
-    for item in value:
-        if is_reasoning(item) and "role" not in item:  # OpenAI's Responses API puts it before the reply
-            thoughts.append(item)
-        else:
-            turns.append(_read_turn(item, thoughts))
-            thoughts = []
-    _pair_calls_with_results(turns)
+        advice = " Use `flora-hf train text` for text that already has a chat template applied." * (type(value) is str)
+        raise ValueError(f"a conversation must be a list of turns, not {brief(value)}.{advice}")
+    turns = [turn for item in _with_loose_parts_in_turns(value) for turn in _read_turn(item)]
+    pair_calls_with_results(turns)
     return turns
 
 
-def read_tools(value: Any) -> list[dict[str, Any]] | None:
-    tools = _parsed(value, "the tools") if value else None
-    tools = [tools] if isinstance(tools, Mapping) else tools or []
-    if not isinstance(tools, list) or not all(isinstance(tool, Mapping) for tool in tools):
-        raise ValueError(f"the tools must be a list of objects, not {_brief(value)}.")
-    return [tool if "function" in tool else {"type": "function", "function": tool} for tool in tools] or None
+def _with_loose_parts_in_turns(items: list[Any]) -> Iterator[Any]:
+    """OpenAI's Responses API lists reasoning, calls and results between the turns. Move them into turns."""
+
+    def loose_kind(item: Any) -> str | None:
+        is_loose = isinstance(item, Mapping) and not (item.get("role") or item.get("from"))
+        return kind if is_loose and (kind := kind_of(item)) in ("reasoning", "call", "result") else None
+
+    thoughts: list[Any] = []
+    for kind, run in groupby(items, loose_kind):
+        if kind == "reasoning":
+            thoughts = list(run)
+            continue
+        role = "assistant" if kind == "call" else "tool"
+        for item in [{"role": role, "content": list(run)}] if kind else run:
+            yield {**item, "reasoning": thoughts} if thoughts and isinstance(item, Mapping) else item
+            thoughts = []
 
 
-def read_text(value: Any) -> str:
-    """Return the text of a string, a number or a list of typed parts."""
-    if isinstance(value, list):
-        return "".join(map(_read_part, value))
-    if isinstance(value, Mapping | bytes):
-        raise ValueError(f"expected text, but found {_brief(value)}.")
-    return "" if value is None else json.dumps(value) if isinstance(value, bool) else str(value)
-
-
-def _read_part(part: Any) -> str:
-    if isinstance(part, str):
-        return part
-    if not isinstance(part, Mapping) or part.get("type", "text") not in _TEXT_PARTS or "text" not in part:
-        kind = part.get("type") if isinstance(part, Mapping) else None
-        raise ValueError(f"a turn has a part that is not text: {_brief(kind or part)}. Only text can be learned.")
-    return read_text(part["text"])
-
-
-def _read_turn(item: Any, thoughts: list[Any]) -> Turn:
-    if not isinstance(item, Mapping):
-        raise ValueError(f"a turn must be an object with a role and content, not {_brief(item)}.")
+def _read_turn(item: Any) -> list[Turn]:
+    """Return the turn, after a tool turn for each result in it. Anthropic and Gemini put results in a user's turn."""
+    role = _role_of(item)
     given = {name: value for name, value in item.items() if value is not None}  # Parquet fills in absent keys
-    name = str(given.get("role", given.get("from", ""))).strip()
-    if not name or not {"content", "value", "parts", "tool_calls", _CALL} & item.keys():
-        raise ValueError(f"a turn needs `role` and `content`, or `from` and `value`, but has {_brief(list(item))}.")
-    if (role := _ROLES.get(normalize(name))) is None:
-        known = suggest(name, ("system", "user", "assistant", "tool"))
-        raise ValueError(f"the role {_brief(name)} is unknown. {known}")
-    content = given.get("content", given.get("value", given.get("parts")))
+    content = next((given[key] for key in _CONTENTS if key in given), None)
     calls = given.get("tool_calls") or given.get(_CALL)
-    if role == "assistant" and isinstance(content, list):
-        thoughts = [*thoughts, *filter(is_reasoning, content)]
-        content = [part for part in content if not is_reasoning(part)]
     if role == _CALL:
         role, content, calls = "assistant", "", calls or content
-    if role == "tool" and (isinstance(content, Mapping) or (isinstance(content, list) and not _is_parts(content))):
-        content = json.dumps(content, ensure_ascii=False, default=str)
-    turn: Turn = {"role": role, "content": read_text(content)}
+    parts = _parts_in(content, is_certain="parts" in given)
+    results = [read_result(part) for part in parts or () if kind_of(part) == "result"]
+    if parts is not None:
+        moved = ("result", "reasoning", "call") if role == "assistant" else ("result",)
+        content = [part for part in parts if kind_of(part) not in moved]
+        if results and not content and role != "assistant":
+            return results
+    elif role == "assistant" and isinstance(content, list):
+        content = as_json(content)
+    turn: Turn = {"role": role, "content": result_text(content) if role == "tool" else read_text(content)}
     turn |= {key: str(given[key]) for key in ("name", "tool_call_id") if key in given}
     if role == "assistant":
-        if calls := _parsed(calls or [], "a tool call"):
-            turn["tool_calls"] = [_read_call(call) for call in (calls if isinstance(calls, list) else [calls])]
-        sources = *(given.get(key) for key in ("reasoning_content", "thinking", "reasoning")), thoughts
-        if reasoning := next(filter(None, map(reasoning_text, sources)), None):  # the others would repeat it
-            turn["reasoning_content"] = reasoning
-        if given.get("weight") in (0, "0"):
-            turn["weight"] = 0
-    return turn
+        return [turn | _reply_fields(given, parts or [], calls), *results]
+    return [*results, turn]
 
 
-def _is_parts(content: list[Any]) -> bool:
-    return all(isinstance(part, Mapping) and part.get("type") in _TEXT_PARTS for part in content)
+def _parts_in(content: Any, is_certain: bool) -> list[Any] | None:
+    """Return a turn's content as a list of parts, or None if it is text or data. Gemini's `parts` are never data."""
+    if isinstance(content, Mapping) and (is_certain or (content.get("type") == "text" and len(content) == 2)):
+        content = [content]
+    if not isinstance(content, list):
+        return None
+    if is_certain:
+        return [{"type": "text", **part} if type(part) is dict and not kind_of(part) else part for part in content]
+    return content if not content or any(map(kind_of, content)) else None
 
 
-def _read_call(call: Any) -> dict[str, Any]:
-    function = (call.get("function") or call) if isinstance(call, Mapping) else None
-    if not isinstance(function, Mapping) or not isinstance(function.get("name"), str):
-        raise ValueError(f"a tool call needs a name and arguments, but is {_brief(call)}.")
-    # OpenAI stores the arguments as a string of JSON, which a template would quote a second time.
-    arguments = _parsed(function.get("arguments") or function.get("parameters") or {}, "a tool call's arguments")
-    return {"id": call.get("id"), "type": "function", "function": {"name": function["name"], "arguments": arguments}}
+def _role_of(item: Any) -> str:
+    if not isinstance(item, Mapping):
+        raise ValueError(f"a turn must be an object with a role and content, not {brief(item)}.")
+    # LangChain calls the role `type`, and Gemini lets a user's turn go without one.
+    name = str(item.get("role") or item.get("from") or item.get("type") or "user" * ("parts" in item)).strip()
+    if not name or not {*_CONTENTS, "tool_calls", _CALL} & item.keys():
+        raise ValueError(f"a turn needs `role` and `content`, or `from` and `value`, but has {brief(list(item))}.")
+    if (role := _ROLES.get(normalize(name))) is None:
+        known = suggest(name, ("system", "user", "assistant", "tool"))
+        raise ValueError(f"the role {brief(name)} is unknown. {known}")
+    return role
 
 
-def _pair_calls_with_results(turns: list[Turn]) -> None:
-    """Some templates need the ids and names that ShareGPT leaves out. Mistral's want nine letters or digits."""
-    waiting: list[dict[str, Any]] = []
-    count = 0
-    for turn in turns:
-        if turn["role"] == "tool" and waiting:
-            call = waiting.pop(0)
-            if turn.setdefault("tool_call_id", call["id"]) == call["id"]:
-                turn.setdefault("name", call["function"]["name"])
-        elif turn["role"] == "assistant":
-            waiting = list(turn.get("tool_calls", []))
-            for call in waiting:
-                count += 1
-                call["id"] = call["id"] or f"call{count:05}"
+def _reply_fields(given: Mapping[str, Any], parts: list[Any], calls: Any) -> Turn:
+    """Return those of `tool_calls`, `reasoning_content` and `weight` that an assistant's turn has."""
+    fields: Turn = {}
+    if calls := read_calls(calls or [payload_of(part) for part in parts if kind_of(part) == "call"]):
+        fields["tool_calls"] = calls
+    sources = *map(given.get, REASONING_FIELDS), [part for part in parts if kind_of(part) == "reasoning"]
+    if reasoning := next(filter(None, map(reasoning_text, sources)), None):  # the others would repeat it
+        fields["reasoning_content"] = reasoning
+    details = given.get("train_detail")  # Axolotl's flags for ranges of characters
+    excluded = {_is_excluded(piece) for piece in (details if isinstance(details, list) else parts)}
+    if _is_excluded(given) or excluded == {True}:
+        fields["weight"] = 0
+    elif True in excluded:
+        raise ValueError(
+            "only a part of a reply is marked to be learned, but a reply is learned completely or not at all. "
+            'Remove the marks from its parts, or give the turn "train": false.'
+        )
+    return fields
 
 
-def _parsed(value: Any, what: str) -> Any:
-    if isinstance(value, str) and isinstance(parsed := structured(value, what), str):
-        raise ValueError(f"could not read {what} as JSON: {_brief(value)}.")
-    return parsed if isinstance(value, str) else value
-
-
-def _brief(value: Any) -> str:
-    text = repr(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+def _is_excluded(item: Any) -> bool:
+    return isinstance(item, Mapping) and any(read_flag(name, item.get(name)) is False for name in (*FLAGS, "weight"))
