@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, Literal
 
@@ -15,7 +14,7 @@ from flora_hf.app.files.request import Record
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.chat.encoder import Encoder
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
-from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, Named, read_conversation, recognise
+from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, Named
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
 from flora_hf.app.tasks.chat.stops import Stops
@@ -85,6 +84,7 @@ class Chat(TextTask):
         self.max_length = options.max_length or min(DEFAULT_LENGTH, self._positions or DEFAULT_LENGTH)
         self._check_fits(self.max_length, "max_length")
         self.named = Named(*(getattr(options, f"{part}_column") for part in Named._fields))
+        self.conversations = ConversationReader(self.named)
 
         known = len(tokenizer)
         self._template = template = Template(tokenizer, options.chat_template)
@@ -122,14 +122,15 @@ class Chat(TextTask):
         if not isinstance(values, Mapping):
             raise ValueError(f"{where}: a row must be an object with named columns, not {str(values)[:40]!r}.")
         with _errors_located(where):
-            return ParsedRow(read_conversation(values, _layout_of(tuple(values), self.named)), where)
+            return ParsedRow(self.conversations.read(values), where)
 
     def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
         for row in rows:
             turns = [read_reasoning(turn) for turn in row.content.turns]
             last = max((index for index, turn in enumerate(turns) if is_learned(turn)), default=None)
             if last is None:
-                tally.skip(row, "it has no reply to learn")
+                is_marked = any(turn.get("weight") == 0 for turn in turns)
+                tally.skip(row, "it is marked as not to be learned" if is_marked else "it has no reply to learn")
                 continue
             if not any(turn["content"].strip() for turn in turns[:last] if turn["role"] != "assistant"):
                 tally.skip(row, "it has no prompt before its reply")
@@ -145,6 +146,7 @@ class Chat(TextTask):
             tally.used += 1
             yield from kept[:-1]
             yield kept[-1] if len(kept) == len(examples) else kept[-1]._replace(cut=True)
+        tally.notes.update(self.conversations.take_notes())
 
     def _with_kept_reasoning(self, turns: list[Turn], tally: Tally) -> list[Turn]:
         if self.options.reasoning == "keep" and self._mode.is_off:
@@ -212,9 +214,6 @@ class Chat(TextTask):
             prompt = self._decode(row["input_ids"][:start])
             replies.append({"row": row["where"], "prompt": prompt, "reference": reference, "reply": text})
         return replies
-
-
-_layout_of = lru_cache(maxsize=64)(recognise)
 
 
 @contextmanager
