@@ -33,14 +33,14 @@ def load_splits(reader: Reader, wanted: Sequence[str], seed: int) -> dict[str, S
     options = reader.options
     present = _available_splits(options)
     holds_out = bool(options.train_val_split and "validation" in wanted and present & {*SPLITS[:2]} == {"train"})
-    splits = {}
+    splits, warned = {}, set[str]()
     if options.streaming and (holds_out or "train" in wanted):
-        splits = _stream_splits(reader, holds_out, seed)
+        splits = _stream_splits(reader, holds_out, seed, warned)
     elif holds_out:
-        splits = _hold_out_validation(reader)
+        splits = _hold_out_validation(reader, warned)
     for split in wanted:
         if split in present and split not in splits:
-            stored = _prepare(reader, split, options.limit(split))
+            stored = _prepare(reader, split, options.limit(split), warned)
             splits[split] = _as_split(stored, None, stored.tally.used, stored.tally.skipped)
     return {split: splits[split] for split in wanted if split in splits}
 
@@ -52,10 +52,10 @@ def _available_splits(options: FileOptions) -> set[str]:
     return {split for split in SPLITS if options.paths_of(split) or split in named}
 
 
-def _hold_out_validation(reader: Reader) -> dict[str, Split]:
+def _hold_out_validation(reader: Reader, warned: set[str]) -> dict[str, Split]:
     """Hold out the training rows with the lowest keys. They do not count towards `max_train_samples`."""
     options, limit = reader.options, reader.options.max_train_samples
-    stored = _prepare(reader, "train", limit and limit + options.held_out_of(limit))
+    stored = _prepare(reader, "train", limit and limit + options.held_out_of(limit), warned)
     keys = stored.by_row["key"]
     count = options.held_out_of(len(keys) - max(0, stored.tally.used - (limit or sys.maxsize)))
     is_held = keys <= np.partition(keys, count - 1)[count - 1]
@@ -70,10 +70,11 @@ def _hold_out_validation(reader: Reader) -> dict[str, Split]:
     return {"train": train, "validation": _with_origins(_as_split(stored, held, len(held), 0))}
 
 
-def _stream_splits(reader: Reader, holds_out: bool, seed: int) -> dict[str, Split]:
+def _stream_splits(reader: Reader, holds_out: bool, seed: int, warned: set[str]) -> dict[str, Split]:
     """Stream the training split. Its length is unknown, so the first rows are held out, and give its digest."""
     options = reader.options
-    first = _prepare(reader, "train", min(options.max_held_out, options.max_eval_samples or sys.maxsize), holds_out)
+    count = min(options.max_held_out, options.max_eval_samples or sys.maxsize)
+    first = _prepare(reader, "train", count, warned, holds_out)
     rows = load_from_hub(options, "train", streaming=True)
     stream = Stream(reader, rows.skip(first.rows_read) if holds_out else rows, _name_of(options, "train"), seed)
     splits = {"train": Split(stream, {}, digest=first.digest, longest=(reader.max_length, reader.max_label_length))}
@@ -95,7 +96,8 @@ def _as_split(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
     return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest)
 
 
-def _prepare(reader: Reader, split: str, limit: int | None, logs_counts: bool = True) -> Stored:
+def _prepare(reader: Reader, split: str, limit: int | None, warned: set[str], logs_counts: bool = True) -> Stored:
+    """Tokenize a split, or take it from the cache. `warned` collects the notes, so that each is given once."""
     options, source = reader.options, _name_of(reader.options, split)
     rows, version = _rows_of(reader, split, source)
     is_live = options.streaming and not options.paths_of(split)  # nothing tells whether it has changed
@@ -105,8 +107,9 @@ def _prepare(reader: Reader, split: str, limit: int | None, logs_counts: bool = 
         raise ValueError(f"{source} has no row to use. {tally.named[0]}" if tally.named else f"{source} has no rows.")
     if logs_counts:
         unnamed = [f"So are {tally.skipped - len(tally.named):,} more rows."] * (tally.skipped > len(tally.named))
-        for message in (*tally.named, *unnamed, *tally.notes):
+        for message in (*tally.named, *unnamed, *sorted({*tally.notes} - warned)):
             logger.warning(message)
+        warned.update(tally.notes)
         logger.info(
             f"{source}: {tally.used:,} rows in use, {tally.skipped:,} skipped, "
             f"{stored.by_row['cut'].sum():,} cut at the length limit."

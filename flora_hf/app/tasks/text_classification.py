@@ -11,7 +11,7 @@ from transformers import AutoModelForSequenceClassification
 
 from flora_hf.app.files.columns import Column
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
-from flora_hf.app.tasks.classes import classes_of, score_accuracy, set_classes
+from flora_hf.app.tasks.classes import classes_of, match_class, merged_spellings, score_accuracy, set_classes
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import ColumnTask
@@ -76,19 +76,27 @@ class TextClassification(ColumnTask):
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
         splits = super().load_splits(wanted, seed)
         found = {name: Counter(split.references) for name, split in splits.items()}
+        merged: dict[str, str] = {}
         if "train" in splits:  # all rows of a rare class may have been held out
             own = sum((found[name] for name in splits if name == "train" or splits[name].origins), Counter[str]())
+            merged = merged_spellings(own, classes_of(self.model_config))
+            own = Counter(merged.get(label, label) for label in own.elements())
             if not own.keys() <= {*classes_of(self.model_config)}:
                 self._start_head(own)
         self.classes = classes_of(self.model_config)
         ids = {name: index for index, name in enumerate(self.classes)}
         for name, split in splits.items():
-            if unknown := found[name].keys() - ids.keys():
+            if not (others := found[name].keys() - {*self.classes}):
+                continue
+            spelled = {label: merged.get(label) or match_class(label, self.classes) for label in others}
+            if unknown := {label for label in others if spelled[label] not in self.classes}:
                 row = next(row for row in split.rows if row["labels"] in unknown)
                 raise ValueError(
                     f"{row['where']} has the class {row['labels']!r}, which neither the training rows nor the model "
-                    f"has. {suggest(row['labels'], ids)}"
+                    f"has. {suggest(row['labels'], self.classes)}"
                 )
+            ids |= {label: ids[spelled[label]] for label in others}
+            splits[name] = split._replace(references=[spelled.get(label, label) for label in split.references])
         self.collator = ClassCollator(padding_id(self.tokenizer), ids)
         return splits
 

@@ -1,3 +1,5 @@
+import functools
+
 import datasets
 import pytest
 import torch
@@ -16,11 +18,16 @@ from flora_hf.app.tasks.summarization import Summarization
 from tests import tiny, toy_recipe
 
 
-def gpt2_task(**options):
+@functools.cache
+def gpt2_tokenizer_and_config():
     name = "openai-community/gpt2"
+    return hf.AutoTokenizer.from_pretrained(name), hf.AutoConfig.from_pretrained(name)
+
+
+def gpt2_task(**options):
     prompt = {"source_prefix": "translate German to English: ", "source_suffix": ". English:"}
     options = Summarization.Options(**prompt, **options)
-    return Summarization(options, hf.AutoTokenizer.from_pretrained(name), hf.AutoConfig.from_pretrained(name))
+    return Summarization(options, *gpt2_tokenizer_and_config())
 
 
 def test_gpt2_learns_the_target_and_its_end_but_not_the_prompt_or_the_padding():
