@@ -8,7 +8,7 @@ import pytest
 from flora_hf.app.files.records import read_records
 from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, Named, column_use
 from flora_hf.app.tasks.chat.turns import is_learned
-from tests.app.tasks.test_turns import assistant, text, user
+from tests.app.tasks.test_turns import assistant, call, text, user
 
 
 def turns_of(row, **named):
@@ -109,6 +109,8 @@ def test_all_that_belongs_to_the_prompt_is_in_it_once(row, prompt):
         ({"messages": [user("Q"), assistant("4")], "prompt": "Q", "response": "5"}, [user("Q"), assistant("4")]),
         ({"messages": [user("Q"), assistant("4")], "prompt": "Why?", "response": "So."},
          [user("Q"), assistant("4"), user("Why?"), assistant("So.")]),
+        ({"messages": [user("Q")], "response": [text("Wait."), {"type": "tool_use", "id": "a", "name": "now"}]},
+         [user("Q"), assistant("Wait.", tool_calls=[call("a", "now")])]),
         ({"messages": None, "prompt": "Q", "response": "4"}, [user("Q"), assistant("4")]),
         ({"contents": "A page.", "question": "Q", "answer": "4"}, [user("Q"), assistant("4")]),
     ],

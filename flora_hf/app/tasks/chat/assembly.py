@@ -8,7 +8,7 @@ from flora_hf.app.files.cells import structured
 from flora_hf.app.files.columns import normalize
 from flora_hf.app.tasks.chat.chatgpt import read_export
 from flora_hf.app.tasks.chat.choices import choices_text
-from flora_hf.app.tasks.chat.parts import as_json, is_typed_text, kind_of, read_text, reasoning_text
+from flora_hf.app.tasks.chat.parts import as_json, holds_parts, kind_of, read_text, reasoning_text
 from flora_hf.app.tasks.chat.tools import read_tools
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, holds_turns, read_flag, read_turns
 
@@ -136,7 +136,7 @@ def _as_turns(cell: Any, role: str) -> list[Any]:
     if holds_turns([cell]):
         return [cell]
     if role == "assistant" and isinstance(cell, list | Mapping):
-        return [{"role": role, "content": cell if is_typed_text(cell) else as_json(cell)}]
+        return [{"role": role, "content": cell if holds_parts(cell) else as_json(cell)}]
     return [{"role": role, "content": _cell_text(cell)}]
 
 

@@ -41,11 +41,12 @@ def kind_of(part: Any) -> Kind | None:
     return None if kind == "text" and "text" not in part else kind
 
 
-def is_typed_text(value: Any) -> bool:
-    """Tell whether a column's value is a list of text and reasoning parts beyond doubt, and so is not data."""
+def holds_parts(value: Any) -> bool:
+    """Tell whether a column's value is a list of typed parts beyond doubt, and so is not data."""
 
     def is_typed(part: Any) -> bool:
-        return kind_of(part) == "reasoning" or (kind_of(part) == "text" and "type" in part and _is_bare_text(part))
+        kind = kind_of(part)
+        return kind in ("reasoning", "call") or (kind == "text" and "type" in part and _is_bare_text(part))
 
     return isinstance(value, list) and bool(value) and all(map(is_typed, value))
 
