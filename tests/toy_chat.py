@@ -78,6 +78,27 @@ GLM = """
 {%- for m in messages %}{{ '<|' + m.role + '|>\\n' + m.content }}{% endfor %}
 {%- if add_generation_prompt %}{{ '<|assistant|>\\n' }}{% endif %}"""
 
+# It thinks by default, and its prompt opens the reasoning.
+THINKING = """
+{%- for m in messages %}
+  {%- set thought = '<think>' + m.reasoning_content | default('') + '</think>' if m.role == 'assistant' else '' %}
+  {{- '<|im_start|>' + m.role + '\\n' + thought + m.content + '<|im_end|>\\n' }}
+{%- endfor %}
+{%- if add_generation_prompt %}
+  {{- '<|im_start|>assistant\\n<think>' + ('' if enable_thinking | default(true) else '</think>') }}
+{%- endif %}"""
+
+# <|end|> closes a message, and only <|return|> ends the model's turn.
+CHANNELS = """
+{%- for m in messages %}
+  {%- if m.role != 'assistant' %}{{ '<|start|>' + m.role + '<|message|>' + m.content + '<|end|>' }}
+  {%- continue %}{% endif %}
+  {%- if loop.last and m.thinking %}{{ '<|start|>assistant<|channel|>analysis<|message|>' + m.thinking + '<|end|>' }}
+  {%- endif %}
+  {{- '<|start|>assistant<|channel|>final<|message|>' + m.content + ('<|return|>' if loop.last else '<|end|>') }}
+{%- endfor %}
+{%- if add_generation_prompt %}{{ '<|start|>assistant' }}{% endif %}"""
+
 # The template, the tokens for the start and the end of a text, and the other special ones.
 FAMILIES = {
     "chatml": (CHATML, None, "<|im_end|>", "<|im_start|>"),
@@ -86,6 +107,8 @@ FAMILIES = {
     "mistral": (MISTRAL, "<s>", "</s>", "[INST] [/INST] [TOOL_CALLS] [TOOL_RESULTS] [/TOOL_RESULTS]"),
     "qwen3": (QWEN3, None, "<|endoftext|>", "<|im_start|> <|im_end|>"),
     "glm": (GLM, None, "<|endoftext|>", "<|system|> <|user|> <|assistant|>"),
+    "thinking": (THINKING, None, "<|im_end|>", "<|im_start|>"),
+    "channels": (CHANNELS, None, "<|return|>", "<|start|> <|message|> <|channel|> <|end|>"),
     "base": (None, "<s>", "</s>", ""),
 }
 

@@ -120,6 +120,26 @@ def test_the_printed_lines_load_a_model_that_answers_and_stops(family, flags, tm
     assert "{'role': 'assistant', 'content': 'red'}" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("reply", "prompt_end", "written"),
+    [
+        ("red", "<think></think>", "red"),
+        ("<think>Say</think>red", "<think>", "Say</think>red"),
+    ],
+    ids=["plain", "with reasoning"],
+)
+def test_the_saved_model_thinks_if_its_replies_did(reply, prompt_end, written, tmp_path, capsys):
+    base = toy_chat.save_model(tmp_path / "model", "thinking")
+    file = write(tmp_path / "mine.jsonl", [{"prompt": f"Hello{'!' * n}", "response": reply} for n in range(1, 9)])
+    flags = ["--learning_rate", 1e-2, "--max_steps", 40, "--total_batch_size", 2, "--do_predict", "false"]
+    train(base, tmp_path / "run", "--train_file", file, *flags)
+    assert ("trained with enable_thinking=False" in capsys.readouterr().err) == (reply == "red")
+    tokenizer, model = (kind.from_pretrained(tmp_path / "run") for kind in (hf.AutoTokenizer, hf.AutoModelForCausalLM))
+    prompt = tokenizer.apply_chat_template([turn("user", "Hello!")], add_generation_prompt=True, return_tensors="pt")
+    text = tokenizer.decode(model.generate(**prompt, max_new_tokens=20, do_sample=False)[0])
+    assert text.endswith(f"assistant\n{prompt_end}{written}<|im_end|>")
+
+
 def test_the_held_out_rows_are_named_seeded_and_never_trained_on(opinionated, tmp_path):
     rows = pairs(30) * 2  # each has a copy
     file = write(tmp_path / "mine.jsonl", [{"question": asked, "answer": reply} for asked, reply in rows])
@@ -170,6 +190,9 @@ def test_a_broken_row_is_named_by_file_and_line(row, message, chat_model, tmp_pa
     ("flags", "message"),
     [
         (["--chat_template", "missing.jinja"], "missing.jinja is neither a file"),
+        (["--chat_template_kwargs", "{enable_thinking:false}"], "is not a JSON object"),
+        (["--chat_template_kwargs", '{"enable_thinking": false}'], "has no option 'enable_thinking'"),
+        (["--reasoning", "hide"], "invalid choice: 'hide'"),
         (["--prompt_column", "ask"], "the column 'ask' is missing"),
         (["--max_length", 10**6], "but the model has 2048 positions"),
         (["--max_length", 3], "has no row to use"),

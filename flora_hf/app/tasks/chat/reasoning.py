@@ -73,9 +73,8 @@ class ReasoningFormat:
 
     def __init__(self, template: Template, fallbacks: Fallbacks, **variables: Any) -> None:
         def render(reply: Turn) -> str:
-            return after(
-                template.probe([QUESTION, reply], TOOLS if "tool_calls" in reply else None, **variables), QUESTION
-            )
+            tools = TOOLS if "tool_calls" in reply else None
+            return after(template.probe([QUESTION, REPLY, QUESTION, reply], tools, **variables), QUESTION)
 
         def find_place(reply: Turn) -> tuple[str, str] | None:
             places = (place for place in _PLACES if template.mentions("thinking" if place == _PART else place))
