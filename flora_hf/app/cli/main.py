@@ -7,11 +7,19 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from flora_hf import __version__
-from flora_hf.app.cli import doctor, plan, report, run, sweep, train
+from flora_hf.app.cli import doctor, plan, preview, report, run, sweep, train
 from flora_hf.app.files.configs import shipped_configs
 from flora_hf.messages import logger, suggest
 
-COMMANDS = {"train": train, "run": run, "plan": plan, "sweep": sweep, "report": report, "doctor": doctor}
+COMMANDS = {
+    "train": train,
+    "preview": preview,
+    "run": run,
+    "plan": plan,
+    "sweep": sweep,
+    "report": report,
+    "doctor": doctor,
+}
 TRACEBACK_VARIABLE = "FLORA_HF_TRACEBACK"
 _HOW_TO_RESUME = {
     "train": "To resume, repeat the command, without --overwrite_output_dir.",

@@ -29,6 +29,7 @@ class LanguageModeling(TextTask):
     def __init__(self, options: LanguageModelingOptions, tokenizer: Any, model_config: Any) -> None:
         super().__init__(options, tokenizer, model_config)
         self.max_length, self.column = options.block_size, Column(options.text_column or "text", "--text_column")
+        self.columns = [self.column]
         self._check_is_decoder("language-modeling")
         self._check_has_end()
         if self.max_length < 2:

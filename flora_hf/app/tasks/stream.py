@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from flora_hf.app.tasks.examples import Reader, Tally
+from flora_hf.app.tasks.examples import Example, Reader, Tally
 from flora_hf.app.tasks.hub import hub_records
 from flora_hf.messages import logger
 
@@ -22,15 +22,18 @@ class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
         self.rows = (rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=SHUFFLED_ROWS)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
+        return ({"input_ids": example.input_ids, "labels": example.labels} for example in self.examples())
+
+    def examples(self, epochs: int | None = None) -> Iterator[Example]:
         tally, logged = Tally(), set[str]()
-        for epoch in itertools.count():
+        for epoch in itertools.islice(itertools.count(), epochs):
             self.rows.set_epoch(epoch)
             rows = map(self.reader.row_of, hub_records(self.rows, f"{self.source}, as shuffled"))
             for example in self.reader.examples(rows, tally):
                 for message in sorted({*tally.named, *tally.notes} - logged):
                     logger.warning(message)
                     logged.add(message)
-                yield {"input_ids": example.input_ids, "labels": example.labels}
+                yield example
             if not tally.used and torch.utils.data.get_worker_info():
                 return  # there are more workers than shards
             if not tally.used:

@@ -9,7 +9,7 @@ from typing import Any
 
 from transformers import AutoTokenizer
 
-from flora_hf.app.files.columns import Column, pick
+from flora_hf.app.files.columns import Column, matches, pick
 from flora_hf.app.files.records import read
 from flora_hf.app.files.request import Record, Request
 from flora_hf.app.models.configs import auto_class
@@ -31,6 +31,7 @@ class TextTask(Task):
 
     reads_text = True
     logs_example = True  # whether loading the data may log an example
+    columns: Sequence[Column] = ()  # those that the task reads
     max_length: int  # the most tokens in an example's input_ids
     max_label_length = 0  # the most tokens in an encoder-decoder's target
 
@@ -70,6 +71,17 @@ class TextTask(Task):
         parts = groupby(zip(ids, labels, strict=True), key=lambda pair: pair[1] != IGNORED)
         texts = [(learned, _shortened(self._decode([pair[learned] for pair in pairs]))) for learned, pairs in parts]
         return "".join(f"⟦{text}⟧" if learned else text for learned, text in texts)
+
+    def records_in(self, path: Path) -> Iterator[Record]:
+        """Read the rows of a file with all their columns."""
+        names = tuple(column.name for column in self.columns)
+        return read(path, Request(names, tuple(self.columns), names, **self.options.reading))
+
+    def used_columns(self, values: Mapping[str, Any]) -> set[str]:
+        """Return the names of the columns that the task reads from a row."""
+        flat = [(name, name) for name in values]
+        flat += [(name, f"{name}.{key}") for name, cell in values.items() if isinstance(cell, Mapping) for key in cell]
+        return {flat[index][0] for column in self.columns for index in matches(column, [full for _, full in flat])}
 
     @abstractmethod
     def rows_in(self, path: Path) -> Iterator[ParsedRow]:
@@ -120,8 +132,7 @@ class ColumnTask(TextTask):
         """Return `input_ids`, `labels` and other fields of `Example` for a batch, given as one list per column."""
 
     def rows_in(self, path: Path) -> Iterator[ParsedRow]:
-        names = tuple(column.name for column in self.columns)
-        return map(self.row_of, read(path, Request(names, tuple(self.columns), names, **self.options.reading)))
+        return map(self.row_of, self.records_in(path))
 
     def row_of(self, record: Record) -> ParsedRow:
         return ParsedRow(pick(record.values, self.columns, record.where), record.where)

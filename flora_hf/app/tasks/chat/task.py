@@ -14,7 +14,7 @@ from flora_hf.app.files.request import Record
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.chat.encoder import Encoder
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
-from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, Named
+from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, Named, column_use
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
 from flora_hf.app.tasks.chat.stops import Stops
@@ -112,10 +112,16 @@ class Chat(TextTask):
     def _format(self) -> Any:
         return super()._format(), self.tokenizer.chat_template, self.options.reasoning
 
-    def rows_in(self, path: Path) -> Iterator[ParsedRow]:
+    def records_in(self, path: Path) -> Iterator[Record]:
         expected = [*KNOWN_COLUMNS, *filter(None, self.named)]
         unnamed = self.named.prompt or "prompt", self.named.response or "completion"
-        return map(self.row_of, read_records(path, expected, unnamed, **self.options.reading))
+        return read_records(path, expected, unnamed, **self.options.reading)
+
+    def used_columns(self, values: Mapping[str, Any]) -> set[str]:
+        return set(column_use(values, self.named).used)
+
+    def rows_in(self, path: Path) -> Iterator[ParsedRow]:
+        return map(self.row_of, self.records_in(path))
 
     def row_of(self, record: Record) -> ParsedRow:
         values, where = record
