@@ -109,7 +109,7 @@ def test_a_stream_is_read_only_as_far_as_it_is_needed(chat_model, tmp_path, monk
     results = train(chat_model, tmp_path / "run", *flags)
     assert results["validation_samples"] == 5
     assert results["eval_loss"] < results["before_loss"]
-    assert [trained.count(f"A{n}") for n in range(5)] == [1] * 5  # for validation alone
+    assert [trained.count(f"A{n}") for n in range(5)] == [2] * 5  # a prompt and its reply, for validation alone
     assert 12 <= len({text for text in trained if text[1:].isdigit()}) - 5 <= 20
 
 

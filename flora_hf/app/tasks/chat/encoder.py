@@ -42,7 +42,7 @@ class Encoder:
         turns, tools = self._tokenizer.escape(list(self._fallbacks.apply(conversation, notes)))
         is_long = sum(map(is_learned, turns)) > FEW_REPLIES
         examples: list[Tokens] = []
-        previous, is_stable = None, False
+        previous, is_stable = None, False  # whether the previous exchange keeps its tokens in a later prompt
         for exchange in self._renderer.render(turns, tools, notes):
             gap = self._gap(previous, exchange.prompt, is_long) if previous and is_stable else None
             if gap is None and previous and is_long:
@@ -81,17 +81,14 @@ class Encoder:
 
     def _gap_after_empty_blocks(self, previous: Exchange, prompt: str, notes: set[str]) -> str | None:
         """Do as `_gap` does, if earlier replies have only lost their empty blocks of reasoning."""
-        earlier = "".join(previous)
+        earlier, strip = "".join(previous), self._reasoning.empty_block.sub
         shared = shared_length(previous.prompt, prompt)
         start = max(0, *(earlier.rfind(token, 0, shared) for token in self._stops.tokens))
         count = len(self._stops.pattern.findall(earlier, start))
         stop = next(islice(self._stops.pattern.finditer(prompt, start), count - 1, None), None)
         if stop is None or prompt.startswith(earlier):
             return None
-        if (
-            len({self._reasoning.empty_block.sub("", text) for text in (earlier[start:], prompt[start : stop.end()])})
-            > 1
-        ):
+        if strip("", earlier[start:]) != strip("", prompt[start : stop.end()]):
             return None
         notes.add(
             f"In conversations with over {FEW_REPLIES} replies, earlier replies keep the empty block of reasoning that "

@@ -31,11 +31,9 @@ class ExchangeRenderer:
         closed, self._prompt_end = (after(template.probe([QUESTION], None, ask), QUESTION) for ask in (False, True))
         self._generation_prompt = self._prompt_end[shared_length(closed, self._prompt_end) :]
         # The part of it that also stands before a finished reply, such as "<|im_start|>assistant".
-        finished = after(template.probe([QUESTION, REPLY]), QUESTION)
-        self._header = self._prompt_end[
-            shared_length(closed, self._prompt_end) : shared_length(self._prompt_end, finished)
-        ]
-        # A plain round replaces the end of the prompt before it by `_round`, and its reply becomes `_completion`.
+        end = shared_length(self._prompt_end, after(template.probe([QUESTION, REPLY]), QUESTION))
+        self._header = self._prompt_end[shared_length(closed, self._prompt_end) : end]
+        # For `_fill_in`: a reply and the next question turn the end of a prompt, `_replaced`, into `_round`.
         first, self._completion = self._render([QUESTION], REPLY, None, set())
         second = template.render([QUESTION, REPLY, FOLLOW_UP], prompting=True)
         shared = shared_length(first, second)
@@ -57,7 +55,7 @@ class ExchangeRenderer:
             notes.add("The chat template changes or leaves out the text of some system or user turns.")
         for index in earlier:
             try:
-                yield (exchange := exchange_at(index))
+                exchange = exchange_at(index)
             except ValueError:
                 if any(turn["role"] == "user" for turn in turns[:index]):
                     raise
@@ -65,6 +63,7 @@ class ExchangeRenderer:
                     "The chat template has no prompt for a greeting before the first question, so it is not learned."
                 )
                 continue
+            yield exchange
             if index == earlier[0] and (between := self._fill_in(exchange, turns[index:], last)):
                 yield from between
                 break
@@ -107,9 +106,8 @@ class ExchangeRenderer:
             reply = without_reasoning(reply)
             text = self._after_prompt(prompt, history, reply, tools)
             if not text.lstrip().startswith(self._reasoning.tags[1]):
-                text = self._with_reasoning(prompt, history, reply | {REASONING: _MARKER}, tools).replace(
-                    _MARKER, "", 1
-                )
+                marked = reply | {REASONING: _MARKER}  # templates write no block for empty reasoning
+                text = self._with_reasoning(prompt, history, marked, tools).replace(_MARKER, "", 1)
         elif REASONING in reply:
             text = self._with_reasoning(prompt, history, reply, tools)
         else:

@@ -83,6 +83,7 @@ class ReasoningFormat:
             return next((found for found in texts if re.search(f"{THOUGHT}(?!['\"])", found[1])), None)
 
         call, with_text = (fallbacks.with_arguments(tool_round(ARGUMENT, text=text))[1] for text in ("", "ProbeText"))
+        self.place: str | None
         self.place, shown = find_place(REPLY) or find_place(call) or (None, "")
         self._takes_text_in_calls = not self.place or bool(render(_placed(with_text, self.place, THOUGHT)))
         self._delimiters = _find_delimiters(shown, lambda text: render(REPLY | {"content": text}))

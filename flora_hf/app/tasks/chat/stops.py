@@ -17,6 +17,8 @@ class Stops:
     """The model's own stop tokens, and those that its template ends a reply with, but none that is inside a reply.
 
     Args:
+        template: The chat template.
+        fallbacks: What it has no place for. Tool calls are added to that if a stop token would cut them off.
         own_ids: The stop tokens of the tokenizer and the generation config.
         thinking: The variables that turn thinking on, since the saved model may be asked to think.
 
@@ -49,12 +51,11 @@ class Stops:
 
     def _end_replies(self, own: list[str]) -> str:
         """Find the tokens that end the last reply and an earlier one. Return the text that ends an open last reply."""
-        finished = self._render([QUESTION, REPLY])
-        last = after(finished, REPLY)
+        last = after(self._render([QUESTION, REPLY]), REPLY)
         inner = after(self._render([QUESTION, REPLY, FOLLOW_UP]), REPLY).partition(FOLLOW_UP["content"])[0]
         after_question = after(self._render([QUESTION]), QUESTION)
         # In "<|END_RESPONSE|><|END_OF_TURN|>", the tag that also ends the user's turn is the one to stop at.
-        closing = self._close(sorted(self._tag.findall(last), key=lambda tag: tag not in after_question))
+        closing = self._close(self._tag.findall(last), preferred=after_question)
         if inner_closing := self._close(self._tag.findall(inner)):
             return inner[shared_length(last, inner) : inner.index(inner_closing)] + inner_closing
         if closing is None and (closing := self._close(own)):
@@ -82,9 +83,10 @@ class Stops:
             if closing := self._close(self._tag.findall(rest)):
                 self.endings[True] = rest[: rest.index(closing)] + closing
 
-    def _close(self, tags: list[str]) -> str | None:
-        """Choose a stop token among `tags`: one that is known already, or else the first that no reply contains."""
-        usable = [tag for tag in tags if tag in self.tokens] or [tag for tag in tags if tag not in self.inside]
+    def _close(self, tags: list[str], preferred: str = "") -> str | None:
+        """Choose a stop token among `tags`: the first that is known already, or else one that no reply contains."""
+        new = sorted((tag for tag in tags if tag not in self.inside), key=lambda tag: tag not in preferred)
+        usable = [tag for tag in tags if tag in self.tokens] or new
         if not usable:
             return None
         self.tokens.add(usable[0])
