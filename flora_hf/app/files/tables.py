@@ -138,7 +138,7 @@ def _is_spaced(file: TextFile, header: Header, delimiter: str, quoted: bool) -> 
         return f"{delimiter} " in next(islice(file.lines(), header.line - 1, None))[1]
     starts = {line for line, _ in islice(_rows(file, header.line, delimiter, quoted), _SAMPLE_ROWS)}
     lines = (line[: 2**16] for number, line in islice(file.lines(), max(starts, default=0)) if number in starts)
-    rows = [next(csv.reader([line], delimiter=delimiter)) for line in lines]
+    rows = [next(csv.reader([line], delimiter=delimiter)) for line in lines if f'{delimiter}"' not in line]
     return len(rows) > 1 and all(re.match(r" \S", cell) for cells in rows for cell in cells[1:2])
 
 

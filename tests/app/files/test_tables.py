@@ -52,7 +52,7 @@ def test_a_single_column_may_have_any_delimiter_and_several_titles(name, tmp_pat
 
 
 def test_a_space_after_every_delimiter_is_not_text(tmp_path):
-    for content, replies in (("a, b\nc, d\n", ["b", "d"]), ("a, b\nc,d\n", [" b", "d"])):
+    for content, replies in (('a, b\nc, d\ne,"f"\n', ["b", "d", "f"]), ("a, b\nc,d\n", [" b", "d"])):
         (tmp_path / "a.csv").write_text(content)
         assert [values["output"] for values, _ in read_records(tmp_path / "a.csv", NAMES, NAMES[:2])] == replies
 

@@ -83,6 +83,7 @@ def test_a_column_holds_data_unless_it_holds_typed_text_beyond_doubt(reply):
         ({"question": "Q", "Option B": "blue", "Option A": "red"}, "Q\n\nA. red\nB. blue"),
         ({"question": "3 or 5?", "choices": [3, 5]}, "3 or 5?\n\nA. 3\nB. 5"),
         ({"question": "Q (A) red (B) blue", "choices": ["red", "blue"]}, "Q (A) red (B) blue"),
+        ({"question": "", "choices": ["red", "blue"]}, ""),
         ({"question": "Q", "options": {"temperature": 1}}, "Q"),
     ],
 )  # fmt: skip

@@ -85,7 +85,7 @@ class Assembly:
     def _choices(self, question: str) -> str:
         names = self._layout.get("choices", ())
         cell = {name.strip()[-1].upper(): self._record[name] for name in names} if names[1:] else self._cell("choices")
-        if text := choices_text(cell, question, str(self._cell("response"))):
+        if text := question.strip() and choices_text(cell, question, str(self._cell("response"))):
             self.used |= dict.fromkeys(names, "choices")
         return text
 
