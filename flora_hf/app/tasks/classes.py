@@ -1,6 +1,5 @@
 """What the classification of texts and of images share."""
 
-import logging
 import re
 from collections import Counter
 from collections.abc import Collection
@@ -8,8 +7,7 @@ from typing import Any
 
 from flora_hf.app.tasks.metrics import from_rows
 from flora_hf.app.tasks.task import Scored, Split
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 
 def classes_of(model_config: Any) -> list[str]:

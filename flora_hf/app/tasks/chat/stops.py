@@ -1,6 +1,5 @@
 """The tokens at which the saved model stops."""
 
-import logging
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -9,8 +8,7 @@ from flora_hf.app.tasks.chat.fallbacks import ARGUMENT, RESULT, TOOLS, Fallbacks
 from flora_hf.app.tasks.chat.reasoning import REASONING, THOUGHT, ReasoningFormat
 from flora_hf.app.tasks.chat.template import FOLLOW_UP, QUESTION, REPLY, Template, after, shared_length
 from flora_hf.app.tasks.chat.turns import Turn
-
-logger = logging.getLogger("flora_hf")
+from flora_hf.messages import logger
 
 
 class Stops:
