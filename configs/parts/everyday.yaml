@@ -9,8 +9,7 @@ base_learning_rate: 1e-4
 lr_scheduler_type: linear
 num_train_epochs: 1
 eval_strategy: steps
-eval_steps: 500
-save_steps: 500
+save_minutes: 15
 save_total_limit: 1
 logging_steps: 10
 report_to: none

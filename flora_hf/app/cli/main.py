@@ -4,10 +4,12 @@ import logging
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import NoReturn
 
 from flora_hf import __version__
 from flora_hf.app.cli import doctor, plan, preview, report, run, sweep, train
+from flora_hf.app.cli.streams import surviving_closed_output
 from flora_hf.app.files.configs import shipped_configs
 from flora_hf.messages import logger, suggest
 
@@ -38,14 +40,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         run.execute(arguments)  # the script's own errors keep their tracebacks
         return
     _log_to_stderr()
-    try:
-        COMMANDS[command].main(arguments)
-    except KeyboardInterrupt as stop:  # a run that saved before it stopped supplies a message and an exit status
-        _fail(f"{str(stop) or 'Interrupted.'} {_HOW_TO_RESUME.get(command, '')}", getattr(stop, "status", 130))
-    except (ValueError, OSError, ImportError) as error:
-        if os.environ.get(TRACEBACK_VARIABLE):
-            raise
-        _fail(str(error))
+    with surviving_closed_output() if command == "train" else nullcontext():
+        try:
+            COMMANDS[command].main(arguments)
+        except KeyboardInterrupt as stop:  # a run that saved before it stopped supplies a message and an exit status
+            _fail(f"{str(stop) or 'Interrupted.'} {_HOW_TO_RESUME.get(command, '')}", getattr(stop, "status", 130))
+        except (ValueError, OSError, ImportError) as error:
+            if os.environ.get(TRACEBACK_VARIABLE):
+                raise
+            _fail(str(error))
 
 
 def _help() -> str:

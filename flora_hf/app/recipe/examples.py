@@ -20,8 +20,9 @@ class Examples(NamedTuple):
 
     @property
     def digests(self) -> dict[str, str | None]:
-        """One for each split that shapes the weights."""
-        return {name: split.digest for name, split in self.splits.items() if name != "test"}
+        """One for each split that shapes the weights, and one for how rows become tokens."""
+        digests = {name: split.digest for name, split in self.splits.items() if name != "test"}
+        return digests | {"format": self.task.format_digest()}
 
     @property
     def longest(self) -> list[int]:

@@ -15,7 +15,7 @@ class RunOptions:
     model_type: str | None = option(None, "in its place: an architecture to train from scratch, such as llama")
     tokenizer_name: str | None = option(None, "hub name or folder of the tokenizer, if not the model's")
     dtype: Literal["auto", "fast", "float32", "bfloat16", "float16"] = option(
-        "auto", "of the weights; auto is the stored one, and so is fast unless the device is slow or unsafe in it"
+        "auto", "`auto` keeps the stored dtype, and `fast` changes it where the device is slow or unsafe in it"
     )
     from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
     config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
@@ -26,6 +26,7 @@ class RunOptions:
         None, "in place of learning_rate: a small model's, lowered for wider ones"
     )
     total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes")
+    save_minutes: float | None = option(None, "write a checkpoint about this often, in place of every save_steps")
 
     predict_on_start: bool = option(False, "also score the model before training")
     trace_memory: bool = option(False, "report the peak of live tensors in the first two updates, which slows them")
@@ -33,6 +34,8 @@ class RunOptions:
 
     def __post_init__(self) -> None:
         check_counts(self)
+        if self.save_minutes is not None and not self.save_minutes > 0:
+            raise ValueError(f"save_minutes must be above 0, not {self.save_minutes}. --save_strategy no saves none.")
         for name, size in {"memory": self.memory, "host_memory": self.host_memory}.items():
             try:
                 if size is not None and (name, size) != ("memory", "auto"):

@@ -17,14 +17,16 @@ class LikeLengths(torch.utils.data.Sampler[int]):
     It also gives all rows of a step one length. Here the micro-batches are shuffled, so that each update sees a mix.
     """
 
-    def __init__(self, lengths: Any, micro_batch: int, seed: int, epoch: Callable[[], int]) -> None:
-        self.lengths, self.micro_batch, self.seed, self.epoch = lengths, micro_batch, seed, epoch
+    def __init__(self, lengths: Any, seed: int, position: Callable[[], tuple[int, int]]) -> None:
+        """`position` returns the epoch and the micro-batch, which are known only once a checkpoint is loaded."""
+        self.lengths, self.seed, self.position = lengths, seed, position
 
     def __len__(self) -> int:
         return len(self.lengths)
 
     def __iter__(self) -> Iterator[int]:
-        generator, size = np.random.default_rng([self.seed, self.epoch()]), self.micro_batch
+        epoch, size = self.position()
+        generator = np.random.default_rng([self.seed, epoch])
         rows = generator.permutation(len(self))
         filled = len(rows) - len(rows) % size  # the rest comes last, or else it would shift every later micro-batch
         for start in range(0, filled, POOL * size):

@@ -25,14 +25,17 @@ def advising_on_memory(recipe: Recipe, args: Any, folder: RunFolder) -> Iterator
         if not isinstance(error, torch.OutOfMemoryError | MemoryError) and not any(map(said.lower().count, _SIGNS)):
             raise
         resumes = bool(folder.checkpoints())
-        steps = "; ".join(_steps(recipe, args, resumes))
-        again = " Add --resume_from_checkpoint true to go on from the last checkpoint." * resumes
+        steps = "; ".join(_remedies(recipe, args, resumes))
+        again = (
+            " To go on from the last checkpoint, add --resume_from_checkpoint true and drop --overwrite_output_dir."
+            * resumes
+        )
         cause = f" ({'. '.join(said.split('. ')[:2])[:200]})" if said else ""
         raise ValueError(f"Out of memory{cause}. Try, in this order: {steps}.{again}") from error
 
 
-def _steps(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
-    """What the user can try. Steps that do not change what is learned come first."""
+def _remedies(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
+    """What the user can try. Those that do not change what is learned come first."""
     micro, accumulation = args.per_device_train_batch_size, args.gradient_accumulation_steps
     if args.do_train and micro > 1:
         yield f"--per_device_train_batch_size 1 --gradient_accumulation_steps {micro * accumulation}"
@@ -47,6 +50,7 @@ def _steps(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
     if args.device.type != "cpu":
         less = format_bytes(0.8 * torch.accelerator.max_memory_reserved()).replace(" ", "").replace(",", "")
         yield f"--memory {less} or less, which plans for that much and offloads what does not fit"
+    new_run = ", in a new run" * resumes
     if length := next((name for name in _LENGTHS if hasattr(recipe.task, name)), None):
-        yield f"a lower --{length}, which cuts long rows"
-    yield "a smaller model"
+        yield f"a lower --{length}, which cuts long rows{new_run}"
+    yield f"a smaller model{new_run}"

@@ -1,17 +1,15 @@
 """A run's folder: whether a run may write to it, and which checkpoint it resumes from."""
 
-import re
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from flora_hf.app.recipe.record import RUN_FILE, read_record
-from flora_hf.messages import logger
+from flora_hf.app.recipe.record import RUN_FILE, read_record, recorded
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete
 
 RESULTS_FILE = "all_results.json"
@@ -26,24 +24,15 @@ OFFLOAD_PREFIX = ".offloaded-"
 _OURS = (
     RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, *WEIGHT_FILES,
 )  # fmt: skip
-# These settings do not change the weights that a run ends with, so they are not recorded and may change on resuming.
-_FREE = re.compile(
-    r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
-    r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
-    r"|trace_memory|num_replies|max_reply_length"
-)
-_NEVER_CHANGED = ("optim", "lora_rank", "task")
 
 
 class RunFolder:
     def __init__(self, path: str, settings: Mapping[str, Any]) -> None:
         self.path = Path(path).expanduser()
-        self.settings = {name: value for name, value in settings.items() if not _FREE.fullmatch(name)}
+        self.settings = recorded(settings)
 
     def starting_point(self, resume: str | None, overwrite: bool) -> Path | None:
         """The checkpoint to resume from, if any. Raises if starting would overwrite something unasked."""
-        if self.path.exists() and not self.path.is_dir():
-            raise ValueError(f"--output_dir {self.path} is a file. Name a folder.")
         if resume is not None and resume.lower() != "false":
             if overwrite:
                 raise ValueError("--resume_from_checkpoint and --overwrite_output_dir contradict each other. Drop one.")
@@ -65,39 +54,23 @@ class RunFolder:
             raise ValueError(f"--resume_from_checkpoint {resume}: no complete checkpoint is in {place}.")
         if checkpoint.resolve().parent != self.path.resolve() and not self._is_empty():
             raise self._taken("holds other output than the checkpoint's run")
-        earlier = record.settings if (record := read_record(checkpoint.parent)) else self.settings
-        for name in _NEVER_CHANGED:
-            if earlier.get(name) != self.settings.get(name):
-                raise ValueError(
-                    f"{checkpoint} was trained with {name}={earlier.get(name)}, and cannot resume with "
-                    f"{name}={self.settings.get(name)}. Start a new run from it with --model_name_or_path."
-                )
         return checkpoint
-
-    def check_data(self, checkpoint: Path, digests: Mapping[str, str | None]) -> None:
-        record = read_record(checkpoint.parent)
-        changed = [name for name, old in record.data.items() if digests.get(name, old) != old] if record else []
-        if changed and record and not record.changes(self.settings):
-            raise ValueError(
-                f"The {changed[0]} data has changed since {checkpoint} was saved, so resuming would repeat some rows "
-                "and miss others. Put the earlier data back, start anew with --overwrite_output_dir, or train on from "
-                f"those weights with --model_name_or_path {checkpoint} and another --output_dir."
-            )
-        if changed:
-            logger.warning(f"The {changed[0]} data is not that of {checkpoint}. The run goes on at the same position.")
 
     def _refuse_unless_interrupted(self) -> None:
         if (record := read_record(self.path)) is None:
             raise self._taken("is not empty")
         if self._is_empty(RUN_FILE, "runs"):  # it failed before it saved anything, so other settings lose nothing
             return
-        for name, (before, now) in record.changes(self.settings).items():
-            raise self._taken(f"holds a run with {name}={before}, not {now}")
+        changes = [f"{name}={before}, not {now}" for name, (before, now) in record.changes(self.settings).items()]
         if (self.path / RESULTS_FILE).exists():
-            raise self._taken("holds a finished run")
+            more = f" To train on from it, pass --model_name_or_path {self.path} with that other --output_dir."
+            raise self._taken("holds a finished run" + "".join(f" with {change}" for change in changes[:1]), more)
+        if changes:
+            more = " To go on from its checkpoint with the new value, pass --resume_from_checkpoint true."
+            raise self._taken(f"holds a run with {changes[0]}", more * bool(self.checkpoints()))
 
-    def _taken(self, reason: str) -> ValueError:
-        return ValueError(f"{self.path} {reason}. Name another --output_dir, or pass --overwrite_output_dir.")
+    def _taken(self, reason: str, more: str = "") -> ValueError:
+        return ValueError(f"{self.path} {reason}. Name another --output_dir, or pass --overwrite_output_dir.{more}")
 
     def _is_empty(self, *ignored: str) -> bool:
         names = (path.name for path in self.path.glob("*") if not path.name.startswith(OFFLOAD_PREFIX))
@@ -106,29 +79,45 @@ class RunFolder:
     @contextmanager
     def offload_folder(self) -> Iterator[Path]:
         """A temporary folder for weights on the disk. It is beside the checkpoints, since /tmp is often in memory."""
-        self.path.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=OFFLOAD_PREFIX, dir=self.path) as folder:
             yield Path(folder)
 
     @contextmanager
-    def claimed(self, overwrite: bool, offload_folder: Path | None) -> Iterator[None]:
-        """Lock the folder, and delete what a killed run left in it. With `overwrite`, delete the old run too."""
+    def claimed(self) -> Iterator[None]:
+        """Lock the folder against other runs. If the run ends before it writes anything, no trace of it is left."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"--output_dir {self.path} is a file. Name a folder.")
+        created = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
         self.path.mkdir(parents=True, exist_ok=True)
         try:
             held = FileLock(self.path / LOCK, timeout=0).acquire()
         except Timeout:
             raise ValueError(f"Another run is writing to {self.path}. Name another --output_dir.") from None
-        with held:
-            if overwrite:
-                for checkpoint in self.checkpoints():
-                    mark_incomplete(checkpoint)
-                for file in [file for pattern in _OURS for file in self.path.glob(pattern)]:
-                    file.unlink()
-            self.remove_incomplete_checkpoints()
-            for left in self.path.glob(f"{OFFLOAD_PREFIX}*"):
-                if offload_folder is None or left.name != offload_folder.name:
+        try:
+            with held:
+                for left in self.path.glob(f"{OFFLOAD_PREFIX}*"):  # by a run that was killed
                     shutil.rmtree(left)
-            yield
+                yield
+        finally:
+            if self._is_empty():
+                with suppress(OSError):
+                    (self.path / LOCK).unlink(missing_ok=True)
+                    for folder in created:
+                        folder.rmdir()
+
+    def clear(self, overwrite: bool) -> None:
+        """Delete half-written checkpoints, and with `overwrite` the earlier run."""
+        if overwrite:
+            for checkpoint in self.checkpoints():
+                mark_incomplete(checkpoint)
+            for file in [file for pattern in _OURS for file in self.path.glob(pattern)]:
+                file.unlink()
+        self.remove_incomplete_checkpoints()
+
+    def replaced_bytes(self) -> int:
+        """The size of the checkpoints and the model that are here now, whose place this run's own will take."""
+        files = [file for pattern in ("checkpoint-*/*", *WEIGHT_FILES) for file in self.path.glob(pattern)]
+        return sum(file.stat().st_size for file in files)
 
     def checkpoints(self, complete: bool = True) -> list[Path]:
         """Oldest first."""

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Mapping
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -19,34 +20,60 @@ from flora_hf.messages import parse_size
 
 FORMAT_VERSION = 1
 RUN_FILE = "run.json"
+_BATCH = "per_device_train_batch_size", "gradient_accumulation_steps"
 # A run may choose these if they are not set, so setting one to its default is not the same as leaving it out.
-CHOOSABLE = ("learning_rate", "per_device_train_batch_size", "gradient_accumulation_steps", *compat.CHECKPOINTING)
+CHOOSABLE = ("learning_rate", *_BATCH, *compat.CHECKPOINTING)
+# These settings do not change the weights that a run ends with, so they are not recorded and may change on resuming.
+_NOT_RECORDED = re.compile(
+    r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
+    r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
+    r"|trace_memory|num_replies|max_reply_length"
+)
+FLORA_SEED = "the seed in optim_args"  # its name in a list of changes, where `seed` is the Trainer's
 
 Settings = Mapping[str, Any]
 
 
 class RunRecord(NamedTuple):
     settings: Settings  # those from the config and the flags that shape the weights
-    data: Mapping[str, str | None]  # a digest of each split that does
+    data: Mapping[str, str | None]  # digests of the training data, the validation data and the examples' format
     chosen: Settings  # what the run chose for itself
+    processes: int | None = None  # records of earlier releases lack it
 
     def write(self, folder: Path) -> None:
         write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, **self._asdict()})
 
     def inherited(self, settings: Settings) -> dict[str, Any]:
-        """What a run with `settings` takes over from this one: the choices that it leaves open, and the update rule."""
+        """Those of this run's choices that a run with `settings` leaves open, and so takes over."""
         given, chosen = compat.with_current_names(settings), compat.with_current_names(self.chosen)
-        used = chosen.pop("optim_args", self.settings.get("optim_args"))
-        kept = {name: value for name, value in chosen.items() if given.get(name) in (None, "fast")}
-        if settings.get("optim") == self.settings.get("optim") == compat.NAME:
-            named, now = (OptimArgs.parse(own.get("optim_args")) for own in (self.settings, settings))
-            unnamed = {key: value for key, value in OptimArgs.parse(used).named if key not in named or key == "update"}
-            kept |= {"optim_args": str(now.with_defaults(**unnamed))} if unnamed else {}
-        return kept
+        chosen.pop("optim_args", None)
+        # `dtype: fast` is the one value that asks for a choice.
+        still_open = {name: value for name, value in chosen.items() if given.get(name) in (None, "fast")}
+        if settings.get("optim") == compat.NAME and (options := self._chosen_flora_options()):
+            still_open["optim_args"] = str(OptimArgs.parse(settings.get("optim_args")).with_defaults(**options))
+        return still_open
+
+    def _chosen_flora_options(self) -> dict[str, Any]:
+        """Those that the run added to the user's, and the update rule, which a checkpoint keeps in any case."""
+        if self.settings.get("optim") != compat.NAME:
+            return {}
+        typed = OptimArgs.parse(self.settings.get("optim_args"))
+        in_use = OptimArgs.parse(self.chosen["optim_args"]) if "optim_args" in self.chosen else typed
+        return {name: value for name, value in in_use.named if name not in typed or name == "update"}
+
+    def rows_per_step(self, processes: int) -> int:
+        """`processes` counts only if the record does not say how many there were."""
+        options = {**self.settings, **self.chosen}
+        micro_batch, accumulation = (options.get(name, getattr(TrainingArguments, name)) for name in _BATCH)
+        return micro_batch * accumulation * (self.processes or processes)
 
     def changes(self, settings: Settings) -> dict[str, tuple[Any, Any]]:
         """How a run with `settings` would differ from this one."""
-        return changed_settings(*({**own, **self.inherited(own)} for own in (self.settings, settings)))
+        return changed_settings(*({**own, **self.inherited(own)} for own in (self.settings, recorded(settings))))
+
+
+def recorded(settings: Settings) -> dict[str, Any]:
+    return {name: value for name, value in settings.items() if not _NOT_RECORDED.fullmatch(name)}
 
 
 def read_record(folder: Path) -> RunRecord | None:
@@ -58,7 +85,7 @@ def read_record(folder: Path) -> RunRecord | None:
     if version > FORMAT_VERSION:
         raise ValueError(f"{folder} was written by a later flora-hf (format {version}). Upgrade flora-hf.")
     if "chosen" in stored:
-        return RunRecord(settings, stored["data"], stored["chosen"])
+        return RunRecord(settings, stored["data"], stored["chosen"], stored.get("processes"))
     # The first release recorded only the settings, and Adafactor was its only update rule.
     return RunRecord(settings, {}, with_rule(settings, "adafactor"))
 
@@ -82,6 +109,9 @@ def _meaning(settings: Settings) -> dict[str, Any]:
     kinds = TrainingArguments, RunOptions, find_task(settings.get("task", RunOptions.task)).Options
     defaults = {entry.name: entry.default for kind in kinds for entry in fields(kind) if entry.name not in CHOOSABLE}
     meaning: dict[str, Any] = defaults | compat.with_current_names(settings)
+    del meaning["save_minutes"]
+    if not (meaning["load_best_model_at_end"] and meaning["eval_strategy"] == "steps"):
+        del meaning["eval_steps"], meaning["save_steps"]  # only the choice of the best checkpoint depends on them
     for name in ("memory", "host_memory"):
         meaning[name] = meaning[name] if meaning[name] in (None, "auto") else parse_size(meaning[name])
     for name in (*DATA_PATHS, "model_name_or_path"):
@@ -93,5 +123,5 @@ def _meaning(settings: Settings) -> dict[str, Any]:
     options = asdict(config) | {"update": config.rule}
     # These two follow another option by default, so naming that value is the same as leaving them out.
     options["momentum_rank"] = None if config.momentum_rank == config.rank else config.momentum_rank
-    options["the seed in optim_args"] = None if config.seed == meaning["seed"] else config.seed
+    options[FLORA_SEED] = None if config.seed == meaning["seed"] else config.seed
     return options | meaning if meaning["do_train"] else meaning

@@ -14,13 +14,14 @@ from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, as_flags
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.fitting import fit_to_memory
 from flora_hf.app.recipe.record import CHOOSABLE, RunRecord
+from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.settings import Recipe, taken_by
 from flora_hf.config import FloraConfig, OptimArgs
 from flora_hf.messages import logger
 
 BASE_WIDTH = 800  # a model up to this wide gets `base_learning_rate` as it is
-# The choices follow from these settings. A run that resumes with other values chooses again.
-_BASIS = {
+# A run that resumes with other values of these settings chooses again.
+_CHOICES_DEPEND_ON = {
     "memory", "host_memory", "dtype", "base_learning_rate", "total_batch_size", *CHOOSABLE,
     *(entry.name for entry in fields(FloraConfig) if entry.name != "seed"),
 }  # fmt: skip
@@ -32,11 +33,13 @@ class RunPlan:
     training: Mapping[str, Any]  # the keyword arguments of `TrainingArguments`
     dtype: str
     device_map: Mapping[str, Any] | None
+    checkpoints: int  # the most that the output folder holds beside the final model
 
 
 def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> RunPlan:
     """`earlier` is the record of the run that this one resumes, if any."""
-    if earlier and earlier.chosen and not _BASIS & earlier.changes(recipe.settings).keys():
+    processes = PartialState().num_processes
+    if earlier and _choices_still_hold(earlier, recipe, processes):
         chosen = earlier.inherited(recipe.settings)
         logger.info(f"Keeping what this run chose at its start: {_as_flags(chosen)}.")
     else:
@@ -53,8 +56,17 @@ def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None)
     if recipe.groups_by_length:  # and groups the rows itself
         training["train_sampling_strategy"] = "random"
     _warn_if_total_differs(recipe, training)
-    dtype = chosen.get("dtype", recipe.run.dtype)
-    return RunPlan(MappingProxyType(chosen), MappingProxyType(training), dtype, chosen.get("device_map"))
+    checkpoints = 0
+    if recipe.args.do_train:
+        schedule = Schedule(recipe, training, examples.splits, processes)
+        training, checkpoints = training | schedule.intervals(), schedule.most_checkpoints()
+    dtype, device_map = chosen.get("dtype", recipe.run.dtype), chosen.get("device_map")
+    return RunPlan(MappingProxyType(chosen), MappingProxyType(training), dtype, device_map, checkpoints)
+
+
+def _choices_still_hold(earlier: RunRecord, recipe: Recipe, processes: int) -> bool:
+    is_changed = _CHOICES_DEPEND_ON & earlier.changes(recipe.settings).keys()
+    return bool(earlier.chosen) and earlier.processes in (None, processes) and not is_changed
 
 
 def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> dict[str, Any]:

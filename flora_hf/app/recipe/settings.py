@@ -55,6 +55,10 @@ class Recipe:
         return SimpleNamespace(**{entry.name: entry.default for entry in fields(TrainingArguments)} | self.training)
 
     @property
+    def trains_with_flora(self) -> bool:
+        return bool(self.args.optim == NAME and self.args.do_train)
+
+    @property
     def data_seed(self) -> int:
         return self.args.seed if self.args.data_seed is None else self.args.data_seed
 
@@ -122,7 +126,7 @@ def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
     settings = _without_overruled(configured, flagged) | flagged
     settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
     if not settings.get("streaming"):
-        settings.pop("streaming", None)  # stored sweeps name their folders by the settings, and lack this one
+        settings.pop("streaming", None)  # off means the same as absent, and a sweep names its folders by the settings
     elif settings["do_train"] and settings.get("max_steps", 0) < 1:
         raise ValueError("A stream has no known length, so --streaming needs --max_steps.")
     if not settings["do_eval"]:

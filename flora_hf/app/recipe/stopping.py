@@ -1,10 +1,10 @@
-"""Ctrl-C and SIGTERM: finish the update, save a checkpoint, and stop."""
+"""Ctrl-C, SIGTERM and a closed terminal (SIGHUP): finish the update, save a checkpoint, and stop."""
 
 import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -17,6 +17,12 @@ class Stopped(KeyboardInterrupt):
         self.status = 128 + number  # as a shell reports a signal
 
 
+def _signals() -> list[int]:
+    """Windows has no SIGHUP, and under `nohup` it must stay ignored."""
+    hangs_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if hangs_up else [])]
+
+
 class Stopper(TrainerCallback):
     """Turns a signal into a checkpoint and then `Stopped`. It must follow the callback that marks checkpoints."""
 
@@ -26,7 +32,7 @@ class Stopper(TrainerCallback):
 
     @contextmanager
     def listening(self) -> Iterator[None]:
-        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        numbers = _signals() if threading.current_thread() is threading.main_thread() else []
         self.process = os.getpid()
         earlier = {number: signal.signal(number, self._receive) for number in numbers}
         try:
@@ -47,7 +53,8 @@ class Stopper(TrainerCallback):
             raise Stopped(number, None)
         self.received = number
         if self.accelerator.is_main_process:  # not through a stream, which the signal may have interrupted
-            os.write(2, b"\nSaving a checkpoint after this update. Ctrl-C twice stops without one.\n")
+            with suppress(OSError):  # the terminal or the pipe may be gone
+                os.write(2, b"\nSaving a checkpoint after this update. Ctrl-C twice stops without one.\n")
 
     def _asked(self) -> int:
         if self.accelerator.num_processes == 1:

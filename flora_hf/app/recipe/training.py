@@ -1,6 +1,7 @@
 """The recipes' Trainer: checkpoints that survive a kill or a full disk, and a loss that no batch size changes."""
 
 import shutil
+import time
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,10 @@ from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.order import LikeLengths
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord
+from flora_hf.app.recipe.resuming import ResumeCallback
+from flora_hf.app.recipe.saving import SaveTimer, TrialSave
 from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.skipped import AllSkippedCheck
 from flora_hf.app.recipe.stopping import Stopper
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches
@@ -24,7 +28,15 @@ from flora_hf.trainer.training import restoring_weights
 
 
 class RecipeTrainer(Trainer):
-    def __init__(self, recipe: Recipe, folder: RunFolder, record: RunRecord, examples: Examples, **kwargs: Any) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        folder: RunFolder,
+        record: RunRecord,
+        examples: Examples,
+        resuming: ResumeCallback,
+        **kwargs: Any,
+    ) -> None:
         _, task, splits = examples
         train, validation = (splits[name].rows if name in splits else None for name in ("train", "validation"))
         data = {"train_dataset": train, "eval_dataset": validation, "data_collator": task.collator}
@@ -37,8 +49,17 @@ class RecipeTrainer(Trainer):
             # T5 is given the step's token count but ignores it, so its loss would be summed over the micro-batches.
             self.model_accepts_loss_kwargs = False
         self.meter, self.stopper = Meter(recipe.run.trace_memory), Stopper(self.accelerator)
-        for callback in (self.meter, _CheckpointCallback(self), self.stopper):
+        minutes = recipe.run.save_minutes if self.args.save_strategy != "no" else None
+        self.resuming, self.timer = resuming, SaveTimer(minutes, self.accelerator) if minutes else None
+        # Those that may refuse the run come before the one that writes its record.
+        checks = resuming, TrialSave(), AllSkippedCheck()
+        for callback in filter(None, (*checks, self.meter, self.timer, _CheckpointCallback(self), self.stopper)):
             self.add_callback(callback)
+
+    def create_scheduler(self, *args: Any, **kwargs: Any) -> Any:
+        scheduler = super().create_scheduler(*args, **kwargs)
+        self.resuming.remember(self.optimizer)
+        return scheduler
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
@@ -46,10 +67,13 @@ class RecipeTrainer(Trainer):
             if self.args.optim != compat.NAME:  # with FLORA, every Trainer does this
                 stack.enter_context(restoring_weights(self))
             if self.recipe.groups_by_length and self.lengths is not None:
-                micro_batch, seed = self.args.per_device_train_batch_size, self.recipe.data_seed
-                sampler = LikeLengths(self.lengths, micro_batch, seed, lambda: int(self.state.epoch or 0))
+                sampler = LikeLengths(self.lengths, self.recipe.data_seed, self._position)
                 stack.enter_context(patches.set_train_sampler(self, sampler))
             return super().train(*args, **kwargs)
+
+    def _position(self) -> tuple[int, int]:
+        """The epoch, and the micro-batch that the run began with, so that changing it does not change the order."""
+        return int(self.state.epoch or 0), self.state.train_batch_size
 
     def prediction_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:
         if not self.predicts_tokens:
@@ -65,7 +89,7 @@ class RecipeTrainer(Trainer):
         return output
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
-        self.saving = Path(output_dir or self.args.output_dir)
+        self.saving, self.saving_began = Path(output_dir or self.args.output_dir), time.monotonic()
         if self.args.should_save:
             mark_incomplete(self.saving)
         super().save_model(output_dir, *args, **kwargs)
@@ -108,7 +132,7 @@ class _CheckpointCallback(TrainerCallback):
             control.should_evaluate = True  # so that the last weights can be the best
 
     def on_epoch_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if state.global_step == self.first_step:  # a run that resumed at an epoch's end has done both already
+        if state.global_step == self.first_step:  # it resumed at an epoch's end, where it had evaluated and saved
             control.should_save = control.should_evaluate = False
 
     def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -120,3 +144,5 @@ class _CheckpointCallback(TrainerCallback):
                 needed = {trainer.saving.name, Path(state.best_model_checkpoint or trainer.saving).name}
                 trainer.folder.remove_old_checkpoints(keep, needed)
         trainer.saving = None
+        if trainer.timer:
+            trainer.timer.saved(trainer.saving_began)

@@ -24,7 +24,8 @@ from flora_hf.app.studies.results import Record, Stage
 from flora_hf.config import FloraConfig
 
 _PACKAGES = ("torch", "transformers", "accelerate", "peft", "galore-torch", "apollo-torch", "flora-opt")
-_INTERRUPTED = (128 + signal.SIGINT, 128 + signal.SIGTERM, -signal.SIGINT, -signal.SIGTERM)
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+_INTERRUPTED = [status for number in _STOP_SIGNALS for status in (128 + number, -number)]
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,11 @@ class Job:
         if options := re.sub(r",update=adafactor(?=,|$)", "", f",{self.settings.get('optim_args') or ''}")[1:]:
             trained["optim_args"] = options
         label = "-".join(["cost"] * (self.stage == "cost") + [*self.point.values(), f"seed{self.seed}"])
-        return method_folder(self.root, self.method) / _file_name(label, json.dumps(trained, sort_keys=True))
+        # The shipped configs used to count steps where they now have `save_minutes`.
+        former = {"eval_steps": 500.0, "save_steps": 500.0} | {k: v for k, v in trained.items() if k != "save_minutes"}
+        parent = method_folder(self.root, self.method)
+        own, earlier = (parent / _file_name(label, json.dumps(each, sort_keys=True)) for each in (trained, former))
+        return earlier if "save_minutes" in trained and earlier.exists() else own
 
     @property
     def log(self) -> Path:

@@ -1,6 +1,9 @@
-"""Ctrl-C and SIGTERM, and running out of memory."""
+"""Ctrl-C, SIGTERM, a closed terminal or pipe, and running out of memory."""
 
+import os
 import signal
+import sys
+from functools import partial
 
 import pytest
 import torch
@@ -47,7 +50,7 @@ def stopped(command, capsys):
     ("number", "update", "flags"),
     [
         (signal.SIGINT, 5, "--train_file {}/train.jsonl"),
-        (signal.SIGTERM, 3, "--train_file {}/train.jsonl --eval_strategy epoch --save_strategy no"),
+        (signal.SIGHUP, 3, "--train_file {}/train.jsonl --eval_strategy epoch --save_strategy no"),
         (signal.SIGTERM, 5, "--dataset_name {} --streaming true --max_steps 8 --max_held_out 2"),
     ],
     ids=["in the second epoch", "at an epoch's end", "in a stream's second pass"],
@@ -68,6 +71,38 @@ def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
     assert "Resuming from" in capsys.readouterr().err
     assert final_weights(tmp_path / "run") == final_weights(tmp_path / "uninterrupted")
     assert (resumed["before_loss"], resumed["eval_loss"]) == (expected["before_loss"], expected["eval_loss"])
+
+
+def test_under_nohup_a_closed_terminal_does_not_stop_the_run(model, in_update, tmp_path, request):
+    request.addfinalizer(partial(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_IGN)))
+    in_update(2, lambda: signal.raise_signal(signal.SIGHUP))
+    flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS, "--max_steps", 3]
+    assert train(model, tmp_path / "run", *flags)["train_steps"] == 3
+
+
+def train_until_the_output_closes(command, open_ends, number):
+    """As under `| tee`, or in a terminal that is closed: the other end goes first, and then the signal arrives."""
+    other_end, own_end = open_ends()
+    for descriptor in (1, 2):
+        os.dup2(own_end, descriptor)
+    sys.stdout, sys.stderr = (open(descriptor, "w", buffering=1, closefd=False) for descriptor in (1, 2))  # noqa: SIM115
+
+    def close(self, args, state, control, **kwargs):
+        if state.global_step == 1:
+            os.close(other_end)
+            signal.raise_signal(number)
+
+    Meter.on_substep_end = close
+    main(command)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("open_ends", "number"), [(os.pipe, signal.SIGINT), (os.openpty, signal.SIGHUP)])
+def test_a_run_saves_though_its_output_is_gone(open_ends, number, model, tmp_path):
+    flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS, "--logging_steps", 1]
+    command = arguments(model, tmp_path / "run", *flags, "--disable_tqdm", "false")
+    assert launch.status_of(train_until_the_output_closes, command, open_ends, number) == 128 + number
+    assert (tmp_path / "run" / "checkpoint-2" / "whole").exists()
 
 
 def test_a_second_ctrl_c_does_not_wait(model, in_update, tmp_path, capsys):

@@ -1,0 +1,117 @@
+"""The last stages of a run: training, scoring, and writing the results."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+from safetensors import SafetensorError
+
+from flora_hf.app.files.writing import write_atomically, write_json
+from flora_hf.app.models.lora import merge_lora
+from flora_hf.app.recipe import output
+from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.memory import peak_so_far
+from flora_hf.app.recipe.replies import write_replies
+from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.app.tasks.task import Split, Task
+from flora_hf.messages import logger
+from flora_hf.optimizer import Flora
+from flora_hf.trainer.lookup import unwrap
+
+
+def train_and_score(
+    trainer: RecipeTrainer, examples: Examples, checkpoint: Path | None, uses_cache: bool
+) -> dict[str, Any]:
+    """Return the results, as written to all_results.json. `uses_cache` is restored in the saved model's config."""
+    recipe, args, folder, (_, task, splits) = trainer.recipe, trainer.args, trainer.folder, examples
+    validation = splits.get("validation")
+    results: dict[str, Any] = {f"{name}_{key}": n for name in splits for key, n in splits[name].counts.items()}
+    scored, prefix = splits.get("test"), "test"
+    if scored is None and args.do_predict and recipe.task.train_val_split and not task.predicts_tokens:
+        scored, prefix = validation, "eval"
+
+    def ask() -> list[dict[str, str]]:
+        return task.replies(trainer, validation) if validation and args.do_predict else []
+
+    replies = {"before": ask()}  # these are the base model's also in a resumed run, which loads its checkpoint later
+    if args.do_train:
+        if recipe.run.predict_on_start and scored:
+            results |= _score(trainer, task, scored, "before")
+        results |= _train(trainer, checkpoint, uses_cache)
+        if (loss := _logged_loss(trainer, step=0)) is not None:
+            # `before_loss` is the validation loss, so a language model's loss on the test rows gets another key.
+            results |= {"before_test_loss": results["before_loss"]} if "before_loss" in results else {}
+            results["before_loss"] = loss
+        replies["after"] = ask()
+    elif args.should_save:
+        trainer.record.write(folder.path)
+    if validation:
+        results["eval_loss"] = _validation_loss(trainer)
+    if scored:
+        results |= _score(trainer, task, scored, prefix)
+    if args.should_save:
+        write_replies(folder.path / output.REPLIES_FILE, **replies)
+        if validation and validation.origins:
+            write_atomically(folder.path / output.HELD_OUT_FILE, "\n".join([*validation.origins, ""]))
+        write_json(folder.path / output.RESULTS_FILE, results)
+    return results
+
+
+def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[str, Any]:
+    if checkpoint is not None:
+        logger.info(f"Resuming from {checkpoint}.")
+    try:
+        metrics = trainer.train(resume_from_checkpoint=checkpoint and str(checkpoint)).metrics
+        results = {name: metrics[name] for name in ("train_loss", "train_runtime")}
+        results |= peak_so_far(trainer.args.device) | _optimizer_figures(trainer)
+        if trainer.recipe.run.merges_lora:
+            merge_lora(trainer.model)
+        if trainer.args.should_save:  # they describe weights that are about to be replaced
+            (trainer.folder.path / output.RESULTS_FILE).unlink(missing_ok=True)
+        trainer.model.config.use_cache = uses_cache
+        trainer.save_model()
+        trainer.save_state()
+    except Exception as error:
+        if trainer.saving is not None:
+            raise trainer.failed_save(error) from error
+        if checkpoint is not None and isinstance(error, pickle.UnpicklingError | EOFError | SafetensorError):
+            raise ValueError(
+                f"Could not read {checkpoint}: it is damaged, or holds more than tensors and plain values. "
+                "Delete it to resume from the one before."
+            ) from error
+        raise
+    trainer.stopper.raise_if_asked()  # during the last evaluation
+    results["train_steps"] = trainer.state.global_step
+    if trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint:
+        results["best_step"] = trainer.state.best_global_step
+    return results | trainer.meter.figures(trainer.accelerator)
+
+
+def _optimizer_figures(trainer: RecipeTrainer) -> dict[str, float]:
+    if not isinstance(optimizer := unwrap(trainer.optimizer), Flora):
+        return {}
+    trained = sum(weight.nbytes for weight in trainer.model.parameters() if weight.requires_grad)
+    figures = {f"flora_{name}": value for name, value in optimizer.figures().items()}
+    return figures | {"trained_weights_mib": trained / 2**20}
+
+
+def _validation_loss(trainer: RecipeTrainer) -> float:
+    """The loss of the weights that the run ends with. Training may have measured it already."""
+    state = trainer.state
+    step = state.best_global_step if trainer.args.load_best_model_at_end else state.global_step
+    known = _logged_loss(trainer, step)
+    return trainer.evaluate()["eval_loss"] if known is None else known
+
+
+def _logged_loss(trainer: RecipeTrainer, step: int) -> float | None:
+    entries = (entry for entry in reversed(trainer.state.log_history) if "eval_loss" in entry)
+    return next((entry["eval_loss"] for entry in entries if entry["step"] == step), None)
+
+
+def _score(trainer: RecipeTrainer, task: Task, test: Split, prefix: str) -> dict[str, Any]:
+    scored = task.test(trainer, test)
+    if prefix != "before" and trainer.args.should_save and scored.predictions:
+        lines = "".join(f"{' '.join(text.split())}\n" for text in scored.predictions)
+        (trainer.folder.path / output.PREDICTIONS_FILE).write_text(lines, encoding="utf-8")
+        write_json(trainer.folder.path / output.ROW_SCORES_FILE, scored.by_row, indent=None)
+    return {f"{prefix}_{name}": value for name, value in scored.scores.items()}
