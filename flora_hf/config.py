@@ -36,10 +36,10 @@ class FloraConfig:
     Args:
         rank: The rank of the sketches. `"full"` keeps dense gradients, which makes the optimizer Adafactor.
         projection: `"fold"`, which is fast, or the paper's `"gaussian"`.
-        update: The update rule of compressed matrices: `"orthogonal"`, or the paper's `"adafactor"`. The default is
-            the first, but it is Adafactor with `factored=False`, and a resumed run keeps the rule of its checkpoint.
+        update: The update rule of compressed matrices: `"orthogonal"`, or the paper's `"adafactor"`. A new run
+            defaults to `"orthogonal"`, unless `factored=False`. A resumed run keeps the rule of its checkpoint.
         embeddings: Compress the embeddings and the output head too.
-        target_modules: Names or patterns of the modules to compress. By default, every other matrix is compressed.
+        target_modules: Names or patterns of the modules to compress. By default, all but the embeddings and the head.
         beta1: The decay of the momentum. `None` keeps no momentum.
         momentum_rank: The rank of the momentum, or `"full"`. By default it is `rank`.
         kappa: The number of optimizer steps between redraws of the momentum's projection.

@@ -96,7 +96,9 @@ class Flora(torch.optim.Optimizer):
 
     @contextmanager
     def no_sync(self) -> Iterator[None]:
-        """With `layerwise=True`, keep the backward passes inside from updating weights. accelerate's loops need not.
+        """With `layerwise=True`, keep the backward passes inside from updating weights.
+
+        A loop that uses `accelerator.accumulate` does not need it.
 
         Example:
             with optimizer.no_sync():
@@ -205,7 +207,10 @@ def sketched_model_of(optimizer: Flora) -> SketchedModel:
 
 
 def _all_finite(sums: list[Tensor]) -> bool:
-    """This is an update's only wait for the device. A norm also overflows where Adafactor's squares would."""
+    """Whether all sketches are finite, in every process. This is an update's only wait for the device.
+
+    It tests their norms, which also overflow where Adafactor's squares would.
+    """
     local = [tensor.to_local() if isinstance(tensor, DTensor) else tensor for tensor in sums]
     if not local:
         return True

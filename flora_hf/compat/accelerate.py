@@ -37,7 +37,7 @@ def host_entry(hook: AlignDevicesHook, name: str) -> tuple[MutableMapping[str, T
 
 
 def read_offloaded(hook: AlignDevicesHook, name: str) -> Tensor:
-    """On the host, where accelerate would read it straight to the GPU."""
+    """Read an offloaded tensor into the host's memory. accelerate itself would read it straight to the GPU."""
     source, key = _unprefixed(hook.weights_map, name)
     if isinstance(source, OffloadedWeightsLoader):
         source = OffloadedWeightsLoader(source.state_dict, source.save_folder, source.index)

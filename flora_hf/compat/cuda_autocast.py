@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-LOWERED = """
+TO_16_BITS = """
     _convolution _convolution.deprecated conv1d conv2d conv3d conv_tbc conv_transpose1d conv_transpose2d.input
     conv_transpose3d.input convolution cudnn_convolution cudnn_convolution_transpose prelu addmm addmv addr matmul
     einsum mm mv linalg_vecdot linear addbmm baddbmm bmm chain_matmul linalg_multi_dot _thnn_fused_lstm_cell
     _thnn_fused_gru_cell lstm_cell gru_cell rnn_tanh_cell rnn_relu_cell _scaled_dot_product_flash_attention
     scaled_dot_product_attention
 """
-RAISED = """
+TO_FP32 = """
     acos asin cosh erfinv exp expm1 log log10 log2 log1p reciprocal rsqrt sinh tan pow.Tensor_Scalar pow.Tensor_Tensor
     pow.Scalar softplus layer_norm native_layer_norm rms_norm group_norm frobenius_norm.dim nuclear_norm
     nuclear_norm.dim cosine_similarity poisson_nll_loss cosine_embedding_loss nll_loss nll_loss2d hinge_embedding_loss
@@ -30,7 +30,7 @@ RAISED = """
     _upsample_nearest_exact3d upsample_linear1d upsample_bilinear2d _upsample_bilinear2d_aa upsample_trilinear3d
     upsample_bicubic2d _upsample_bicubic2d_aa norm.Scalar norm.ScalarOpt_dim
 """
-RAISED_BY_DEFAULT = """
+TO_FP32_BY_DEFAULT = """
     prod prod.dim_int softmax.int log_softmax.int cumprod cumsum linalg_vector_norm linalg_matrix_norm
     linalg_matrix_norm.str_ord sum sum.dim_IntList
 """
@@ -48,7 +48,12 @@ def operators_with_autocast(key: str) -> set[str]:
 @contextmanager
 def imitating_cuda_autocast() -> Iterator[None]:
     """Inside, and in every thread, `torch.autocast("cpu")` casts as it does on CUDA. It does not turn autocast on."""
-    policies = (LOWERED, _lower), (RAISED, _raise), (RAISED_BY_DEFAULT, _raise_by_default), (WIDENED, _widen)
+    policies = (
+        (TO_16_BITS, _to_16_bits),
+        (TO_FP32, _to_fp32),
+        (TO_FP32_BY_DEFAULT, _to_fp32_by_default),
+        (WIDENED, _widen),
+    )
     kernels: dict[str, Callable[..., Any]] = dict.fromkeys(
         operators_with_autocast(_KEY), torch.library.fallthrough_kernel
     )
@@ -79,15 +84,15 @@ def _call_in(dtype: torch.dtype, operator: Any, args: Any, kwargs: Any) -> Any:
     return operator(*args, **kwargs)
 
 
-def _lower(operator: Any, args: Any, kwargs: Any) -> Any:
+def _to_16_bits(operator: Any, args: Any, kwargs: Any) -> Any:
     return _call_in(torch.get_autocast_dtype("cpu"), operator, args, kwargs)
 
 
-def _raise(operator: Any, args: Any, kwargs: Any) -> Any:
+def _to_fp32(operator: Any, args: Any, kwargs: Any) -> Any:
     return _call_in(torch.float32, operator, args, kwargs)
 
 
-def _raise_by_default(operator: Any, args: Any, kwargs: Any) -> Any:
+def _to_fp32_by_default(operator: Any, args: Any, kwargs: Any) -> Any:
     names_dtype = any(isinstance(value, torch.dtype) for value in (*args, *kwargs.values()))
     if names_dtype or not _is_eligible(args[0]):
         return operator(*args, **kwargs)
@@ -96,4 +101,4 @@ def _raise_by_default(operator: Any, args: Any, kwargs: Any) -> Any:
 
 def _widen(operator: Any, args: Any, kwargs: Any) -> Any:
     has_fp32 = any(_is_eligible(value) and value.dtype == torch.float32 for value in tree_leaves((args, kwargs)))
-    return (_raise if has_fp32 else _lower)(operator, args, kwargs)
+    return (_to_fp32 if has_fp32 else _to_16_bits)(operator, args, kwargs)

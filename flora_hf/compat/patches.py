@@ -16,7 +16,7 @@ from typing import Any
 
 from wrapt import register_post_import_hook
 
-from flora_hf.compat.transformers import NAME, unsupported_release
+from flora_hf.compat.transformers import OPTIM_NAME, unsupported_release
 
 OLDEST_VERSION = (4, 57)
 
@@ -58,15 +58,15 @@ def patch_on_import(on_init: Function, find_optimizer: Function, around_train: F
 def _add_optimizer_name(training_args: ModuleType) -> None:
     """Add a member to the closed enum that `TrainingArguments` and `HfArgumentParser` take their choices from."""
     names = getattr(training_args, "OptimizerNames", None)
-    if names is None or NAME in names._value2member_map_:
+    if names is None or OPTIM_NAME in names._value2member_map_:
         return  # without the enum, any name is accepted
-    member: Any = str.__new__(names, NAME)
-    member._name_, member._value_, member.__objclass__ = NAME.upper(), NAME, names
+    member: Any = str.__new__(names, OPTIM_NAME)
+    member._name_, member._value_, member.__objclass__ = OPTIM_NAME.upper(), OPTIM_NAME, names
     # Pickled as a plain string, so that training_args.bin opens without this package.
-    member.__reduce_ex__ = lambda protocol: (str, (NAME,))
+    member.__reduce_ex__ = lambda protocol: (str, (OPTIM_NAME,))
     type.__setattr__(names, member._name_, member)
     names._member_names_.append(member._name_)
-    names._member_map_[member._name_] = names._value2member_map_[NAME] = member
+    names._member_map_[member._name_] = names._value2member_map_[OPTIM_NAME] = member
 
 
 def _patch_trainer_class(on_init: Function, find_optimizer: Function, around_train: Function, module: Any) -> None:
@@ -95,7 +95,7 @@ def _patch_trainer_class(on_init: Function, find_optimizer: Function, around_tra
 
 
 def _enter_once_the_trial_is_set(trainer: Any, context: AbstractContextManager[Any]) -> ExitStack:
-    """A trial of a hyperparameter search may choose the optimizer, which `train` then copies to the arguments."""
+    """Enter `context` only after a hyperparameter search has set its trial's values, which may choose FLORA."""
 
     def set_up(original: Function, trial: Any) -> None:
         original(trial)
@@ -146,7 +146,7 @@ def reset_save_defaults(model: Any) -> None:
 
 
 def call_after_kernels_change(model: Any, action: Callable[[], None], undo: ExitStack) -> None:
-    """transformers resets the `forward` of norms and activations at each switch between `train()` and `eval()`."""
+    """Call `action` after transformers resets the `forward` of norms, as it does at each `train()` and `eval()`."""
 
     def change(original: Function, *args: Any, **kwargs: Any) -> Any:
         result = original(*args, **kwargs)
@@ -160,7 +160,7 @@ def call_after_kernels_change(model: Any, action: Callable[[], None], undo: Exit
 
 
 def assume_no_row_is_packed() -> ExitStack:
-    """Fake tensors have no positions to read, so transformers would build a mask of tokens × tokens to be safe."""
+    """Keep transformers from building a mask of tokens × tokens, as it would for fake positions it cannot read."""
     from transformers import masking_utils
 
     return _wrap(masking_utils, "find_packed_sequence_indices", lambda *_, **__: None)

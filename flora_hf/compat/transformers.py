@@ -6,7 +6,7 @@ from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
-NAME = "flora"  # the value of `optim`
+OPTIM_NAME = "flora"  # the value of `optim`
 CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # the argument's new name, and its old one
 
 

@@ -19,7 +19,7 @@ class LeanDropout(LeanModule):
     """Saves no mask inside a checkpoint, which spares the recomputation the product before it."""
 
     kind = nn.Dropout
-    noun = "closing dropout"
+    noun = "dropout"
 
     def __call__(self, input: Tensor) -> Tensor:
         module: Any = self.module

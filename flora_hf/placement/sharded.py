@@ -59,7 +59,7 @@ class ShardedSketch(Sketch):
         else:
             full = self._unsharded(value) if isinstance(value, DTensor) else value
             local = self._own_part(full, placements).clone(memory_format=torch.contiguous_format)
-        return dtensor.around(local.to(self.weight.device), self._mesh, placements, value.shape)
+        return dtensor.from_local_in_place(local.to(self.weight.device), self._mesh, placements, value.shape)
 
     def _placements(self, name: str, value: Tensor) -> Sequence[Placement]:
         """Return how the state tensor `name` is distributed."""
@@ -92,7 +92,9 @@ class ShardedByRows(ShardedSketch):
 
     def compress(self, gradient: Tensor) -> Tensor:
         assert isinstance(gradient, DTensor)
-        return dtensor.around(super().compress(gradient.to_local()), self._mesh, gradient.placements, self.shape)
+        return dtensor.from_local_in_place(
+            super().compress(gradient.to_local()), self._mesh, gradient.placements, self.shape
+        )
 
     @contextmanager
     def estimate(self, state: State) -> Iterator[Estimate]:
@@ -102,7 +104,7 @@ class ShardedByRows(ShardedSketch):
             if isinstance(local, Tensor):
                 placements = self._placements(name, local)
                 shape = local.shape if placements is self._replicated else (len(self.weight), *local.shape[1:])
-                state[name] = dtensor.around(local, self._mesh, placements, shape)
+                state[name] = dtensor.from_local_in_place(local, self._mesh, placements, shape)
 
     @contextmanager
     def editing_weight(self) -> Iterator[Tensor]:

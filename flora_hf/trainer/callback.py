@@ -44,10 +44,10 @@ class FloraCallback(TrainerCallback):
         self._sketched: Any = None
 
     @contextmanager
-    def bound_to(self, trainer: Any, implies_flag: bool) -> Iterator[None]:
+    def bound_to(self, trainer: Any, added_by_user: bool) -> Iterator[None]:
         """Not for users: the patched `train()` runs in this context, which leaves a plain model however it ends.
 
-        `implies_flag` is true if the user added this callback, and so need not have set `optim="flora"`.
+        A user who added this callback need not have set `optim="flora"`.
         """
         existing = None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new optimizer
         if isinstance(existing, Flora):
@@ -60,7 +60,7 @@ class FloraCallback(TrainerCallback):
             with ExitStack() as stack:
                 if isinstance(existing, Flora):
                     existing.attach()  # before accelerate wraps the model
-                if implies_flag:
+                if added_by_user:
                     look_up = partial(look_up_for, trainer, self.config)
                     stack.enter_context(patches.wrap_optimizer_lookup(trainer, look_up))
                     stack.enter_context(requesting_flora(trainer, self.config))

@@ -34,7 +34,7 @@ def _listed(weights: Any) -> list[Any]:
 
 def resolve_config(args: Any, given: FloraConfig | None = None) -> FloraConfig:
     """The options from `given` or from `optim_args`, completed by the Trainer's other arguments."""
-    if args.optim != compat.NAME and not args.optim.startswith("adamw_torch"):
+    if args.optim != compat.OPTIM_NAME and not args.optim.startswith("adamw_torch"):
         raise ValueError(f"FLORA was asked for, but so was optim={str(args.optim.value)!r}. Drop one of them.")
     if given is not None and args.optim_args:
         raise ValueError(f"FLORA's options come both as a FloraConfig and as optim_args={args.optim_args!r}. Drop one.")

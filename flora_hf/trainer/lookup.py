@@ -24,7 +24,7 @@ def requesting_flora(trainer: Any, config: FloraConfig | None) -> Iterator[None]
 
 
 def unwrap(optimizer: Any) -> Any:
-    """The optimizer inside accelerate's wrappers, of which each `train()` adds one."""
+    """The optimizer inside accelerate's wrappers. Each call of `train()` wraps it once more."""
     while hasattr(optimizer, "optimizer"):
         optimizer = optimizer.optimizer
     return optimizer

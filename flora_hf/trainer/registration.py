@@ -17,7 +17,7 @@ def register() -> None:
 def _find_optimizer(args: Any, model: Any) -> tuple[Any, dict[str, Any]] | None:
     trainer, config = current_request.get()
     is_requested = trainer is not None and trainer.args is args
-    if args.optim != compat.NAME and not is_requested:
+    if args.optim != compat.OPTIM_NAME and not is_requested:
         return None
     from flora_hf.trainer.creation import optimizer_cls_and_kwargs
 
@@ -46,4 +46,4 @@ def _uses_flora(trainer: Any) -> bool:
     if isinstance(custom_class, type) and issubclass(custom_class, flora):
         raise ValueError("`optimizer_cls_and_kwargs` cannot build Flora, which needs the model. Use optim='flora'.")
     has_callback = any(isinstance(entry, callback) for entry in compat.callbacks(trainer, required=False))
-    return trainer.args.optim == compat.NAME or has_callback or isinstance(unwrap(trainer.optimizer), flora)
+    return trainer.args.optim == compat.OPTIM_NAME or has_callback or isinstance(unwrap(trainer.optimizer), flora)

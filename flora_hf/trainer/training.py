@@ -25,7 +25,7 @@ def training_with_flora(trainer: Any) -> Iterator[None]:
     try:
         with (
             offloaded.training_offloaded(trainer),
-            callback.bound_to(trainer, implies_flag=bool(given)),
+            callback.bound_to(trainer, added_by_user=bool(given)),
             restoring_weights(trainer),
         ):
             yield

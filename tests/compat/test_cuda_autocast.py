@@ -23,7 +23,7 @@ CALLS = {
 
 
 def test_the_lists_cover_what_this_torch_casts_on_cuda():
-    lists = cuda_autocast.LOWERED, cuda_autocast.RAISED, cuda_autocast.RAISED_BY_DEFAULT, cuda_autocast.WIDENED
+    lists = cuda_autocast.TO_16_BITS, cuda_autocast.TO_FP32, cuda_autocast.TO_FP32_BY_DEFAULT, cuda_autocast.WIDENED
     refused = {"binary_cross_entropy"}
     assert set(" ".join(lists).split()) == operators_with_autocast("AutocastCUDA") - refused
 

@@ -8,11 +8,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.files.configs import find_config, load_config, shipped_configs
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.config import FloraConfig
-from flora_hf.messages import SCORE_TITLES
+from flora_hf.messages import SCORE_TITLES, format_bytes
 
 USAGE = "flora-hf train CONFIG [--key value ...]"
 FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n  " + ", ".join(
@@ -23,7 +24,7 @@ FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n 
 
 def main(arguments: Sequence[str]) -> None:
     if "-h" in arguments or "--help" in arguments:
-        print(_help() if arguments[0].startswith("-") else _task_help(find_config(arguments[0])))
+        print(_help() if arguments[0].startswith("-") else _task_help(find_config(arguments[0]), arguments[1:]))
         return
     if "--help-all" in arguments:
         from flora_hf.app.recipe.settings import Parser
@@ -82,10 +83,9 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
         with suppress(KeyError):
             lines[title] = template.format(**results)
     if "flora_state_mib" in results:
-        held, dense = results["flora_state_mib"], results["trained_weights_mib"]
-        lines["Gradients and state"] = (
-            f"{held:,.0f} MiB, against {dense:,.0f} for Adafactor and {3 * dense:,.0f} for AdamW"
-        )
+        sizes = results["flora_state_mib"], results["trained_weights_mib"], 3 * results["trained_weights_mib"]
+        ours, adafactor, adamw = (format_bytes(size * 2**20) for size in sizes)
+        lines["Gradients and state"] = f"{ours}, against {adafactor} for Adafactor and {adamw} for AdamW"
     if results.get("flora_skipped_updates"):
         lines["Skipped updates"] = f"{results['flora_skipped_updates']}, for a NaN or an infinity"
     if (replies := Path(folder) / "replies.json").exists():
@@ -107,8 +107,10 @@ def _listed(options: Any) -> str:
     return "\n".join(f"  --{field.name:23}{field.metadata['help']}" for field in fields(options))
 
 
-def _task_help(config: Path) -> str:
-    task = load_config(config).get("task") or RunOptions.task
+def _task_help(config: Path, flags: Sequence[str]) -> str:
+    parser = CommandParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("--task", default=load_config(config).get("task") or RunOptions.task)
+    task = parser.parse_known_args(flags)[0].task
     return f"{_help()}\n\nThe options of the task {task}:\n{_listed(find_task(task).Options)}"
 
 

@@ -8,12 +8,12 @@ import torch
 import transformers
 
 from flora_hf.app.models.configs import load_model_config
-from flora_hf.app.plan.batches import Split
+from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.capacity import needed
 from flora_hf.app.plan.methods import ADAFACTOR, ADAMW, LORA, METHODS, Method
 from flora_hf.app.plan.predict import build_without_weights
 from flora_hf.app.plan.search import Search
-from flora_hf.app.plan.setting import Setting, as_flags
+from flora_hf.app.plan.setting import Setting, command_line
 from flora_hf.app.plan.workload import Workload
 from flora_hf.messages import logger, missing_extra, size_as_typed
 
@@ -22,7 +22,12 @@ _AUTOCAST_FLAGS = {"bfloat16": "bf16", "float16": "fp16"}
 
 
 def make_plan(
-    name: str, dtype: str | None, workload: Workload, splits: list[Split], memory: int | None, host_memory: int | None
+    name: str,
+    dtype: str | None,
+    workload: Workload,
+    splits: list[BatchSplit],
+    memory: int | None,
+    host_memory: int | None,
 ) -> dict[str, Any]:
     """The plan as `--json` prints it. Sizes are in bytes, and the table is for the smallest of `splits`."""
     model = _load(name, dtype, workload)
@@ -84,7 +89,7 @@ def _row(setting: Setting, search: Search) -> dict[str, Any]:
     options |= {_AUTOCAST_FLAGS[workload.autocast]: True} if workload.autocast else {}
     row = {
         "method": method.name,
-        "flags": as_flags(options),
+        "flags": command_line(options),
         "peak": setting.peak,
         **{name: getattr(prediction, name) for name in ("weights", "gradients", "state", "activations")},
         **{name: getattr(workload, name) for name in ("batch_size", "accumulation", "checkpointing")},
@@ -96,7 +101,7 @@ def _row(setting: Setting, search: Search) -> dict[str, Any]:
     memory = search.memory or needed(setting.peak, workload.device)
     sizes = {"memory": size_as_typed(memory), "host_memory": size_as_typed(search.host_memory or 0)}
     return row | {
-        "flags": as_flags(options | sizes),
+        "flags": command_line(options | sizes),
         "weights": offloading.kept_weights + offloading.travelling_weights,
         "offloading": {**asdict(offloading), "summary": offloading.describe(workload)},
     }

@@ -28,7 +28,7 @@ class Allocations(TorchDispatchMode):
         return history
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is DEVICE_OF and isinstance(args[0], FakeTensor):  # half of all calls
+        if func is DEVICE_OF and isinstance(args[0], FakeTensor):  # a shortcut, as half of all calls ask for the device
             return args[0].fake_device
         if any(kind not in (FakeTensor, Tensor) for kind in types):
             return NotImplemented  # a subclass, such as a sketched gradient, calls us again with its inner tensors
@@ -47,7 +47,7 @@ class Allocations(TorchDispatchMode):
         return result
 
     @contextmanager
-    def with_a_host(self) -> Iterator[None]:
+    def moving_checkpoints_to_host(self) -> Iterator[None]:
         """What `save_on_cpu` keeps stops counting, until the backward pass brings it back."""
 
         def send(tensor: Tensor) -> Any:

@@ -51,7 +51,7 @@ class Offloading:
 def offload(model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int) -> Offloading:
     """Keep the first units that fit in `budget`. The next go to the host, and the rest to the disk."""
     units = units_of(model)
-    # accelerate computes where the map keeps something. As a rule that is the last norm, and else the first unit.
+    # accelerate computes on the device only if the map keeps a module there: the last norm, or else the first unit.
     fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
     counts, on_gpu = reversed(range(fewest, len(units))), workload.device == "gpu"
     kept = next((count for count in counts if _peak(prediction, units[count:], on_gpu) <= budget), fewest)
@@ -79,9 +79,10 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
 
 
 def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:
-    """Two units are on the device: in a pass the head and a block, and in an update any two.
+    """The peak on the device, which holds two of the offloaded units at a time.
 
-    The CPU also has the copy in which it edits a block.
+    In a forward or backward pass those are at worst the head and a block, and in an update the two largest. A CPU
+    also holds the copy in which it edits a block.
     """
     sizes = sorted((unit.size for unit in away), reverse=True)
     block = max((unit.size for unit in away if unit.is_block), default=0)

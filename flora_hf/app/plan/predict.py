@@ -33,7 +33,7 @@ class Prediction:
     state: int
     activations: int
     update: int  # the temporaries of the update alone
-    host_checkpoints: int
+    host_checkpoints: int  # activation checkpoints in the host's memory
     keeps_scores: bool  # a GPU's attention falls back on the kernel whose memory grows with the square of a row
 
     @property
@@ -58,7 +58,7 @@ def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None) -> 
 
 
 def predict(model: Any, method: Method, workload: Workload) -> Prediction:
-    """Several rows are padded, which costs a mask. Rows without one may instead get a worse attention kernel."""
+    """Predict the peak. Several rows may or may not need a padding mask, so the case that takes more counts."""
     padded = workload.batch_size > 1
     prediction = _predict(model, method, workload, padded)
     if padded and _needs_a_mask_to_be_fused(model, method, workload):
@@ -67,7 +67,11 @@ def predict(model: Any, method: Method, workload: Workload) -> Prediction:
 
 
 def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) -> bool:
-    """transformers repeats grouped heads if there is a mask, and our lean attention whenever the kernel needs it."""
+    """Whether, without a mask, attention falls back on the kernel that keeps every score.
+
+    Some fused kernels need each head's own keys. transformers repeats grouped heads only if there is a mask, whereas
+    our lean attention always does so for such a kernel.
+    """
     text = model.config.get_text_config()
     heads = getattr(text, "num_attention_heads", None)
     if workload.device == "cpu" or (getattr(text, "num_key_value_heads", None) or heads) == heads:

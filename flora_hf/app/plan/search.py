@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
-from flora_hf.app.plan.batches import Split
+from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.capacity import PROCESS_BYTES, usable
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
@@ -26,7 +26,7 @@ class Search:
         workload: The length of the rows, the device, and any checkpointing that the user asked for.
         splits: The micro-batches to choose from, largest first.
         memory: The bytes of the device.
-        host_memory: The bytes of the host, or `None` for no limit.
+        host_memory: The bytes of the host. If `None`, checkpoints always fit, and offloaded weights go to the disk.
         may_checkpoint: Whether it may turn checkpointing on.
         may_checkpoint_to_host: Whether it may keep checkpoints on the host.
         may_lower_rank: Whether it may set `rank` and `embeddings`, where the user has not.
@@ -35,7 +35,7 @@ class Search:
 
     model: Any
     workload: Workload
-    splits: list[Split]
+    splits: list[BatchSplit]
     memory: int
     host_memory: int | None
     may_checkpoint: bool = True
@@ -52,8 +52,8 @@ class Search:
     def best(self, method: Method) -> Setting | None:
         """The best setting that fits, if any. It gives up speed first, then rank, and only then offloads weights."""
         has_space_for_weights = sum(weight.nbytes for weight in self.model.parameters()) < self.budget
-        for offloaded in [False] * has_space_for_weights + [True] * self._can_offload(method):
-            for variant in self._variants(method):
+        for offloaded, is_possible in ((False, has_space_for_weights), (True, self._can_offload(method))):
+            for variant in self._variants(method) if is_possible else ():
                 if found := self._fastest(partial(self.setting, variant, offloaded)):
                     return found
         return None
@@ -61,7 +61,7 @@ class Search:
     def smallest(self, method: Method) -> Setting:
         return self.setting(self._variants(method)[-1], self._can_offload(method), self._levels()[-1], self.splits[-1])
 
-    def setting(self, method: Method, offloaded: bool, level: Workload, split: Split) -> Setting:
+    def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
         workload = replace(level, batch_size=split.micro_batch, accumulation=split.accumulation)
         if (key := (method.optim, method.options.config, method.lora_rank, workload)) not in self._predictions:
             self._predictions[key] = predict(self.model, method, workload)
@@ -90,7 +90,7 @@ class Search:
             levels.append(replace(levels[-1], host_checkpoints=True))
         return list(dict.fromkeys(levels))
 
-    def _fastest(self, setting_of: Callable[[Workload, Split], Setting]) -> Setting | None:
+    def _fastest(self, setting_of: Callable[[Workload, BatchSplit], Setting]) -> Setting | None:
         levels, best = self._levels(), None
         if setting_of(levels[-1], self.splits[-1]).peak > self.budget:
             return None
@@ -102,14 +102,14 @@ class Search:
                 best = found
         return best
 
-    def _largest(self, setting_of: Callable[[Split], Setting]) -> Setting | None:
+    def _largest(self, setting_of: Callable[[BatchSplit], Setting]) -> Setting | None:
         """The largest micro-batch that fits. Large ones are slow to trace, so it starts from an estimate."""
         if not self._fits(best := setting_of(self.splits[-1])):
             return None
         per_row = best.prediction.activations / best.workload.batch_size
         rest = best.peak - best.prediction.activations
-        start = next((i for i, (rows, _) in enumerate(self.splits) if rest + rows * per_row <= self.budget), -1)
-        start %= len(self.splits)
+        too_large = sum(rest + rows * per_row > self.budget for rows, _ in self.splits)
+        start = min(too_large, len(self.splits) - 1)
         while not self._fits(best := setting_of(self.splits[start])):  # the estimate left out the padding's mask
             start += 1
         for split in reversed(self.splits[:start]):

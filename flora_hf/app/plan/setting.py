@@ -38,6 +38,7 @@ class Setting:
         }
 
 
-def as_flags(options: dict[str, Any]) -> str:
+def command_line(options: dict[str, Any]) -> str:
+    """The options as flags that a user can paste into a shell."""
     words = {name: value if isinstance(value, str) else json.dumps(value) for name, value in options.items()}
     return " ".join(f"--{name} {shlex.quote(word)}" for name, word in words.items())

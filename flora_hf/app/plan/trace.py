@@ -52,7 +52,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         move_to_fake_cpu(model.train())
         tensors, batch = [*model.parameters(), *model.buffers()], _batch(model.config, workload, padded, is_classifier)
         allocations = stack.enter_context(Allocations([*tensors, *batch.values()]))
-        stack.enter_context(allocations.with_a_host())
+        stack.enter_context(allocations.moving_checkpoints_to_host())
         optimizer = _optimizer(model, method)
         if workload.accumulation > 1:  # one short micro-batch leaves the same gradients as many long ones
             _loss(model, {name: values[:1, :_FEW_TOKENS] for name, values in batch.items()}, workload).backward()

@@ -18,7 +18,7 @@ class Workload:
     checkpointing: bool
     device: Device
     autocast: str | None = None
-    host_checkpoints: bool = False
+    host_checkpoints: bool = False  # whether activation checkpoints are kept in the host's memory
     capability: float | None = None  # CUDA's compute capability; by default, that of this machine's GPU
     accumulation: int = 1  # micro-batches in an optimizer step
 

@@ -43,7 +43,7 @@ def _remedies(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
         yield "--per_device_eval_batch_size 1"
     if args.do_train and compat.checkpointing_kwargs(args) is None:
         yield f"--{compat.checkpointing_option()} true"
-    if args.do_train and args.optim == compat.NAME and not resumes:  # a checkpoint's rank is fixed
+    if args.do_train and args.optim == compat.OPTIM_NAME and not resumes:  # a checkpoint's rank is fixed
         flora = FloraConfig.from_optim_args(args.optim_args)
         if flora.rank == "full" or flora.rank > 32 or not flora.embeddings:
             yield "rank=32,embeddings=true in --optim_args"

@@ -49,13 +49,13 @@ class RunRecord(NamedTuple):
         chosen.pop("optim_args", None)
         # `dtype: fast` is the one value that asks for a choice.
         still_open = {name: value for name, value in chosen.items() if given.get(name) in (None, "fast")}
-        if settings.get("optim") == compat.NAME and (options := self._chosen_flora_options()):
+        if settings.get("optim") == compat.OPTIM_NAME and (options := self._chosen_flora_options()):
             still_open["optim_args"] = str(OptimArgs.parse(settings.get("optim_args")).with_defaults(**options))
         return still_open
 
     def _chosen_flora_options(self) -> dict[str, Any]:
         """Those that the run added to the user's, and the update rule, which a checkpoint keeps in any case."""
-        if self.settings.get("optim") != compat.NAME:
+        if self.settings.get("optim") != compat.OPTIM_NAME:
             return {}
         typed = OptimArgs.parse(self.settings.get("optim_args"))
         in_use = OptimArgs.parse(self.chosen["optim_args"]) if "optim_args" in self.chosen else typed
@@ -92,7 +92,7 @@ def read_record(folder: Path) -> RunRecord | None:
 
 def with_rule(settings: Settings, rule: str) -> dict[str, str]:
     """The setting `optim_args` with `rule` named in it, unless it names one. Empty for another optimizer."""
-    if settings.get("optim") != compat.NAME:
+    if settings.get("optim") != compat.OPTIM_NAME:
         return {}
     return {"optim_args": str(OptimArgs.parse(settings.get("optim_args")).with_defaults(update=rule))}
 
@@ -117,7 +117,7 @@ def _meaning(settings: Settings) -> dict[str, Any]:
     for name in (*DATA_PATHS, "model_name_or_path"):
         if paths := meaning.get(name):
             meaning[name] = os.path.normpath(paths) if isinstance(paths, str) else [*map(os.path.normpath, paths)]
-    if meaning["optim"] != compat.NAME:
+    if meaning["optim"] != compat.OPTIM_NAME:
         return meaning
     config = OptimArgs.parse(meaning.pop("optim_args")).config
     options = asdict(config) | {"update": config.rule}

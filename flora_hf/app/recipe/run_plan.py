@@ -10,7 +10,7 @@ from accelerate import PartialState
 from accelerate.utils import broadcast_object_list
 from transformers import TrainingArguments
 
-from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, as_flags
+from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, command_line
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.fitting import fit_to_memory
 from flora_hf.app.recipe.record import CHOOSABLE, RunRecord
@@ -84,7 +84,7 @@ def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> di
 
 
 def _as_flags(chosen: Mapping[str, Any]) -> str:
-    return as_flags({name: value for name, value in chosen.items() if name != "device_map"})
+    return command_line({name: value for name, value in chosen.items() if name != "device_map"})
 
 
 def _learning_rate_for_width(base: float, config: Any) -> float:

@@ -17,7 +17,7 @@ from flora_hf.app.files.configs import load_config
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
-from flora_hf.compat.transformers import NAME, with_current_names
+from flora_hf.compat.transformers import OPTIM_NAME, with_current_names
 from flora_hf.config import FloraConfig, OptimArgs
 from flora_hf.messages import logger, suggest
 
@@ -36,14 +36,14 @@ class Recipe:
     @cached_property
     def flora(self) -> OptimArgs:
         """FLORA's options. With another optimizer, `optim_args` is not ours and this is empty."""
-        return OptimArgs.parse(self.settings.get("optim_args") if self.settings["optim"] == NAME else None)
+        return OptimArgs.parse(self.settings.get("optim_args") if self.settings["optim"] == OPTIM_NAME else None)
 
     @property
     def training(self) -> dict[str, Any]:
         """The keyword arguments of `TrainingArguments` that are known before any data is read."""
         training = with_current_names(taken_by(TrainingArguments, self.settings))
         targets = training.get("optim_target_modules")
-        if training["optim"] != NAME and targets and re.fullmatch(r"[\w.|]+", targets):
+        if training["optim"] != OPTIM_NAME and targets and re.fullmatch(r"[\w.|]+", targets):
             training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against full names
         if self.settings.get("streaming"):  # or else one process would read for all, and need rows of one length
             training.setdefault("accelerator_config", {"dispatch_batches": False})
@@ -56,7 +56,7 @@ class Recipe:
 
     @property
     def trains_with_flora(self) -> bool:
-        return bool(self.args.optim == NAME and self.args.do_train)
+        return bool(self.args.optim == OPTIM_NAME and self.args.do_train)
 
     @property
     def data_seed(self) -> int:

@@ -64,7 +64,7 @@ class RecipeTrainer(Trainer):
     def train(self, *args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
             stack.enter_context(self.stopper.listening())
-            if self.args.optim != compat.NAME:  # with FLORA, every Trainer does this
+            if self.args.optim != compat.OPTIM_NAME:  # with FLORA, every Trainer does this
                 stack.enter_context(restoring_weights(self))
             if self.recipe.groups_by_length and self.lengths is not None:
                 sampler = LikeLengths(self.lengths, self.recipe.data_seed, self._position)

@@ -10,12 +10,13 @@ from rouge_score.rouge_scorer import RougeScorer
 from sacrebleu.metrics import BLEU
 
 
-def _info(description: str) -> evaluate.MetricInfo:
-    features = datasets.Features({"predictions": datasets.Value("string"), "references": datasets.Value("string")})
-    return evaluate.MetricInfo(description=description, citation="", features=features)
-
-
 class TextMetric(evaluate.Metric):
+    """A score of generated texts against their references. A subclass defines `by_row`."""
+
+    def _info(self) -> evaluate.MetricInfo:
+        features = datasets.Features({"predictions": datasets.Value("string"), "references": datasets.Value("string")})
+        return evaluate.MetricInfo(description=self.__doc__, citation="", features=features)
+
     @abstractmethod
     def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
         """Return the statistics of each row, by score. `from_rows` turns them into the score."""
@@ -25,8 +26,7 @@ class TextMetric(evaluate.Metric):
 
 
 class Rouge(TextMetric):
-    def _info(self) -> evaluate.MetricInfo:
-        return _info("The mean F-measure of ROUGE-1, ROUGE-2 and ROUGE-L, with stemming.")
+    """The mean F-measure of ROUGE-1, ROUGE-2 and ROUGE-L, with stemming."""
 
     def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
         kinds = ["rouge1", "rouge2", "rougeL"]
@@ -35,8 +35,7 @@ class Rouge(TextMetric):
 
 
 class Bleu(TextMetric):
-    def _info(self) -> evaluate.MetricInfo:
-        return _info("Corpus BLEU with SacreBLEU's defaults, and the signature that says so.")
+    """Corpus BLEU with SacreBLEU's defaults, and the signature that says so."""
 
     def by_row(self, predictions: list[str], references: list[str]) -> dict[str, list[Any]]:
         scores = map(BLEU(effective_order=True).sentence_score, predictions, ([text] for text in references))

@@ -2,7 +2,8 @@
 
 import pytest
 
-from flora_hf.app.tasks.chat.turns import is_learned, read_tools, read_turns
+from flora_hf.app.tasks.chat.tools import read_tools
+from flora_hf.app.tasks.chat.turns import is_learned, read_turns
 
 
 def text(content):

@@ -1,7 +1,10 @@
 """Chat. A reply is learned after exactly the prompt that the saved model will be given, through its stop token.
 
-`layouts` and `turns` read a row. `fallbacks` and `reasoning` put it in the form that the chat template takes,
-`exchanges` renders the prompt and the completion of each reply, and `encoder` joins them into examples. `mode` decides
-whether the model thinks, and `stops` where it stops. There is no list of model families: how a `template` behaves is
-found by rendering small conversations.
+`layouts` recognises a row's columns, and `assembly` puts them together with the help of `turns`, `parts`, `tools`,
+`choices` and `chatgpt`.
+
+`fallbacks` and `reasoning` put the conversation in the form that the chat template takes, `exchanges` renders the
+prompt and the completion of each reply, and `encoder` joins them into examples. `mode` decides whether the model
+thinks, and `stops` where it stops. There is no list of model families: how a `template` behaves is found by rendering
+small conversations.
 """

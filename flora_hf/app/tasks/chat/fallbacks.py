@@ -4,7 +4,8 @@ import json
 from typing import Any
 
 from flora_hf.app.tasks.chat.template import QUESTION, REPLY, Template
-from flora_hf.app.tasks.chat.turns import Conversation, Turn, read_tools, read_turns
+from flora_hf.app.tasks.chat.tools import read_tools
+from flora_hf.app.tasks.chat.turns import Conversation, Turn, read_turns
 
 ARGUMENT = "ProbeArgument"
 RESULT: Turn = {"role": "tool", "content": "ProbeResult"}

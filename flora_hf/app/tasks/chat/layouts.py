@@ -58,10 +58,6 @@ class ConversationReader:
         return [f"These columns are left out: {listed}. {advice}"] if ignored else []
 
 
-def read_conversation(record: Mapping[str, Any], layout: Layout) -> Conversation:
-    return Assembly(record, layout).conversation
-
-
 def column_use(record: Mapping[str, Any], named: Named) -> ColumnUse:
     """Tell which of a row's columns its conversation is read from, and which are left out, in the row's order."""
     used = Assembly(record, recognise(tuple(record), named)).used

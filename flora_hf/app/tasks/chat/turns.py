@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from flora_hf.app.files.columns import normalize
 from flora_hf.app.tasks.chat.parts import as_json, brief, kind_of, payload_of, read_text, reasoning_text
 from flora_hf.app.tasks.chat.tools import pair_calls_with_results, read_calls, read_result, result_text
-from flora_hf.app.tasks.chat.tools import read_tools as read_tools
 from flora_hf.messages import suggest
 
 Turn = dict[str, Any]  # role and content; also name, tool_call_id, tool_calls, reasoning_content and weight
