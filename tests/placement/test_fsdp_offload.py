@@ -28,7 +28,7 @@ def mesh():
 @pytest.mark.parametrize("options", [{}, {"update": "adafactor", "beta1": 0.9, "kappa": 1}], ids=str)
 def test_offloaded_shards_update_on_the_host_and_sums_are_sent_from_the_meshs_device(mesh, options):
     def sharded(*shape):
-        return dtensor.around(torch.ones(shape[0] // 2, *shape[1:]), mesh, [Shard(0)], shape)
+        return dtensor.from_local_in_place(torch.ones(shape[0] // 2, *shape[1:]), mesh, [Shard(0)], shape)
 
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(fsdp, "check_supported"))
