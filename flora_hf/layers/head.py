@@ -35,7 +35,7 @@ class FusedHead(FusedLinear):
                 return forward(inputs)
 
         source = _Source(self, inputs, dtype, is_watched)
-        return LazyLogits.create(source, compute, (*inputs.shape[:-1], len(weight)), dtype)
+        return LazyLogits.create(source, compute)
 
     def sketched_gradient(self) -> HeadGradient:
         """Tells the chunked loss to add the head's gradient to its sketch."""
@@ -54,30 +54,30 @@ class _Source:
         self.layer, self.hidden, self.head = layer, hidden, Head(weight, bias, dtype, gradient)
         self.version, self.was_read = version(weight), False
 
-    def placeholder(self, shape: Any, dtype: torch.dtype) -> LazyLogits:
-        return _Placeholder.apply(self.hidden, self.head.weight, self.head.bias, self, shape, dtype)
+    def placeholder(self) -> LazyLogits:
+        return _Placeholder.apply(self.hidden, self.head.weight, self.head.bias, self)
 
 
 class _Placeholder(torch.autograd.Function):
     """Ties lazy logits into the graph, for a custom autograd function that takes them as they are."""
 
     @staticmethod
-    def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, source: _Source, shape: Any, dtype: torch.dtype
-    ) -> Tensor:
-        ctx.shape, ctx.is_dense = (*hidden.shape[:-1], -1), source.head.gradient.is_returned
+    def forward(ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, source: _Source) -> Tensor:
+        ctx.is_dense = source.head.gradient.is_returned
         if ctx.is_dense:
             ctx.save_for_backward(hidden, weight)
         else:
             save_for_linear_backward(ctx, hidden, weight, source.layer, source.head.dtype)
-        return make_wrapper(LazyLogits, shape, dtype=dtype, device=hidden.device)
+        return make_wrapper(
+            LazyLogits, (*hidden.shape[:-1], len(weight)), dtype=source.head.dtype, device=hidden.device
+        )
 
     @staticmethod
     def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor | None, ...]:
         if not ctx.is_dense:
-            return *linear_backward(ctx, deltas.reshape(ctx.shape)), None, None, None
+            return *linear_backward(ctx, deltas), None
         hidden, weight = ctx.saved_tensors
         deltas = deltas.reshape(-1, len(weight)).to(weight.dtype)
         weight_gradient = deltas.T @ hidden.reshape(len(deltas), -1).to(weight.dtype)
         bias_gradient = deltas.sum(0) if ctx.needs_input_grad[2] else None
-        return (deltas @ weight).view(hidden.shape), weight_gradient, bias_gradient, None, None, None
+        return (deltas @ weight).view(hidden.shape), weight_gradient, bias_gradient, None

@@ -14,6 +14,7 @@ from flora_hf.compat.probing import unobserved
 from flora_hf.layers.head import FusedHead
 from flora_hf.lean.loss import Head, HeadGradient, LogProbs, dense_gradient, label_log_probs
 from flora_hf.lean.precision import product_dtype
+from flora_hf.lean.transform import Transform
 from flora_hf.messages import logger
 from flora_hf.optim.roots import exact_products
 
@@ -40,14 +41,7 @@ def _with_our_backward(trl_function: Callable[..., Any], given: dict[str, Any], 
     with torch.no_grad():
         values = trl_function(*given.values())
     hidden, scale, cap = given["hidden"], given["logit_scale"], given["final_logit_softcapping"]
-    temperature = given["temperature"]
-
-    def transform(logits: Tensor) -> tuple[Tensor, Tensor | float]:
-        if cap is None:
-            return logits.mul_(scale / temperature), scale / temperature
-        slope = (1 - logits.mul_(scale / cap).tanh_().square()).mul_(scale / temperature)
-        return logits.mul_(cap / temperature), slope
-
+    transform = Transform((scale,) if cap is None else (scale / cap, cap)).times(1 / given["temperature"])
     head = Head(given["weight"], given["bias"], product_dtype(hidden, hidden.device.type), gradient, transform)
     return *label_log_probs(hidden, given["targets"], head, known=LogProbs(*values[:2])), *values[2:]
 

@@ -10,8 +10,16 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from flora_hf.compat.tensors import below_torch_function, conversion_target, tree_leaves, tree_map_only, version
+from flora_hf.compat.tensors import (
+    below_torch_function,
+    conversion_target,
+    make_wrapper,
+    tree_leaves,
+    tree_map_only,
+    version,
+)
 from flora_hf.lean.loss import Head, label_log_probs
+from flora_hf.lean.transform import Transform
 from flora_hf.messages import chunked_loss_is_off, logger
 
 _METADATA = {
@@ -19,6 +27,9 @@ _METADATA = {
     *(Tensor.size, Tensor.dim, Tensor.numel, Tensor.__len__, Tensor.is_floating_point),
 }
 _RESHAPES = {Tensor.view, Tensor.reshape, Tensor.flatten}
+_TANH = {torch.tanh, Tensor.tanh}
+_MULTIPLICATIONS = {torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__}
+_DIVISIONS = {torch.div, Tensor.div, Tensor.__truediv__}
 
 _warned_of = WeakTensorKeyDictionary()  # the weights of the heads that have had their warning
 
@@ -31,25 +42,27 @@ class Source(Protocol):
     version: int  # of the weight, in that pass
     was_read: bool
 
-    def placeholder(self, shape: Any, dtype: torch.dtype) -> "LazyLogits":
+    def placeholder(self) -> "LazyLogits":
         """A tensor without values, whose gradient flows back through the head."""
 
 
 class LazyLogits(Tensor):
     """A tensor of logits that have not been computed yet.
 
-    Reshaping its tokens, moving it or casting it to fp32 keeps it lazy. Any other operation but the loss computes it.
+    Reshaping its tokens, moving it, casting it to fp32, scaling it and taking its tanh keep it lazy. Any other
+    operation but the loss computes it.
     """
 
     source: Source
     _compute: Callable[[], Tensor]
     _value: Tensor | None
+    _transform = Transform()  # what was done to each logit since the head
     _sent_to: torch.device | None = None  # the device that it reports after `.to(device)`
 
     @classmethod
-    def create(cls, source: Source, compute: Callable[[], Tensor], shape: Any, dtype: torch.dtype) -> "LazyLogits":
+    def create(cls, source: Source, compute: Callable[[], Tensor]) -> "LazyLogits":
         with torch.enable_grad():
-            lazy = source.placeholder(shape, dtype)
+            lazy = source.placeholder()
         lazy.source, lazy._compute, lazy._value = source, compute, None
         return lazy
 
@@ -102,10 +115,19 @@ class LazyLogits(Tensor):
         if func in _RESHAPES:
             result = func(torch.empty(self.shape, dtype=self.dtype, device="meta"), *args, **kwargs)
             if result.shape[-1] == self.shape[-1] and result.dtype == self.dtype:
-                shaped = self.create(self.source, lambda: self.value().reshape(result.shape), result.shape, self.dtype)
-                shaped._sent_to = self._sent_to
-                return shaped
+                return self._followed_by(lambda logits: logits.reshape(result.shape), shape=result.shape)
+        if not kwargs and (transform := _extended(self._transform, func, args)) is not None:
+            transformed = self._followed_by(lambda logits: func(logits, *args))
+            transformed._transform = transform
+            return transformed
         return None
+
+    def _followed_by(self, step: Callable[[Tensor], Tensor], shape: Any = None, dtype: Any = None) -> "LazyLogits":
+        """Return `step(self)` as lazy logits."""
+        lazy = _Step.apply(self, step, shape or self.shape, dtype or self.dtype)
+        lazy.source, lazy._compute, lazy._value = self.source, lambda: step(self.value()), None
+        lazy._transform, lazy._sent_to = self._transform, self._sent_to
+        return lazy
 
     def _converted(self, device: torch.device, dtype: torch.dtype) -> Tensor | None:
         """Serve `.to(device, dtype)`, which a device map's hooks call on every output."""
@@ -114,7 +136,7 @@ class LazyLogits(Tensor):
         if (device, dtype) == (self.device, self.dtype):
             return self
         # The placeholder stays where the head is. The loss is taken there, and only it moves.
-        converted = self.create(self.source, lambda: self.value().to(device, dtype), self.shape, dtype)
+        converted = self._followed_by(lambda logits: logits.to(device, dtype), dtype=dtype)
         converted._sent_to = device
         return converted
 
@@ -127,10 +149,38 @@ class LazyLogits(Tensor):
         if target.shape != self.shape[:1] or target.dtype != torch.long:
             return None
         source, target = self.source, target.to(self.source.hidden.device)
-        loss = -label_log_probs(source.hidden, target, source.head, ignore_index, summed=True).of_labels
+        head = source.head._replace(transform=self._transform)
+        loss = -label_log_probs(source.hidden, target, head, ignore_index, summed=True).of_labels
         if reduction == "mean":
             loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
         return loss.to(self.device, loss.dtype if torch.is_autocast_enabled(loss.device.type) else self.dtype)
+
+
+class _Step(torch.autograd.Function):
+    """Ties a step on lazy logits into the graph. Its backward pass runs only if code in C++ has read the result."""
+
+    @staticmethod
+    def forward(ctx: Any, earlier: LazyLogits, step: Any, shape: Any, dtype: torch.dtype) -> Tensor:
+        ctx.earlier, ctx.step = earlier, step
+        return make_wrapper(LazyLogits, shape, dtype=dtype, device=earlier.source.hidden.device)
+
+    @staticmethod
+    def backward(ctx: Any, deltas: Tensor) -> tuple[Tensor, None, None, None]:
+        with torch.enable_grad():
+            outputs = ctx.step(inputs := ctx.earlier.value().detach().requires_grad_())
+        (gradient,) = torch.autograd.grad(outputs, inputs, deltas.to(outputs.device))
+        return gradient.to(deltas.device), None, None, None
+
+
+def _extended(transform: Transform, func: Any, args: Any) -> Transform | None:
+    """Return `transform` followed by `func(logits, *args)`, or None if a `Transform` cannot do that."""
+    if func in _TANH:
+        return transform.tanh()
+    if len(args) != 1 or not isinstance(number := args[0], int | float) or not number:
+        return None
+    if func in _MULTIPLICATIONS:
+        return transform.times(number)
+    return transform.times(1 / number) if func in _DIVISIONS else None
 
 
 def _warn_once(logits: LazyLogits, reader: Any) -> None:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from flora_hf.compat.tensors import FakeTensor, only_memory_counts
+from flora_hf.lean.transform import Transform, times_slope_
 from flora_hf.optim.layout import add_product_, sum_dtype
 
 # Each chunk reads all of the head, so small chunks are bound by memory traffic.
@@ -39,17 +40,13 @@ def dense_gradient(weight: Tensor) -> HeadGradient:
 
 
 class Head(NamedTuple):
-    """An output head that multiplies in `dtype`.
-
-    `transform` changes each logit, as a temperature or a cap does. It may overwrite its input, and returns the new
-    logits and their derivatives.
-    """
+    """An output head that multiplies in `dtype`. `transform` then changes each logit, as a scale or a cap does."""
 
     weight: Tensor
     bias: Tensor | None
     dtype: torch.dtype
     gradient: HeadGradient
-    transform: Callable[[Tensor], tuple[Tensor, Tensor | float]] | None = None
+    transform: Transform = Transform()
 
     def cast(self) -> "Head":
         """The same head with its weights in `dtype`."""
@@ -61,7 +58,10 @@ class Head(NamedTuple):
         return nn.functional.linear(tokens.to(self.dtype), self.weight, self.bias).to(sum_dtype(self.weight))
 
     def logits(self, tokens: Tensor) -> Tensor:
-        return self.linear(tokens) if self.transform is None else self.transform(self.linear(tokens))[0]
+        return self.transform.apply_(self.linear(tokens))
+
+    def logits_and_slope(self, tokens: Tensor) -> tuple[Tensor, Tensor | float]:
+        return self.transform.apply_with_slope_(self.linear(tokens))
 
 
 class LogProbs(NamedTuple):
@@ -90,7 +90,7 @@ def label_log_probs(
     """
     if not isinstance(head, Head):
         result = LogProbs(_log_probs(head, hidden.flatten(0, -2), labels, _counted_rows(labels, ignore_index)))
-    elif summed and head.transform is None and known is None:
+    elif summed and known is None:
         return LogProbs(_Summed.apply(hidden, head.weight, head.bias, labels, ignore_index, head))
     else:
         result = LogProbs(*_PerToken.apply(hidden, head.weight, head.bias, labels, ignore_index, head, known))
@@ -176,7 +176,7 @@ class _PerToken(torch.autograd.Function):
 
 def _logit_gradients(head: Head, tokens: Tensor, labels: Tensor, of_label: Any, of_entropy: Any) -> Tensor:
     """Given the gradients of log p[label] and of the entropy H, whose derivatives are onehot − p and −p (log p + H)."""
-    logits, slope = (head.linear(tokens), 1.0) if head.transform is None else head.transform(head.linear(tokens))
+    logits, slope = head.logits_and_slope(tokens)
     logs = logits.log_softmax(1)
     deltas = torch.exp(logs, out=logits)
     of_label = torch.zeros_like(logs[:, :1]) if of_label is None else of_label.to(logs.dtype)
@@ -186,7 +186,7 @@ def _logit_gradients(head: Head, tokens: Tensor, labels: Tensor, of_label: Any, 
         entropy = -torch.linalg.vecdot(deltas, logs).unsqueeze(1)
         deltas.mul_(logs.add_(entropy).mul_(-of_entropy).sub_(of_label))
     # The label's entry is minus the sum of the others. Written so, it keeps its digits where p is nearly 1.
-    return deltas.scatter_(1, labels, 0.0).scatter_(1, labels, -deltas.sum(1, keepdim=True)).mul_(slope)
+    return times_slope_(deltas.scatter_(1, labels, 0.0).scatter_(1, labels, -deltas.sum(1, keepdim=True)), slope)
 
 
 def _chunks(values: Tensor, width: int) -> tuple[Tensor, ...]:
@@ -217,10 +217,11 @@ def _sum_and_gradients(
     product = result.new_zeros(len(matrix), projected.shape[1]) if multiplies_out else None
     factors: list[Tensor] = []
     for chunk in _rounds(chunks, tokens) if multiplies_out else chunks:
-        deltas, targets = head.logits(tokens[chunk]), labels[chunk].unsqueeze(1)
+        (deltas, slope), targets = head.logits_and_slope(tokens[chunk]), labels[chunk].unsqueeze(1)
         chosen = torch.log_softmax(deltas, 1, out=deltas).gather(1, targets)
         result += chosen.sum()
-        deltas.exp_().scatter_(1, targets, chosen.expm1_())
+        times_slope_(deltas.exp_().scatter_(1, targets, chosen.expm1_()), slope)
+        del slope
         if bias_gradient is not None:
             bias_gradient += deltas.sum(0)
         deltas = deltas.to(matrix.dtype)
@@ -286,11 +287,14 @@ def _late_gradients(head: Head, total: Tensor | None, scale: Tensor, *saved: Ten
         for start in _rounds(range(0, len(weight), width), tokens):
             words = slice(start, start + width)
             block = head._replace(weight=weight[words], bias=None if bias is None else bias[words]).cast()
-            deltas = block.logits(inputs).sub_(normaliser).exp_()
+            deltas, slope = block.logits_and_slope(inputs)
+            deltas.sub_(normaliser).exp_()
             # The label's own entry comes from the forward pass: near 1, a logit rounded otherwise would ruin it.
             local = targets - start
             places = local.clamp(0, deltas.shape[1] - 1)
             deltas.scatter_(1, places, torch.where(places == local, own, deltas.gather(1, places))).mul_(scale)
+            times_slope_(deltas, slope)
+            del slope
             if bias_gradient is not None:
                 bias_gradient[words] += deltas.sum(0)
             deltas = deltas.to(dtype)

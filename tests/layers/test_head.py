@@ -114,8 +114,25 @@ def test_chunked_loss_under_autocast():
     )
 
 
+TRANSFORMS = {
+    "scaled": lambda logits: 0.3 * logits * -2,
+    "capped": lambda logits: torch.tanh(logits / 0.7) * 0.7,
+    "capped twice": lambda logits: (logits.tanh() * 3).contiguous().tanh(),
+}
+
+
+@pytest.mark.parametrize("transform", TRANSFORMS)
+@pytest.mark.parametrize(("rank", "most_kept"), [(2, 2**29), ("full", 2**29), (2, -1)])
+def test_the_loss_stays_chunked_when_the_logits_are_scaled_or_capped(transform, rank, most_kept, monkeypatch):
+    monkeypatch.setattr(chunked_loss, "MOST_KEPT_BYTES", most_kept)
+    target = torch.tensor([3, -100, 0, 16, 5, 5])
+    assert not compare(lambda logits: cross_entropy(TRANSFORMS[transform](logits).view(-1, 17), target), rank=rank)
+
+
 READERS = {
-    "soft cap": lambda logits, target: cross_entropy((logits / 3).tanh().view(-1, 17), target),
+    "square": lambda logits, target: cross_entropy((logits / 3).square().view(-1, 17), target),
+    "scale for each word": lambda logits, target: cross_entropy(logits.view(-1, 17) * torch.arange(17), target),
+    "capped for a custom function": lambda logits, target: Doubled.apply((logits / 3).tanh())[0, 1, 2],
     "smoothing": lambda logits, target: cross_entropy(logits.view(-1, 17), target, label_smoothing=0.1),
     "class weights": lambda logits, target: cross_entropy(logits.view(-1, 17), target, torch.arange(17.0).double()),
     "per token": lambda logits, target: cross_entropy(logits.view(-1, 17), target, reduction="none").max(),
@@ -151,7 +168,7 @@ def test_the_stock_trainer_never_makes_whole_logits(name, options, chunked, tmp_
     assert [isinstance(logits, LazyLogits) and not logits.source.was_read for logits in seen] == [chunked] * 2
 
 
-@pytest.mark.parametrize("reader", ["plain", "custom function", "soft cap"])
+@pytest.mark.parametrize("reader", ["plain", "custom function", "square"])
 def test_a_hook_on_the_heads_weight_edits_its_gradient_and_keeps_the_chunked_loss(reader):
     loss_of = READERS.get(reader, lambda logits, target: cross_entropy(logits.view(-1, 17), target))
     mask = torch.arange(17).unsqueeze(1) % 2

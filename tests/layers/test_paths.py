@@ -58,7 +58,7 @@ class OwnLoss(hf.Trainer):
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
-        ("gemma2", {}, "reads the logits, with `div`"),
+        ("bart", {}, "reads the logits, with `add`"),
         ("llama", {"kind": OwnLoss}, "OwnLoss.compute_loss may read the logits"),
         ("llama", {"label_smoothing_factor": 0.1}, "label smoothing"),
     ],
