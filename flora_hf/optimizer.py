@@ -17,7 +17,7 @@ from flora_hf.layers.sketched_model import SketchedModel, weakly
 from flora_hf.optim import figures
 from flora_hf.optim.record import RECORD
 from flora_hf.optim.sketch import Sketch
-from flora_hf.optim.state import make_record, read_state
+from flora_hf.optim.state import make_record, read_state, transposed_stacks
 from flora_hf.optim.update import GroupOptions, prepare
 from flora_hf.optim.vectors import update_vectors
 from flora_hf.placement import ddp, fsdp
@@ -134,6 +134,8 @@ class Flora(torch.optim.Optimizer):
         return state_dict
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._current_sketches()
+        self._sketched.transpose_stacks(transposed_stacks(state_dict))
         sketches = self._current_sketches()
         progress, rule, states = read_state(state_dict, self.config, sketches)
         groups = [{key: value for key, value in group.items() if key != RECORD} for group in state_dict["param_groups"]]

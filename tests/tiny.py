@@ -43,6 +43,33 @@ ARCHITECTURES = {
         **_BART, "num_mel_bins": 8, "max_source_positions": 6, "max_target_positions": 32,
     }),
 }  # fmt: skip
+_EXPERTS = {**_DECODER, "num_experts_per_tok": 2}
+_DELTA_RULE = {
+    "layer_types": ["linear_attention", "full_attention"], "head_dim": 16, "linear_key_head_dim": 8,
+    "linear_value_head_dim": 8, "linear_num_key_heads": 1, "linear_num_value_heads": 2,
+}  # fmt: skip
+# Causal models with capped or scaled logits, experts, sinks or recurrent layers.
+FAMILIES = {
+    "gemma2": {**_DECODER, "final_logit_softcapping": 0.2, "sliding_window": 4, "attn_implementation": "eager"},
+    "granite": {**_DECODER, "logits_scaling": 0.25},
+    "cohere": {**_DECODER, "logit_scale": 3.0, "eos_token_id": 2},
+    "qwen3_moe": {**_EXPERTS, "num_experts": 4, "moe_intermediate_size": 8},
+    "gpt_oss": {**_EXPERTS, "num_local_experts": 4, "sliding_window": 3},
+    "llama4_text": {**_EXPERTS, "num_local_experts": 4, "intermediate_size_mlp": 40, "intermediate_size": 8},
+    "qwen3_5_text": {**_DECODER, **_DELTA_RULE},
+    "lfm2": {**_DECODER, "layer_types": ["conv", "full_attention"], "block_multiple_of": 8},
+    "nemotron_h": {
+        **_EXPERTS, "layers_block_type": ["mamba", "moe", "attention"], "num_hidden_layers": 3, "mamba_num_heads": 4,
+        "mamba_head_dim": 8, "ssm_state_size": 8, "n_groups": 2, "chunk_size": 2, "n_routed_experts": 4,
+        "moe_intermediate_size": 16, "moe_shared_expert_intermediate_size": 16,
+    },
+}  # fmt: skip
+
+
+def build_family(name, dtype=torch.float32, **overrides):
+    torch.manual_seed(0)
+    config = hf.AutoConfig.for_model(name, **{**FAMILIES[name], "initializer_range": 0.1, **overrides})
+    return hf.AutoModelForCausalLM.from_config(config).to(dtype).train()
 
 
 def build(name="llama", dtype=torch.float32, seed=0, **overrides):

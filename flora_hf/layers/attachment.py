@@ -14,6 +14,7 @@ from flora_hf.compat.trl import intercepting_log_probs
 from flora_hf.layers import trl_head
 from flora_hf.layers.conv1d import FusedConv1D
 from flora_hf.layers.embedding import FusedEmbedding
+from flora_hf.layers.experts import FusedExperts
 from flora_hf.layers.fused import FusedLayer
 from flora_hf.layers.head import FusedHead
 from flora_hf.layers.linear import FusedLinear
@@ -79,8 +80,9 @@ class Attachment:
                 )
                 self.undo.callback(hook.remove)
         heads = output_heads(model)
-        for module in model.modules():
-            if fuse and (own := sketches.get(own_weight(module))):
+        for module in model.modules() if fuse else ():
+            self._fuse_experts(module)
+            if (own := sketches.get(own_weight(module))) and _multiplies_plainly(own.weight):
                 self._fuse(module, own, (FusedHead, *FUSED_LAYERS) if module in heads else FUSED_LAYERS)
 
     @property
@@ -100,8 +102,6 @@ class Attachment:
                     weight.grad = None
 
     def _fuse(self, module: nn.Module, sketch: Sketch, kinds: tuple[type[FusedLayer], ...]) -> None:
-        if type(sketch.weight) is not nn.Parameter and not isinstance(sketch.weight, FakeTensor | StandIn):
-            return  # a subclass may multiply in its own way
         for kind in kinds:
             if kind.covers(module) and kind.layout is sketch.spec.layout and sketch.weight.ndim == 2:
                 layer = kind(module, sketch, self._projector)
@@ -112,9 +112,21 @@ class Attachment:
                     self.undo.enter_context(intercepting_log_probs(partial(self._serve_trl, layer)))
                 return
 
+    def _fuse_experts(self, module: nn.Module) -> None:
+        own = [self.sketches[weight] for weight in module.parameters(recurse=False) if weight in self.sketches]
+        stacks = [sketch for sketch in own if sketch.spec.is_per_expert and sketch.weight.ndim == 3]
+        if stacks and all(_multiplies_plainly(sketch.weight) for sketch in stacks):
+            self.undo.callback(FusedExperts(module, stacks).remove)
+            self.paths.has_fused_layer.update(stacks)
+
     def _serve_trl(self, head: FusedHead, original: Callable[..., Any], given: dict[str, Any]) -> Any:
         self.serves_trl |= given.get("weight") is head.sketch.weight
         return trl_head.log_probs(head, original, given)
+
+
+def _multiplies_plainly(weight: Tensor) -> bool:
+    """A subclass may multiply in its own way."""
+    return type(weight) is nn.Parameter or isinstance(weight, FakeTensor | StandIn)
 
 
 def _fallback(paths: Paths, sketch: Sketch, on_complete: Callable[[Sketch], None], weight: Tensor) -> None:

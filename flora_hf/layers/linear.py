@@ -40,13 +40,14 @@ def save_for_linear_backward(ctx: Any, inputs: Tensor, weight: Tensor, layer: Fu
     """Save what `linear_backward` needs: the projected input x Aᵀ, and the weight."""
     ctx.sketch = layer.sketch
     if current_pass() is Pass.FIRST:  # a checkpoint's first pass keeps only shapes and dtypes
-        projected = _without_values(inputs, layer.sketch.projection.rank, dtype)
+        projected = without_values(inputs, layer.sketch.projection.rank, dtype)
     else:
         projected = layer.projector(inputs, layer.sketch, dtype).to(dtype)
     ctx.save_for_backward(projected, weight)
 
 
-def _without_values(inputs: Tensor, width: int, dtype: torch.dtype) -> Tensor:
+def without_values(inputs: Tensor, width: int, dtype: torch.dtype) -> Tensor:
+    """Return a tensor of `width` entries for each token of `inputs`, which takes no memory."""
     shape = (*inputs.shape[:-1], width)
     return inputs.new_empty_strided(shape, (0,) * len(shape), dtype=dtype)
 
@@ -77,7 +78,7 @@ class _Linear(torch.autograd.Function):
         save_for_linear_backward(ctx, inputs, weight, layer, dtype)
         if multiplies:
             return _multiply(layer, inputs, weight, bias)
-        return _without_values(inputs, len(layer.layout.matrix(weight)), dtype)
+        return without_values(inputs, len(layer.layout.matrix(weight)), dtype)
 
     @staticmethod
     def backward(ctx: Any, output_gradients: Tensor) -> tuple[Tensor | None, ...]:

@@ -6,7 +6,8 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 
 import torch
-from torch import nn
+from torch import Tensor, nn
+from torch.distributed.tensor import DTensor
 from transformers.pytorch_utils import Conv1D
 
 from flora_hf.compat.modules import plain_name
@@ -29,8 +30,13 @@ def output_heads(model: nn.Module) -> set[nn.Module]:
     return {head for head in heads if isinstance(head, nn.Module)}
 
 
-def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraConfig) -> dict[nn.Parameter, Spec]:
-    """Return how to compress each of `weights`, after checking that FLORA can train it."""
+def select(
+    model: nn.Module, weights: Collection[nn.Parameter], config: FloraConfig, transposed: Collection[str] | None = None
+) -> dict[nn.Parameter, Spec]:
+    """Return how to compress each of `weights`, after checking that FLORA can train it.
+
+    `transposed` names the stacked experts whose rows are projected, if a loaded state has settled that.
+    """
     uses: dict[nn.Parameter, Uses] = defaultdict(list)
     for path, module in model.named_modules(prefix="", remove_duplicate=False):
         for name, weight in module.named_parameters(path, recurse=False, remove_duplicate=False):
@@ -49,7 +55,8 @@ def select(model: nn.Module, weights: Collection[nn.Parameter], config: FloraCon
     candidates = {weight: found for weight, found in matrices.items() if config.embeddings or weight not in embeddings}
     chosen = _targeted(candidates, config.target_modules) | (embeddings if config.embeddings else set())
     return {
-        weight: _spec(weight, *uses[weight][0], config, weight in chosen, weight in embeddings) for weight in weights
+        weight: _spec(weight, *uses[weight][0], config, weight in chosen, weight in embeddings, transposed)
+        for weight in weights
     }
 
 
@@ -98,7 +105,13 @@ def _matches(target: str, name: str, module: nn.Module) -> bool:
 
 
 def _spec(
-    weight: nn.Parameter, name: str, module: nn.Module, config: FloraConfig, chosen: bool, is_embedding: bool
+    weight: nn.Parameter,
+    name: str,
+    module: nn.Module,
+    config: FloraConfig,
+    chosen: bool,
+    is_embedding: bool,
+    transposed: Collection[str] | None,
 ) -> Spec:
     layout = Layout.TRANSPOSED if isinstance(module, Conv1D) and weight.ndim == 2 else Layout.PLAIN
     if chosen and isinstance(module, _CONVOLUTIONS) and weight.is_contiguous():
@@ -113,6 +126,25 @@ def _spec(
     momentum_rank = None if config.beta1 is None else effective(config.momentum_rank or config.rank)
     if layout is Layout.FLATTENED and rank is None and momentum_rank is None:
         layout, sides = Layout.PLAIN, weight.shape  # factor it as transformers' Adafactor does
+    if _is_stack(weight, module) and (rank or momentum_rank) and _projects_rows(weight, name, transposed):
+        layout, sides = Layout.TRANSPOSED, sides[::-1]
     # Layers with one parent, such as query, key and value, share a projection, and so their projected input.
     family = name.rpartition(".")[0].rpartition(".")[0]
-    return Spec(name, layout, sides[-1] if sides else 1, rank, momentum_rank, family, is_embedding)
+    stacks = [other for other in module.parameters(recurse=False) if _is_stack(other, module)]
+    is_per_expert = weight.ndim >= 2 and any(len(stack) == len(weight) for stack in stacks)
+    return Spec(name, layout, sides[-1] if sides else 1, rank, momentum_rank, family, is_embedding, is_per_expert)
+
+
+def _is_stack(weight: Tensor, module: nn.Module) -> bool:
+    """Whether this is a matrix for each of several experts."""
+    return weight.ndim == 3 and min(weight.shape) > 1 and not isinstance(module, _CONVOLUTIONS)
+
+
+def _projects_rows(stack: Tensor, name: str, transposed: Collection[str] | None) -> bool:
+    """Experts are narrow, so their longer side is projected, which leaves the smaller sketch.
+
+    Under FSDP2 it is always the last axis, because a sharded checkpoint only loads into state of its own shapes.
+    """
+    if transposed is not None:
+        return name in transposed
+    return stack.shape[1] > stack.shape[2] and not isinstance(stack, DTensor)

@@ -18,7 +18,7 @@ from flora_hf.messages import logger
 from flora_hf.optim import figures
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.sketch import Sketch, Spec
-from flora_hf.optim.state import Progress
+from flora_hf.optim.state import Progress, is_transposed_stack
 from flora_hf.placement import ddp, fsdp
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.sketch import OffloadedSketch
@@ -41,6 +41,7 @@ class SketchedModel:
         self.draws = Draws(config, self.rule, self.progress.seed, 0)
         self.sketches: dict[Tensor, Sketch] = {}
         self._signature: dict[Tensor, tuple[Any, ...]] = {}
+        self._transposed: set[str] | None = None
         self._attachment: Attachment | None = None
         self._wrappers: weakref.WeakSet[DistributedDataParallel] = weakref.WeakSet()
         self._defers_logits = bool(config.chunked_loss)
@@ -58,7 +59,7 @@ class SketchedModel:
         fsdp.reshard(self.model)
         fsdp.check_supported(self.model)
         with offload.streaming_weights(self.model):
-            specs = select(self.model, weights, self.config)
+            specs = select(self.model, weights, self.config, self._transposed)
         self.sketches = {weight: _sketch(weight, spec) for weight, spec in specs.items()}
         self._signature = dict(signature.items())
         if groups := fsdp.process_groups(self.model.parameters()):
@@ -68,6 +69,13 @@ class SketchedModel:
             self._attachment.remove()
             self.attach()
         return [weight for weight in weights if weight in before and before[weight][0] != weight.shape]
+
+    def transpose_stacks(self, names: set[str]) -> None:
+        """Project the rows of just these stacked experts, as a loaded state did."""
+        self._transposed = names
+        if names != {sketch.spec.name for sketch in self.sketches.values() if is_transposed_stack(sketch)}:
+            self._signature = {}
+            self.follow(list(self.sketches))
 
     def attach(self) -> None:
         if self.is_attached:

@@ -60,7 +60,7 @@ def factored_step(matrix: Matrix) -> Step:
     row_scale /= _excess(norms, shard)
 
     def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
-        projection.add_expanded_(target, direction[chunk] * (row_scale[chunk] * scale), column_scale)
+        projection.add_expanded_(target, direction[chunk] * (row_scale[chunk] * scale), column_scale[chunk[0]])
 
     return step
 

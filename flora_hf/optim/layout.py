@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from enum import Enum, auto
+from itertools import islice
 from types import EllipsisType
 
 import torch
@@ -13,14 +14,14 @@ from flora_hf.compat.tensors import only_memory_counts
 # The size of a temporary tensor: small compared with any model worth compressing, yet enough to keep a GPU busy.
 CHUNK_ENTRIES = 2**21
 
-Chunk = tuple[EllipsisType, slice, slice]
+Chunk = tuple[EllipsisType | slice, slice, slice]  # of the stacked matrices, the rows and the columns
 
 
 class Layout(Enum):
-    """How a weight orders its axes. The projection always compresses the side of the inputs."""
+    """Which axis of a weight is projected: that of a layer's inputs, and the longer side of stacked experts."""
 
-    PLAIN = auto()  # (..., outputs, inputs): nn.Linear, nn.Embedding, stacked experts
-    TRANSPOSED = auto()  # (inputs, outputs): GPT-2's Conv1D
+    PLAIN = auto()  # the last: nn.Linear, nn.Embedding
+    TRANSPOSED = auto()  # the one before: GPT-2's Conv1D, which is (inputs, outputs)
     FLATTENED = auto()  # (outputs, channels, *kernel): convolutions
 
     def matrix(self, tensor: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ class Layout(Enum):
         if rank is None:
             return shape
         if self is Layout.TRANSPOSED:
-            return torch.Size((rank, shape[1]))
+            return torch.Size((*shape[:-2], rank, shape[-1]))
         return torch.Size((shape[0], rank) if self is Layout.FLATTENED else (*shape[:-1], rank))
 
 
@@ -59,8 +60,24 @@ def row_chunks(matrix: Tensor, width: int | None = None, growth: float = 1) -> I
 
 def wide_chunks(matrix: Tensor, width: int | None = None) -> Iterator[Chunk]:
     """Yield larger chunks for the update, when the activations are freed. Wider models get larger ones, not more."""
+    return row_chunks(matrix, width, _growth(matrix, width))
+
+
+def weight_chunks(matrix: Tensor) -> Iterator[Chunk]:
+    """Yield `wide_chunks` for changing a weight. A stack is cut between its matrices, whose entries lie together."""
+    if matrix.ndim != 3 or not matrix.numel():
+        return wide_chunks(matrix)
+    step = max(1, int(_growth(matrix) * CHUNK_ENTRIES) // matrix.shape[1:].numel())
+    parts = [rows for _, rows, _ in wide_chunks(matrix[0])]
+    chunks = (
+        (slice(first, first + step), rows, slice(None)) for first in range(0, len(matrix), step) for rows in parts
+    )
+    return islice(chunks, 2 if only_memory_counts(matrix) else None)
+
+
+def _growth(matrix: Tensor, width: int | None = None) -> float:
     side = min(matrix.shape[-2], width or matrix.shape[-1])
-    return row_chunks(matrix, width, growth=min(max(1, 2 * side**2 / CHUNK_ENTRIES), 8))
+    return min(max(1, 2 * side**2 / CHUNK_ENTRIES), 8)
 
 
 def add_product_(total: Tensor, left: Tensor, right: Tensor) -> None:

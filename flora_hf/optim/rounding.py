@@ -38,8 +38,8 @@ def round_into_(target: Tensor, exact: Tensor, row_noise: Tensor, column_noise: 
 
     This overwrites `exact`.
     """
-    if exact.ndim == 2 and exact.stride(0) < exact.stride(1):  # so that the noise is laid out as the weight is
-        target, exact, row_noise, column_noise = target.T, exact.T, column_noise.unsqueeze(-1), row_noise.T
+    if exact.ndim >= 2 and exact.stride(-2) < exact.stride(-1):  # so that the noise is laid out as the weight is
+        target, exact, row_noise, column_noise = target.mT, exact.mT, column_noise.unsqueeze(-1), row_noise.mT
     dropped = (1 << _DROPPED_BITS[target.dtype]) - 1
     exact.view(torch.int32).add_((row_noise + column_noise).bitwise_and_(dropped)).bitwise_and_(~dropped)
     target.copy_(exact)

@@ -51,6 +51,7 @@ class Spec:
     momentum_rank: int | None  # None if there is no momentum, or it is not compressed
     family: str  # the parent of the weight's layer. Weights of one family and width share their projections
     is_embedding: bool  # or an output head
+    is_per_expert: bool = False  # its first axis counts experts, each of which has a matrix or a bias in it
 
     @property
     def shares_projection(self) -> bool:

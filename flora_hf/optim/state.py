@@ -9,7 +9,8 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from flora_hf.config import UPDATE_RULES, FloraConfig
-from flora_hf.optim.record import FORMAT_VERSION, read_record
+from flora_hf.optim.layout import Layout
+from flora_hf.optim.record import FORMAT_VERSION, TRANSPOSED, read_record
 from flora_hf.optim.rule import rule_of
 from flora_hf.optim.sketch import Sketch, State
 
@@ -32,6 +33,16 @@ def make_record(config: FloraConfig, rule: str, progress: Progress, sketches: Se
     weights = [f"{_describe(sketch)}: {rule_of(sketch.spec, config, rule)}" for sketch in sketches]
     counts = {"seed": progress.seed, "windows": progress.steps, "skipped": progress.skipped}
     return {"format_version": FORMAT_VERSION, "options": _options(config), **counts, "weights": weights}
+
+
+def transposed_stacks(state_dict: Mapping[str, Any]) -> set[str]:
+    """The names of the stacked experts whose state is that of their transposes. A resumed run keeps them so."""
+    weights = (entry.rpartition(": ")[0] for entry in read_record(state_dict)["weights"])
+    return {weight.rpartition(" (")[0] for weight in weights if weight.endswith(TRANSPOSED)}
+
+
+def is_transposed_stack(sketch: Sketch) -> bool:
+    return sketch.spec.is_per_expert and sketch.spec.layout is Layout.TRANSPOSED
 
 
 def read_state(
@@ -72,7 +83,7 @@ def _check_weights(saved: list[str], current: list[str]) -> None:
 
 
 def _describe(sketch: Sketch) -> str:
-    return f"{sketch.spec.name} {tuple(sketch.weight.shape)}"
+    return f"{sketch.spec.name} {tuple(sketch.weight.shape)}{TRANSPOSED * is_transposed_stack(sketch)}"
 
 
 def _options(config: FloraConfig) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from torch import Tensor
 from flora_hf.config import FloraConfig
 from flora_hf.optim import adafactor, momentum, rule
 from flora_hf.optim.draws import Draws
-from flora_hf.optim.layout import sum_dtype, wide_chunks
+from flora_hf.optim.layout import sum_dtype, weight_chunks
 from flora_hf.optim.rounding import round_into_, rounding_noise
 from flora_hf.optim.sketch import Sketch, State
 
@@ -43,6 +43,7 @@ class WeightUpdate(NamedTuple):
     group: GroupOptions
     scale_parameter: bool
     rounding_key: str
+    is_used: Tensor | None  # (..., rows, 1): false for the experts that must not move
 
     def apply(self) -> None:
         shard, (lr, decay) = self.sketch.shard, self.group
@@ -53,11 +54,12 @@ class WeightUpdate(NamedTuple):
             if is_rounded := weight.dtype != dtype:
                 row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
                 row_noise = shard.part(row_noise)
-            for chunk in wide_chunks(weight):
+            for chunk in weight_chunks(weight):
                 exact = weight[chunk].to(dtype)
+                own_lr = lr if self.is_used is None else self.is_used[chunk].to(dtype) * lr
                 if decay:
-                    exact.mul_(1 - lr * decay)
-                self.step(exact, chunk, -lr)
+                    exact.mul_(1 - own_lr * decay)
+                self.step(exact, chunk, -own_lr)
                 if is_rounded:
                     round_into_(weight[chunk], exact, row_noise[chunk], column_noise)
                 del exact
@@ -76,6 +78,7 @@ def prepare(
 
     `valid` is 1, or 0 to skip the update. As a tensor, it lets the caller skip without synchronizing with the GPU.
     """
+    is_used: dict[Sketch, Tensor] = {}
 
     def steps(batch: list[Sketch]) -> dict[Sketch, rule.Step]:
         with ExitStack() as stack:
@@ -86,6 +89,8 @@ def prepare(
                     sketch.open()  # makes an embedding's `Rows` dense, since momentum changes every row
                 gradient = stack.enter_context(sketch.estimate(state))
                 direction = gradient.values
+                if sketch.spec.is_per_expert and (group.weight_decay or config.beta1 is not None):
+                    is_used[sketch] = _used_experts(direction)
                 if config.beta1 is not None:
                     # Second moments come from the projected gradient: M A has noise in columns where G is always zero.
                     share = (1 - config.beta1) * valid
@@ -100,7 +105,13 @@ def prepare(
         ready = {sketch: step for batch in batches for sketch, step in steps(batch).items()}
         for sketch in segment:
             step = ready.pop(sketch, None) or steps([sketch])[sketch]
-            yield WeightUpdate(sketch, step, group, config.scale_parameter, draws.rounding_key(sketch.spec))
+            key = draws.rounding_key(sketch.spec)
+            yield WeightUpdate(sketch, step, group, config.scale_parameter, key, is_used.pop(sketch, None))
+
+
+def _used_experts(gradient: Tensor) -> Tensor:
+    """An expert that saw no token has a gradient of zero, and only weight decay or momentum could still move it."""
+    return gradient.any(tuple(range(1, gradient.ndim)), keepdim=True).expand(*gradient.shape[:-1], 1)
 
 
 def _segments(

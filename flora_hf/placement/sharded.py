@@ -17,7 +17,7 @@ from flora_hf.optim.sketch import Estimate, Sketch, Spec, State
 
 def sharded_sketch(weight: DTensor, spec: Spec) -> "ShardedSketch":
     axes = {placement.dim for placement in weight.placements if isinstance(placement, distributed.Shard)}
-    by_rows = axes <= {0} and spec.layout is not Layout.TRANSPOSED
+    by_rows = axes <= {0} and (spec.layout is not Layout.TRANSPOSED or weight.ndim > 2)
     return (ShardedByRows if by_rows else ShardedByColumns)(weight, spec)
 
 
