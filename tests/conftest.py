@@ -14,6 +14,7 @@ from hypothesis import settings
 import flora_hf  # noqa: F401
 from flora_hf.app.cli.main import main
 from flora_hf.app.studies import job
+from flora_hf.lean import eager_attention, recurrent
 from tests import toy_chat, toy_recipe
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -70,6 +71,14 @@ def gpt2_recipe(tmp_path_factory):
 @pytest.fixture(scope="session")
 def chat_model(tmp_path_factory):
     return toy_chat.save_model(tmp_path_factory.mktemp("chat"))
+
+
+@pytest.fixture
+def small_pieces(monkeypatch):
+    """Cut even a tiny row into several blocks of queries, and into several segments of a scan."""
+    for name, value in {"FEWEST_KEYS": 0, "BLOCK_SCORES": 0, "FEWEST_BLOCK_QUERIES": 4}.items():
+        monkeypatch.setattr(eager_attention, name, value)
+    monkeypatch.setattr(recurrent, "SEGMENT_TOKENS", 4)
 
 
 @pytest.fixture

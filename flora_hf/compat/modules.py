@@ -1,6 +1,9 @@
 """What torch, transformers and accelerate keep on a module."""
 
+import inspect
 import re
+import sys
+from types import ModuleType
 from typing import Any
 
 from torch import nn
@@ -25,3 +28,21 @@ def forward_slot(module: nn.Module) -> str:
 
 def attention_implementation(module: nn.Module) -> str | None:
     return getattr(getattr(module, "config", None), "_attn_implementation", None)
+
+
+def eager_attention_file(module: nn.Module) -> ModuleType | None:
+    """The modeling file, if this layer falls back on its `eager_attention_forward` when it looks up an implementation.
+
+    Such a layer also works with the other implementations, and so does not need the attention weights.
+    """
+    forward = inspect.unwrap(type(module).forward)
+    names = getattr(getattr(forward, "__code__", None), "co_names", ())
+    is_dispatching = "eager_attention_forward" in names and "ALL_ATTENTION_FUNCTIONS" in names
+    return sys.modules.get(forward.__module__) if is_dispatching else None
+
+
+def wants_attention_weights(module: nn.Module, options: dict[str, Any]) -> bool:
+    """Whether the model's caller or a hook may read them. transformers' own hooks read them only when asked."""
+    libraries = {str(getattr(hook, "__module__", "")).partition(".")[0] for hook in module._forward_hooks.values()}
+    is_asked = options.get("output_attentions", getattr(module.config, "output_attentions", False))
+    return bool(is_asked or libraries - {"transformers"})

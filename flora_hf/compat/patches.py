@@ -8,7 +8,7 @@ import functools
 import logging
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from types import ModuleType
@@ -157,6 +157,14 @@ def call_after_kernels_change(model: Any, action: Callable[[], None], undo: Exit
         for name in ("set_use_kernels", "reset_kernels"):
             if hasattr(type(module), name) and name not in vars(module):
                 undo.enter_context(_wrap(module, name, change))
+
+
+def wrap_model_functions(file: Any, names: Iterable[str], wrapper: Function) -> ExitStack:
+    """Have a model's layers call `wrapper(original, ...)` in place of these functions of its modeling file."""
+    with ExitStack() as stack:
+        for name in names:
+            stack.enter_context(_wrap(file, name, wrapper))
+        return stack.pop_all()
 
 
 def assume_no_row_is_packed() -> ExitStack:

@@ -50,6 +50,10 @@ class LeanModule(ForwardOverride):
         """Whether `module` looks like the kind that this class replaces. The constructor then checks it."""
         return cls.covers(module)
 
+    def can_recompute(self) -> bool:
+        """`functional_call` swaps its weights in for the forward pass only, so the backward pass would find others."""
+        return all(isinstance(weight, nn.Parameter) for weight in self.module.parameters())
+
     def must_use_original(self, inputs: Any) -> bool:
         """Whether this call is compiled or transformed, or its input is anything but a plain tensor with entries."""
         if torch.compiler.is_compiling() or not self.active:

@@ -76,10 +76,11 @@ class LeanMlp(LeanModule):
 
     def _tile_count(self, inputs: Tensor) -> int:
         tokens = inputs.shape[:-1].numel()
-        if tokens <= TILE_TOKENS[0] or (inputs.shape[-2] <= LONG_ROW and not in_checkpoint()):
-            return 1
-        # `functional_call` swaps its weights in for the forward pass only, so no tile could be recomputed.
-        if not all(isinstance(weight, nn.Parameter) for weight in self.module.parameters()):
+        if (
+            tokens <= TILE_TOKENS[0]
+            or (inputs.shape[-2] <= LONG_ROW and not in_checkpoint())
+            or not self.can_recompute()
+        ):
             return 1
         return -(-tokens // min(max(inputs.shape[-1], TILE_TOKENS[0]), TILE_TOKENS[1]))
 

@@ -10,11 +10,15 @@ from flora_hf.compat.patches import call_after_kernels_change
 from flora_hf.lean.attention import LeanAttention
 from flora_hf.lean.checking import FOREIGN, LeanModule, UnsupportedModule
 from flora_hf.lean.dropout import LeanDropout, closing_dropouts
+from flora_hf.lean.eager_attention import LeanEagerAttention
 from flora_hf.lean.gelu import LeanGelu
 from flora_hf.lean.mlp import LeanMlp
 from flora_hf.lean.norm import LeanNorm
+from flora_hf.lean.recurrent import LeanGatedNorm, LeanRecurrent
 
-LEAN_LAYERS: tuple[type[LeanModule], ...] = (LeanNorm, LeanMlp, LeanGelu, LeanAttention)
+LEAN_LAYERS: tuple[type[LeanModule], ...] = (
+    LeanGatedNorm, LeanNorm, LeanRecurrent, LeanMlp, LeanGelu, LeanAttention, LeanEagerAttention,
+)  # fmt: skip
 
 
 class LeanLayers:
