@@ -1,7 +1,7 @@
 """Running a module's code apart from the model, and looking at who watches it."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import torch
 from torch import nn
@@ -13,7 +13,8 @@ def unobserved() -> Iterator[None]:
     """Real tensors on the CPU, with gradients, whatever surrounds the call. The random stream stays where it is."""
     with (
         _python_dispatch._disable_current_modes(),
-        torch.device("cpu"),
+        # The context slows every operation down, so it is only entered if need be.
+        nullcontext() if torch.empty(0).is_cpu else torch.device("cpu"),
         torch.inference_mode(False),
         torch.enable_grad(),
         torch.autocast("cpu", enabled=False),

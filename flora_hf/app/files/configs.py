@@ -1,5 +1,7 @@
 """Recipe configs, as YAML or JSON. Values stay text until the argument parser gives each its option's type."""
 
+import copy
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -50,6 +52,11 @@ def _parse(path: Path) -> dict[str, Any]:
                 break
     if max(len(text), path.stat().st_size) > MAX_CONFIG_BYTES:
         raise ValueError(f"{path} is larger than {MAX_CONFIG_BYTES // 2**10} KiB, too large for a config.")
+    return copy.deepcopy(_settings_in(text, path))
+
+
+@functools.lru_cache(maxsize=64)  # a sweep reads the same few configs for each of its runs
+def _settings_in(text: str, path: Path) -> dict[str, Any]:
     try:
         parser = _ConfigParser(path)
         settings = parser.parse_json(text) if path.suffix.lower() == ".json" else parser.parse_yaml(text)
