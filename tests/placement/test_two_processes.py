@@ -52,7 +52,9 @@ def test_any_wrapper_gives_the_result_of_one_process_and_keeps_no_dense_gradient
 @pytest.mark.parametrize("variant", worker.VARIANTS)
 def test_fsdp2_gives_the_update_of_one_process(folder, name, variant):
     model = worker.build(name)
-    norms = worker.loop(model, Flora(model, 1e-2, weight_decay=0.1, **worker.VARIANTS[variant]), range(3), [0, 1])
+    optimizer = Flora(model, 1e-2, weight_decay=0.1, **worker.VARIANTS[variant])
+    optimizer._sketched.transpose_stacks(set())  # FSDP2 projects the last axis of experts, even if it is the shorter
+    norms = worker.loop(model, optimizer, range(3), [0, 1])
     together = result(folder, f"fsdp-{name}-{variant}")
     assert_close(together["weights"], tiny.weights(model), 1e-7)
     assert together["norms"] == pytest.approx(norms, rel=1e-6)
