@@ -2,6 +2,7 @@ import gc
 import logging
 import os
 import types
+from collections import defaultdict
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tiny models gain nothing from threads, and tests run in parallel
 
@@ -14,6 +15,7 @@ from hypothesis import settings
 import flora_hf  # noqa: F401
 from flora_hf.app.cli.main import main
 from flora_hf.app.studies import job
+from flora_hf.layers import attachment
 from flora_hf.lean import eager_attention, recurrent
 from tests import toy_chat, toy_recipe
 
@@ -21,18 +23,41 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 
-@pytest.hookimpl(trylast=True)
+@pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
-    """Run the files with slow tests first, so that parallel workers finish at about the same time."""
+    """Mark cases before `-m` selects among them, and then order the files."""
+    _mark_most_cases_slow(items)
+    yield
+    # The files with slow tests run first, so that parallel workers finish at about the same time.
     slow_files = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: item.path not in slow_files)
 
 
-@pytest.fixture(scope="module", autouse=True)
-def _freeze_imports():
-    """Each Trainer's run collects garbage, which would otherwise walk all that was imported."""
+def _mark_most_cases_slow(items):
+    """A stride of seven seldom divides the length of a parameter's list, so the quick cases vary in each parameter."""
+    cases = defaultdict(list)
+    for item in items:
+        if item.get_closest_marker("mostly_slow"):
+            cases[item.function].append(item)
+    for own in cases.values():
+        for index, item in enumerate(own):
+            if index % 7:
+                item.add_marker("slow")
+
+
+@pytest.fixture(autouse=True)
+def _freeze_older_objects():
+    """Each Trainer's run collects garbage, which would otherwise walk all that was imported or cached."""
     gc.collect()
     gc.freeze()
+
+
+@pytest.fixture(autouse=True)
+def _detach_optimizers():
+    """An attached optimizer has patches outside its model too, such as the one in TRL."""
+    yield
+    for left in list(attachment._live):
+        left.discard()
 
 
 @pytest.fixture(autouse=True)

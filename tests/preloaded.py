@@ -1,5 +1,6 @@
 """The slow imports of a training run. `launch.forked` makes them once, for all the processes that it starts."""
 
+import functools
 import gc
 import importlib
 import pkgutil
@@ -19,3 +20,6 @@ for name in ("gpt2", "llama", "t5"):
     tiny.build(name)
 get_checkpoint_conversion_mapping("gpt2")  # its first call compiles a thousand regular expressions
 gc.freeze()
+# Under DDP, each optimizer also searches the frozen objects for wrappers, which takes seconds. Imports hold none, so we
+# hide that they are frozen. `placement/wrappers.py` undoes this, to test that search.
+gc.get_freeze_count = functools.wraps(gc.get_freeze_count)(lambda: 0)

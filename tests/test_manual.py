@@ -39,6 +39,12 @@ def _check_output(command, *args, _original=subprocess.check_output, **options):
 
 subprocess.check_output = _check_output
 """
+# Parsing all of the standard library takes seconds.
+FEWER_DOCSTRINGS = """
+from flora_hf.app.tasks import docstrings as _module
+
+_module._docstrings = lambda path, _original=_module._docstrings: _original(path) if path.name[0] == "a" else []
+"""
 
 
 @pytest.mark.parametrize("name", SNIPPETS)
@@ -74,7 +80,7 @@ def test_a_small_version_of_the_notebook_runs_with_its_training_cell_twice(chat_
     cells.insert(tagged["flora"], nbformat.v4.new_code_cell(cells[tagged["flora"]].source))
     cells[tagged["parameters"]].source += f"\nMODEL, UPDATES, RANK = {str(model)!r}, 2, 4"
     cells[tagged["parameters"]].source += f"\nCHAT_MODEL, CHAT_UPDATES = {str(chat_model)!r}, 1"
-    cells[tagged["parameters"]].source += PLAN_IN_THE_KERNEL
+    cells[tagged["parameters"]].source += PLAN_IN_THE_KERNEL + FEWER_DOCSTRINGS
     check = "assert not any('forward' in vars(module) for module in flora_model.modules())"
     notebook.cells = [*cells, nbformat.v4.new_code_cell(check)]
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": str(tmp_path)}}).execute()

@@ -8,7 +8,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.files.configs import load_config
-from tests import tiny
+from tests import shallow
 
 WORDS = [f"w{index}" for index in range(12)]
 
@@ -26,7 +26,7 @@ def tokenizer(name):
 def create(folder, name):
     """Return the path of a config whose task is to copy a few words."""
     dropout = {"dropout_rate": 0.05} if name == "t5" else {"resid_pdrop": 0.05}
-    tiny.build(name, eos_token_id=1, vocab_size=17, **dropout).save_pretrained(folder / "model")
+    shallow.build(name, eos_token_id=1, vocab_size=17, **dropout).save_pretrained(folder / "model")
     tokenizer(name).save_pretrained(folder / "model")
     settings = {
         "extends": "t5-small-xsum" if name == "t5" else "gpt2-iwslt", "model_name_or_path": str(folder / "model"),

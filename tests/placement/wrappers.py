@@ -1,6 +1,7 @@
 """Ways in which someone else wraps the model. On two processes, and on one that sees both halves of the data."""
 
 import gc
+from unittest import mock
 
 import torch
 from torch import nn
@@ -28,10 +29,8 @@ def flora_while_frozen(model):
     if not torch.distributed.is_initialized():
         return flora(model)
     gc.freeze()
-    try:
+    with mock.patch.object(gc, "get_freeze_count", gc.get_freeze_count.__wrapped__):  # see `tests/preloaded.py`
         return flora(model)
-    finally:
-        gc.unfreeze()
 
 
 def frozen_and_given(first, second, wrap):

@@ -48,9 +48,18 @@ def assert_has_the_keys_of(stored, today):
         assert_has_the_keys_of(stored[key], today[key])
 
 
-def test_a_reader_of_the_planners_json_finds_every_key_and_row(capsys):
-    main(["plan", "shape", "--seq-len", "32", "--device", "cpu", "--memory", "1GiB", "--json"])
-    stored, today = json.loads(Path("plan.json").read_text()), json.loads(capsys.readouterr().out)
+@pytest.fixture(scope="module")
+def plans():
+    """Today's plan for each shape. Releases that stored the same shape share one."""
+    return {}
+
+
+@pytest.mark.slow
+def test_a_reader_of_the_planners_json_finds_every_key_and_row(plans, capsys):
+    if (shape := Path("shape/config.json").read_text()) not in plans:
+        main(["plan", "shape", "--seq-len", "32", "--device", "cpu", "--memory", "1GiB", "--json"])
+        plans[shape] = json.loads(capsys.readouterr().out)
+    stored, today = json.loads(Path("plan.json").read_text()), plans[shape]
     assert_has_the_keys_of(stored, today)
     rows = {row["method"]: row for row in today["methods"]}
     for row in stored["methods"]:

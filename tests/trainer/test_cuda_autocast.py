@@ -11,7 +11,14 @@ from flora_hf import Flora
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
 from tests import tiny
 
-pytestmark = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=["bf16", "fp16"])
+DTYPES = [torch.bfloat16, torch.float16]
+OPTIONS = [{"embeddings": True}, {"projection": "gaussian"}]
+# Each architecture meets both dtypes and both options. Which of them go together alternates.
+CASES = [
+    (name, options, DTYPES[(row + column) % 2])
+    for row, name in enumerate(tiny.ARCHITECTURES)
+    for column, options in enumerate(OPTIONS)
+]
 
 
 @pytest.fixture(autouse=True, scope="module")
@@ -37,8 +44,7 @@ class Products(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", tiny.ARCHITECTURES)
-@pytest.mark.parametrize("options", [{"embeddings": True}, {"projection": "gaussian"}], ids=str)
+@pytest.mark.parametrize(("name", "options", "dtype"), CASES, ids=str)
 def test_sketches_equal_projected_gradients_and_the_products_are_in_16_bits(name, options, dtype):
     plain, model = tiny.build(name), tiny.build(name)
     optimizer = Flora(model, rank=5, chunked_loss=True, **options)
@@ -71,9 +77,15 @@ def test_sketches_equal_projected_gradients_and_the_products_are_in_16_bits(name
     ],
     ids=str,
 )
-def test_the_trainer_follows_a_run_in_fp32(name, options, dtype, tmp_path):
+def test_the_trainer_follows_a_run_in_fp32(name, options, tmp_path):
     exact = tiny.trainer(tmp_path, tiny.build(name), learning_rate=2e-3, **options)
     exact.train()
+    for dtype in DTYPES:
+        assert_follows(exact, name, options, dtype, tmp_path)
+        exact.accelerator.state._reset_state(True)
+
+
+def assert_follows(exact, name, options, dtype, tmp_path):
     run = tiny.trainer(tmp_path, tiny.build(name), learning_rate=2e-3, **options)
     # accelerate offers no fp16 on the CPU, so both precisions get by hand what it sets up for a GPU.
     run.accelerator.native_amp = True

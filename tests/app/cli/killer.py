@@ -16,7 +16,7 @@ def wait_for_checkpoint(output, step, child):
     """Return the time at which `child` begins to save this step's checkpoint, or a later one."""
     while not any(int(folder.name.split("-")[1]) >= step for folder in output.glob("checkpoint-*")):
         assert os.waitpid(child, os.WNOHANG) == (0, 0), "The run ended before it was killed."
-        time.sleep(0.001)
+        time.sleep(0.003)
     return time.monotonic()
 
 

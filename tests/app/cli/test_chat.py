@@ -87,7 +87,7 @@ FILES = [
 @pytest.fixture(scope="module")
 def opinionated(tmp_path_factory):
     """With large weights, each token has a loss of its own, so a wrong mask shows."""
-    return toy_chat.save_model(tmp_path_factory.mktemp("model"), initializer_range=0.5)
+    return toy_chat.save_model(tmp_path_factory.mktemp("model"), initializer_range=0.5, num_hidden_layers=1)
 
 
 @pytest.mark.parametrize(("layout", "ending"), FILES)

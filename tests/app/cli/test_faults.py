@@ -46,7 +46,8 @@ def test_a_full_disk_is_named_and_leaves_earlier_checkpoints_complete(gpt2_recip
     output, resume = tmp_path / "full", ["--resume_from_checkpoint", "true"]
     train(gpt2_recipe, output, "--max_steps", 2)
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (40_000, limits[1]))  # writing more fails, as on a full disk
+    most_bytes = len(final_weights(output)) // 2
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, limits[1]))  # writing more fails, as on a full disk
     try:
         with pytest.raises(SystemExit):
             main(arguments(gpt2_recipe, output, *resume))

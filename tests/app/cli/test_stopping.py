@@ -20,7 +20,7 @@ FLAGS = ["--num_train_epochs", 3, "--total_batch_size", 4, "--per_device_train_b
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
-    return toy_chat.save_model(tmp_path_factory.mktemp("model"), attention_dropout=0.1)
+    return toy_chat.save_model(tmp_path_factory.mktemp("model"), attention_dropout=0.1, num_hidden_layers=1)
 
 
 @pytest.fixture

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 from functools import partial
@@ -98,9 +99,22 @@ def test_a_method_that_another_process_runs_is_left_to_it(gpt2_recipe, tmp_path,
     assert [run.method for run in records(tmp_path)] == ["B"]
 
 
-def sweep_in_one_process(command):
-    """A kill of this process ends the sweep and its run together, as a power cut would."""
-    job.subprocess.run = lambda command, **_: launch.run_module(command)
+def sweep_to_kill(command, run_survives):
+    """The run is a forked child, which outlives a kill of this process, or else ends with it, as in a power cut."""
+
+    def run(command, **_):
+        try:
+            if not run_survives:
+                launch.run_module(command)
+            elif child := os.fork():
+                os.waitpid(child, 0)
+            else:
+                os.closerange(3, 1024)  # as `subprocess` does, or the run would hold the sweep's lock
+                launch.run_module(command)
+        finally:
+            os._exit(0)
+
+    job.subprocess.run = run
     main(command)
 
 
@@ -108,7 +122,7 @@ def sweep_in_one_process(command):
 @pytest.mark.parametrize("run_survives", [False, True])
 def test_a_killed_sweep_resumes_to_the_same_result(run_survives, gpt2_recipe, tmp_path, launched, capsys):
     command = write_sweep(tmp_path, gpt2_recipe, {"Flora": None}, settings=LONG)
-    with launch.forked(main if run_survives else sweep_in_one_process, command) as sweep:
+    with launch.forked(sweep_to_kill, command, run_survives) as sweep:
         launch.wait_until(lambda: list(tmp_path.glob("out/*/*/checkpoint-*/whole")), sweep)
         sweep.kill()
         assert launch.exit_status(sweep) == -signal.SIGKILL
