@@ -32,6 +32,7 @@ def test_private_names_are_found(source):
     assert len(foreign_private_names(source)) == 1
 
 
+@pytest.mark.slow
 def test_only_compat_uses_private_names_of_others():
     files = [path for path in PACKAGE.rglob("*.py") if path.parent.name != "compat"]
     found = {path.name: foreign_private_names(path.read_text(encoding="utf-8")) for path in files}

@@ -47,6 +47,7 @@ _module._docstrings = lambda path, _original=_module._docstrings: _original(path
 """
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", SNIPPETS)
 def test_snippet_trains_the_model(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

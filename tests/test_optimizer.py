@@ -42,6 +42,7 @@ def test_momentum_keeps_its_projection_for_kappa_updates():
     assert rank_of_change(beta1=0.9, kappa=5) == 4 * 2
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize(
     "options",
@@ -155,6 +156,7 @@ def test_momentum_is_rows_by_rank():
     assert momentum.untyped_storage().nbytes() == 96 * 5 * 4
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
 def test_updates_below_the_resolution_of_16_bits_add_up(dtype):
     layer = nn.Linear(64, 64).to(dtype)

@@ -54,6 +54,7 @@ KINDS = {
 }
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("kind", KINDS)
 @given(
     rows=st.integers(1, 20),
@@ -95,6 +96,7 @@ class Allocations(TorchDispatchMode):
         return result
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["gpt2", "t5", "llama"])
 @pytest.mark.parametrize("options", [{}, {"beta1": 0.9, "chunked_loss": True, "weight_decay": 0.1}])
 def test_no_tensor_of_a_compressed_weights_size_is_ever_made(name, options):

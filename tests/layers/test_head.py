@@ -159,6 +159,7 @@ def test_logits_read_after_the_update_are_refused():
         output.logits.argmax()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["gpt2", "t5", "llama", "opt", "bert"])
 @pytest.mark.parametrize(("options", "chunked"), [({}, True), ({"optim_args": "chunked_loss=false"}, False)])
 def test_the_stock_trainer_never_makes_whole_logits(name, options, chunked, tmp_path):

@@ -37,6 +37,7 @@ def watched():
     return model
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("make", [Outer, dispatched, watched])
 def test_the_logits_are_never_computed(make, tmp_path, monkeypatch, caplog):
     deferred, create = [], LazyLogits.create
@@ -55,6 +56,7 @@ class OwnLoss(hf.Trainer):
         return super().compute_loss(*args, **kwargs)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "options", "cause"),
     [
@@ -114,6 +116,7 @@ def for_the_weights(model, inputs):
     return torch.func.grad(loss)(dict(model.named_parameters()))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["llama", "gpt2"])
 def test_torch_func_and_forward_mode_give_the_plain_models_result(name):
     model, inputs = tiny.build(name, attn_implementation="eager"), torch.randn(2, 4, 24, requires_grad=True)

@@ -18,6 +18,7 @@ def backward(model, use, autocast):
     return outputs.log_probs, outputs.entropy
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "use", "autocast"),
     [

@@ -29,6 +29,7 @@ def test_attention_has_torchs_value_and_first_and_second_derivatives(mask):
     torch.testing.assert_close(*results, rtol=0, atol=1e-12)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("name", "dropout"), [("gpt2", {"attn_pdrop": 0.2}), ("t5", {"dropout_rate": 0.2})])
 @pytest.mark.parametrize("precision", ["fp32", "autocast", "bf16"])
 def test_a_model_with_dropout_keeps_less_and_gives_the_same_logits(name, dropout, precision):

@@ -51,6 +51,7 @@ def test_no_repeated_head_is_kept_and_only_a_kernel_that_needs_them_gets_them(ke
     assert (keys.heads, keys.kept_bytes()) == (([2, 2], unrepeated) if kernel == "takes groups" else ([6, 6], 0))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.usefixtures("kernel")
 @pytest.mark.parametrize("precision", ["fp32", "cuda bf16"])
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def test_families_are_recognised_by_what_they_compute_even_without_weights(name)
 
 
 # Every family meets every precision, in turn with and without tiles.
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "precision", "tiled"),
     [(name, precision, (i + j) % 2 == 1) for i, name in enumerate(FAMILIES) for j, precision in enumerate(PRECISIONS)],
@@ -56,6 +57,7 @@ def copying_to_the_host(**_):
     return torch.autograd.graph.saved_tensors_hooks(torch.clone, torch.clone)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize(("name", "precision"), [("llama", "cuda bf16"), ("gemma2", "fp32")])
 @pytest.mark.parametrize("how", [{}, {"offload": True}, {"activation_checkpointing_kwargs": {"use_reentrant": True}}])

@@ -9,6 +9,7 @@ from tests.placement.offload.common import assert_same_values, load, saved
 from tests.placement.worker import loop
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize("checkpointing", [False, True])
 def test_offloaded_weights_train_in_tiles(checkpointing, tmp_path, monkeypatch):

@@ -24,6 +24,7 @@ def multiply_adds(name, checkpointing, **options):
     return work.multiply_adds
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "needed"),
     [
@@ -45,6 +46,7 @@ def test_tiles_cost_two_products_and_inside_a_checkpoint_nothing(request):
     assert tiled == [untiled[0] + TOKENS * 2 * 2 * 24 * 40, untiled[1]]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["gpt2", "t5"])
 @pytest.mark.parametrize("precision", ["fp32", "cuda bf16"])
 def test_the_closing_dropout_draws_the_same_mask_again_and_leaves_the_random_stream(name, precision):

@@ -97,6 +97,7 @@ VARIANTS = [
 ]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("update", ["orthogonal", "adafactor"])
 @pytest.mark.parametrize("projection", ["fold", "gaussian"])
 @pytest.mark.parametrize("variant", VARIANTS, ids=str)

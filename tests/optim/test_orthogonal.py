@@ -90,6 +90,7 @@ def mean_projector(width, rank, steps, **options):
     return total / steps
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("width", "rank", "cycle"), [(32, 4, 8), (33, 4, 16), (20, 3, 8), (9, 8, 2)])
 def test_a_cycle_of_projections_covers_every_direction_alike(width, rank, cycle):
     identity = torch.eye(width, dtype=torch.float64)
@@ -116,6 +117,7 @@ def test_rows_without_a_gradient_stay_where_they_are():
     assert not one_step(inputs, 0 * deltas)[0].any()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["gpt2", "mixtral"])
 def test_batches_change_no_result(name, monkeypatch, tmp_path):
     together = tiny.trained(tmp_path, shallow.build(name, torch.float64))

@@ -25,6 +25,7 @@ def test_fold_is_a_signed_sum_of_blocks(width, rank):
     torch.testing.assert_close(fold.compress(x), x @ matrix.T)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("kind", "variance"), [("fold", 24 / 6 - 1), ("gaussian", 25 / 6)])
 def test_estimate_is_unbiased_with_the_predicted_variance(kind, variance):
     x = torch.nn.functional.normalize(torch.randn(24), dim=0)

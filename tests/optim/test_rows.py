@@ -43,6 +43,7 @@ def test_training_equals_transformers_adafactor_though_rows_come_and_go(monkeypa
     tiny.assert_same(ours, reference, 1e-5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("dtype", "options"),
     [(torch.bfloat16, {}), (torch.float64, {"factored": False}), (torch.float64, {"beta1": 0.9}),
@@ -75,6 +76,7 @@ def test_a_step_keeps_a_row_for_each_token_through_clipping_and_the_update():
     assert optimizer.figures()["state_mib"] < before - 0.8 * VOCAB * WIDTH * 4 / 2**20
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("reason", ["many tokens", "tied head", "a penalty", "a mask"])
 def test_the_gradient_becomes_dense_where_it_must(reason, caplog):
     rows._warn_once.cache_clear()

@@ -15,6 +15,7 @@ def _in_a_copy_of_the_release(tmp_path, monkeypatch):
     enter_copy_of("4acc541", tmp_path, monkeypatch)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", write.CHAT_RUNS)
 def test_an_interrupted_chat_run_resumes_when_its_command_is_repeated(name, capsys):
     assert ("device_map" in Path(name, "run.json").read_text()) == (name == "offloaded-chat")
@@ -23,6 +24,7 @@ def test_an_interrupted_chat_run_resumes_when_its_command_is_repeated(name, caps
     assert_ends_as_the_release_did(name)
 
 
+@pytest.mark.slow
 def test_an_offloaded_script_resumes_from_optimizer_state_of_format_2():
     state = torch.load("offloaded-script/checkpoint-3/optimizer.pt", weights_only=True)
     assert state["param_groups"][0]["flora"]["format_version"] == 2

@@ -18,6 +18,7 @@ def _in_a_copy_of_the_release(request, tmp_path, monkeypatch):
     enter_copy_of(request.param, tmp_path, monkeypatch)
 
 
+@pytest.mark.mostly_slow
 def test_a_script_resumes_from_its_stored_arguments_and_checkpoint():
     stored = torch.load("script/checkpoint-3/training_args.bin", weights_only=False)
     assert stored.optim == "flora"
@@ -27,12 +28,14 @@ def test_a_script_resumes_from_its_stored_arguments_and_checkpoint():
     assert_ends_as_the_release_did("script")
 
 
+@pytest.mark.mostly_slow
 def test_an_interrupted_recipe_resumes_when_its_command_is_repeated(capsys):
     toy_recipe.train("toy.json", Path("recipe"), "--save_steps", 3)
     assert "Resuming from recipe/checkpoint-3" in capsys.readouterr().err
     assert_ends_as_the_release_did("recipe")
 
 
+@pytest.mark.mostly_slow
 def test_a_finished_sweep_repeats_no_run_and_reports_the_same(capsys):
     runs = Path("sweep.jsonl").read_text().splitlines()[1:]
     main(["sweep", "sweep.yaml", "--results", "sweep.jsonl"])
@@ -68,6 +71,7 @@ def test_a_reader_of_the_planners_json_finds_every_key_and_row(plans, capsys):
     assert today["best"]["method"] == stored["best"]["method"]
 
 
+@pytest.mark.mostly_slow
 def test_the_manuals_code_still_trains(monkeypatch):
     manual = json.loads(Path("manual.json").read_text())
     monkeypatch.setattr(attachment, "FUSED_LAYERS", attachment.FUSED_LAYERS)

@@ -20,6 +20,7 @@ def test_a_run_resumes_though_its_config_now_names_adafactor():
     assert_ends_as_the_release_did("recipe")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("launched")
 def test_a_sweeps_stored_method_keeps_adafactor_and_a_new_one_gets_the_default(capsys):
     sweep = Path("sweep.yaml")

@@ -7,6 +7,7 @@ from tests import tiny
 pytestmark = pytest.mark.parametrize("name", tiny.ARCHITECTURES)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("autocast", [False, True])
 def test_forward_pass_is_unchanged(name, autocast):
     model, batch = tiny.build(name), tiny.batch(name)
@@ -19,6 +20,7 @@ def test_forward_pass_is_unchanged(name, autocast):
     assert torch.equal(actual.loss, expected.loss)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("chunked_loss", [False, True])
 def test_sketches_equal_projected_autograd_gradients(name, chunked_loss):
     plain, model = tiny.build(name, torch.float64), tiny.build(name, torch.float64)
@@ -38,6 +40,7 @@ def test_sketches_equal_projected_autograd_gradients(name, chunked_loss):
         torch.testing.assert_close(sketch.open(), expected, rtol=0, atol=2e-6 if chunked_loss else 1e-11)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("options", ["rank=5", "rank=5,embeddings=true,projection=gaussian,beta1=0.9"])
 def test_every_trainable_weight_moves(name, options, tmp_path):
     model = tiny.build(name)
@@ -48,6 +51,7 @@ def test_every_trainable_weight_moves(name, options, tmp_path):
         assert weight.isfinite().all()
 
 
+@pytest.mark.mostly_slow
 def test_full_rank_equals_adafactor(name, tmp_path):
     def train(**options):
         model = tiny.build(name, torch.float64)

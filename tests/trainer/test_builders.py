@@ -38,6 +38,7 @@ class Mixed(FloraTrainer, AddsGroups):
 BY_CALLBACK = {"optim": "adamw_torch", "extras": {"callbacks": [FloraCallback(FloraConfig(rank=5))]}}
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("kind", "options"),
     [(WithoutTheModel, {}), (WithoutTheModel, BY_CALLBACK), (AddsGroups, BY_CALLBACK), (Mixed, {})],
@@ -69,6 +70,7 @@ def test_weights_outside_the_model_train_as_they_would_inside():
     tiny.assert_same(train(False), train(True), 1e-6)
 
 
+@pytest.mark.slow
 def test_a_search_over_the_optimizer_gives_each_trial_its_own(tmp_path):
     choices = [{"optim": "sgd"}, {"optim": "flora", "optim_args": "rank=3"}, {"optim": "adafactor", "optim_args": ""}]
     extras = {"model_init": lambda: tiny.build(), "train_dataset": tiny.examples(), "eval_dataset": tiny.examples()}

@@ -44,6 +44,7 @@ class Products(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("name", "options", "dtype"), CASES, ids=str)
 def test_sketches_equal_projected_gradients_and_the_products_are_in_16_bits(name, options, dtype):
     plain, model = tiny.build(name), tiny.build(name)

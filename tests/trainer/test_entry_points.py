@@ -49,6 +49,7 @@ def trained_by_flag(tmp_path_factory):
     return tiny.trained(tmp_path_factory.mktemp("flag"))
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ENTRY_POINTS)
 def test_every_entry_point_gives_the_flags_weights_and_a_plain_model(name, trained_by_flag, tmp_path):
     run = ENTRY_POINTS[name](tmp_path)

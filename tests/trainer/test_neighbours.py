@@ -42,6 +42,7 @@ def test_trl_trainer_moves_every_weight_and_matches_adafactor_at_full_rank(kind,
     tiny.assert_same(full, trl_run(kind, tmp_path, optim="adafactor")[0], 2e-5)
 
 
+@pytest.mark.slow
 def test_peft_model_trains_its_adapters_alone_and_as_adafactor_would(tmp_path):
     def run(**options):
         config = LoraConfig(r=8, target_modules="all-linear", modules_to_save=["lm_head"], task_type="CAUSAL_LM")
@@ -76,6 +77,7 @@ def test_early_stopping_ends_on_the_best_checkpoint(tmp_path):
     tiny.assert_plain(run.model)
 
 
+@pytest.mark.slow
 def test_evaluating_and_generating_between_micro_batches_change_nothing(tmp_path):
     def look(model, **_):
         model.generate(torch.tensor([[4, 5]]), max_new_tokens=3, do_sample=False)

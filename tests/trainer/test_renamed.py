@@ -12,6 +12,7 @@ def run(folder, name, seed=0, dtype=torch.float32, **options):
     return tiny.trainer(folder, model, data, max_steps=4, save_strategy="steps", save_steps=2, **options)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("name", ["vit", "mixtral"])
 def test_resumed_run_continues_bit_for_bit(name, dtype, tmp_path):
@@ -64,6 +65,7 @@ def test_a_class_that_needs_more_than_its_config_is_named(tmp_path):
         trainer.train(resume_from_checkpoint=True)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["gpt2", "t5"])
 def test_tied_weights_are_restored_without_a_warning_but_a_missing_one_is_not(name, tmp_path, monkeypatch):
     monkeypatch.setattr("transformers.trainer.logger.warning", (warnings := []).append)

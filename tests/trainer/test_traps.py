@@ -12,6 +12,7 @@ from flora_hf.trainer.lookup import unwrap
 from tests import tiny
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("options", ["rank=5", "rank=5,embeddings=true,beta1=0.9,kappa=2"])
 def test_resumed_run_continues_bit_for_bit(options, dtype, tmp_path):
@@ -41,6 +42,7 @@ def test_resuming_with_other_settings_is_refused_by_name(first, second, message,
         tiny.trainer(tmp_path, max_steps=5, **second).train(resume_from_checkpoint=True)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("divided_by_tokens", [True, False])
 def test_accumulating_equals_one_large_batch_also_in_a_short_last_step(divided_by_tokens, tmp_path):
     def run(size, steps):
@@ -86,6 +88,7 @@ def checkpointing(name, reentrant):
     return {name: True, f"{name}_kwargs": {"use_reentrant": reentrant}}
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("flag", ["gradient_checkpointing", "activation_checkpointing"])
 @pytest.mark.parametrize("frozen_inputs", [False, True])
 def test_activation_checkpointing_changes_nothing(flag, frozen_inputs, tmp_path):
@@ -100,6 +103,7 @@ def test_activation_checkpointing_changes_nothing(flag, frozen_inputs, tmp_path)
         tiny.assert_same(tiny.trained(tmp_path, model(), **checkpointing(flag, reentrant)), expected, 1e-10)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["gpt2", "t5", "mixtral", "bart"])
 def test_layerwise_with_accumulation_and_tied_weights_changes_nothing(name, tmp_path):
     def run(layerwise, checkpointed):
@@ -123,6 +127,7 @@ def test_bf16_autocast_follows_fp32(tmp_path):
     assert rounded == pytest.approx(exact, rel=0.02)
 
 
+@pytest.mark.slow
 def test_fp16_overflow_is_skipped_and_the_scale_never_reaches_the_norm(tmp_path):
     run, reference = tiny.trainer(tmp_path, max_steps=12), tiny.trainer(tmp_path, optim="adafactor", max_steps=12)
     for trainer in (run, reference):  # accelerate makes no scaler for the CPU, so give it what it would make for a GPU
@@ -262,6 +267,7 @@ def test_the_trainers_torch_compile_changes_nothing(tmp_path):
     tiny.assert_same(compiled, tiny.trained(tmp_path, tiny.build(num_hidden_layers=1)), 1e-4)
 
 
+@pytest.mark.slow
 def test_our_figures_reach_tensorboard(tmp_path):
     from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 

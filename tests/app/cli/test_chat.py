@@ -90,6 +90,7 @@ def opinionated(tmp_path_factory):
     return toy_chat.save_model(tmp_path_factory.mktemp("model"), initializer_range=0.5, num_hidden_layers=1)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("layout", "ending"), FILES)
 def test_eval_loss_is_the_mean_over_the_replies_tokens(layout, ending, opinionated, tmp_path):
     row, meaning, *flags = LAYOUTS[layout]
@@ -100,6 +101,7 @@ def test_eval_loss_is_the_mean_over_the_replies_tokens(layout, ending, opinionat
     assert results["eval_loss"] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("family", "flags"),
     [("gemma", []), ("base", []), ("base", ["--chat_template", toy_chat.CHATML])],
@@ -120,6 +122,7 @@ def test_the_printed_lines_load_a_model_that_answers_and_stops(family, flags, tm
     assert "{'role': 'assistant', 'content': 'red'}" in capsys.readouterr().out
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("reply", "prompt_end", "written"),
     [

@@ -12,6 +12,7 @@ from tests.toy_chat import arguments, train, write, write_pairs
 FAST = ["--learning_rate", 1e-2, "--total_batch_size", 4]
 
 
+@pytest.mark.slow
 def test_text_keeps_every_token_of_a_document_and_holds_out_blocks(chat_model, tmp_path):
     code = "".join(f"def f{n}():\n    return {n}\n\n" for n in range(40))
     (file := tmp_path / "code.txt").write_text(code)
@@ -113,6 +114,7 @@ def test_a_stream_is_read_only_as_far_as_it_is_needed(chat_model, tmp_path, monk
     assert 12 <= len({text for text in trained if text[1:].isdigit()}) - 5 <= 20
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("flags", "micro_batch", "accumulation"),
     [("", 4, 4), ("--per_device_train_batch_size 2", 2, 8), ("--gradient_accumulation_steps 2", 8, 2),
@@ -125,6 +127,7 @@ def test_the_batch_is_divided_around_the_users_flags(flags, micro_batch, accumul
     assert (used.per_device_train_batch_size, used.gradient_accumulation_steps) == (micro_batch, accumulation)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("width", "flags", "lr"), [(24, "", 1e-4), (4096, "", 2e-5), (4096, "--learning_rate 3e-4", 3e-4)]
 )
@@ -135,6 +138,7 @@ def test_a_wider_model_gets_a_lower_learning_rate_unless_the_user_names_one(widt
     assert toy_chat.used_arguments(tmp_path / "run").learning_rate == lr
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("stored", "has_instructions", "loaded"),
     [("bfloat16", True, "bfloat16"), ("bfloat16", False, "float32"), ("float16", True, "bfloat16")],

@@ -31,6 +31,7 @@ def test_twenty_kills_at_random_moments_lose_nothing(gpt2_recipe, tmp_path):
     assert final_weights(output / "checkpoint-48") == final_weights(tmp_path / "uninterrupted" / "checkpoint-48")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("flags", ["--max_steps 6", "--max_steps -1 --max_train_samples 10 --eval_strategy epoch"])
 def test_a_kill_after_the_last_checkpoint_takes_no_further_step(flags, gpt2_recipe, tmp_path):
     first = train(gpt2_recipe, tmp_path, *flags.split())
@@ -41,6 +42,7 @@ def test_a_kill_after_the_last_checkpoint_takes_no_further_step(flags, gpt2_reci
     assert final_weights(tmp_path) == weights
 
 
+@pytest.mark.slow
 def test_a_full_disk_is_named_and_leaves_earlier_checkpoints_complete(gpt2_recipe, tmp_path, capsys):
     train(gpt2_recipe, tmp_path / "uninterrupted")
     output, resume = tmp_path / "full", ["--resume_from_checkpoint", "true"]

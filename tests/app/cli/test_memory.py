@@ -40,6 +40,7 @@ def chosen_in(output):
     return json.loads((output / "run.json").read_text())["chosen"]
 
 
+@pytest.mark.slow
 def test_a_run_stays_within_the_gpus_memory_and_keeps_its_batch_and_the_users_flags(
     model, flags, tmp_path, capsys, monkeypatch
 ):
@@ -57,6 +58,7 @@ def test_a_run_stays_within_the_gpus_memory_and_keeps_its_batch_and_the_users_fl
     assert used.optim_args in said
 
 
+@pytest.mark.slow
 def test_offloaded_weights_train_as_those_in_memory_and_a_resumed_run_does_not_plan_again(
     model, flags, tmp_path, capsys, monkeypatch
 ):
@@ -79,6 +81,7 @@ def test_offloaded_weights_train_as_those_in_memory_and_a_resumed_run_does_not_p
     assert (output / "replies.json").read_text() == (tmp_path / "plain" / "replies.json").read_text()
 
 
+@pytest.mark.slow
 def test_a_new_head_stays_on_the_device_while_the_rest_is_offloaded(model, flags, tmp_path):
     flags += [*SMALL, "--memory", "9MiB", "--num_train_epochs", 1]
     results = train(model, tmp_path / "run", *flags, config="text-classification")
@@ -86,6 +89,7 @@ def test_a_new_head_stays_on_the_device_while_the_rest_is_offloaded(model, flags
     assert results["eval_loss"] != results["before_loss"]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("more", "message"),
     [
@@ -99,6 +103,7 @@ def test_a_memory_that_cannot_be_kept_to_is_refused(more, message, model, flags,
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("memory", ["16MiB", "9MiB"])
 def test_plan_prints_what_train_chooses_and_keeps_chats_batch_size(memory, model, tmp_path, capsys, monkeypatch):
     def predict(model, method, workload):

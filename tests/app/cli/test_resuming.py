@@ -42,6 +42,7 @@ def logged(key):
     return {entry["step"]: entry[key] for entry in history if key in entry}
 
 
+@pytest.mark.slow
 def test_a_new_learning_rate_schedule_and_intervals_hold_from_the_first_step(chat_model):
     changes = ["--learning_rate", 1e-4, "--max_steps", 5, "--eval_steps", 3]
     train(chat_model, Path("run"), *FLAGS, *RESUME, *changes)

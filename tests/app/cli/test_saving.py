@@ -31,6 +31,7 @@ def model(chat_model, tmp_path):
     return shutil.copytree(chat_model, tmp_path / "model")
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(("save_minutes", "expected"), [(0.1, [3, 6, 9, 10]), (3, [3, 9, 10])])
 def test_a_checkpoint_comes_every_15_minutes_or_less_often_if_saving_is_slow(
     save_minutes, expected, chat_model, flags, tmp_path, monkeypatch
@@ -122,6 +123,7 @@ def test_a_disk_that_is_too_small_is_found_before_training_and_the_advice_works(
     train(chat_model, tmp_path / "run", *flags, "--max_steps", 1, "--overwrite_output_dir")  # that frees a model
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("value", "more", "message"),
     [

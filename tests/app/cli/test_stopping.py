@@ -126,6 +126,7 @@ def run_out_of_gpu_memory():
     raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB. GPU 0 has a total capacity of")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fail", "update"), [(run_out_of_gpu_memory, 1), (lambda: torch.empty(2**58), 3)])
 def test_running_out_of_memory_ends_in_advice_that_works(fail, update, model, in_update, tmp_path, refused):
     flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS, "--save_steps", 2]

@@ -39,6 +39,7 @@ def test_training_raises_the_score_and_keeps_the_best_checkpoint(recipe, score, 
     assert again[score] == after[score]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     "flags",
     [
@@ -94,6 +95,7 @@ def test_empty_and_cut_rows_are_counted_and_an_edited_file_is_read_anew(t5_recip
         assert [results[f"test_{count}"] / repeats for count in ("samples", "rows_skipped", "rows_cut")] == [2, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_data_set_by_name_gives_what_its_files_give(gpt2_recipe, tmp_path):
     (tmp_path / "set").mkdir()
     for split in ("train", "validation", "test"):

@@ -39,6 +39,7 @@ def test_an_update_that_never_reaches_bf16_weights_fails(monkeypatch):
     assert not check_precision([Case(lean=False)], CPU, PRECISIONS["bf16 weights"])[0]
 
 
+@pytest.mark.slow
 def test_a_lost_write_to_the_offloaded_weights_fails(monkeypatch):
     monkeypatch.setattr(Link, "write_job", lambda *args: lambda: None)
     assert not check_offloading(CPU)[0]

@@ -160,6 +160,7 @@ def test_a_broken_file_is_named_with_its_line(name, content, message, tmp_path):
         read(tmp_path, name, content)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("name", "template"),
     [("a.jsonl", '{"source_text": "%s", "summary": "b"}'), ("a.csv", "source_text,summary\n%s,b"), ("a.txt", "%s\tb")],

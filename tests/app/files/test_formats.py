@@ -124,6 +124,7 @@ def test_lists_as_numpy_prints_them(tmp_path):
     assert structured(values["messages"], where) == turns
 
 
+@pytest.mark.slow
 @given(
     st.recursive(
         st.none() | st.booleans() | st.integers() | st.floats(-1e30, 1e30) | st.text(),
@@ -215,6 +216,7 @@ def with_shared_strings(path, texts):
     )
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["columns.json", "table.json", "records.json", "a.csv", "shared.xlsx", "a.txt"])
 def test_memory_does_not_grow_with_the_file(name, tmp_path, monkeypatch):
     monkeypatch.setattr(json_scanner, "MAX_ROW_CHARACTERS", 2**16)
@@ -235,6 +237,7 @@ def test_memory_does_not_grow_with_the_file(name, tmp_path, monkeypatch):
     assert peak(1200)[0] - peak(400)[0] < 2**19  # of 2.4 MB more text
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -32,6 +32,7 @@ GENERAL = ["chat", "text", "text-classification", "summarization", "translation"
 COMPLETE = [name for name in shipped_configs() if name not in GENERAL]
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", COMPLETE)
 def test_config_builds_its_model_and_optimizer_without_weights(name):
     recipe = merge_settings(find_config(name), [], "")

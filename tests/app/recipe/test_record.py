@@ -56,6 +56,7 @@ def test_a_run_under_the_default_rule_refuses_adafactor_and_accepts_its_own_rule
     assert_ends_as_the_release_did("chat")
 
 
+@pytest.mark.slow
 def test_a_run_of_the_first_release_keeps_adafactor_in_its_new_record(tmp_path, monkeypatch, refused):
     enter_copy_of("8c19a9b", tmp_path, monkeypatch)
     command = toy_recipe.arguments("toy.json", "recipe", "--save_steps", 3)

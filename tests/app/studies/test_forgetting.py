@@ -22,6 +22,7 @@ def reference_loss(folder):
     return sum(model(row, labels=row).loss.item() * count for row, count in zip(ids, counts, strict=True)) / sum(counts)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("launched")
 def test_the_rise_is_that_of_the_models_own_loss(gpt2_recipe, tmp_path, monkeypatch, capsys):
     methods = {"Untrained": {"settings": {"do_train": False}}, "Flora": {}}

@@ -72,6 +72,7 @@ def test_sweep_passes_its_checks_and_its_last_method_trains(path, toy_flags, lau
     assert (run.results["train_steps"], run.results["flora_skipped_updates"]) == (2, 0)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("path", RESULTS, ids=lambda path: path.stem)
 def test_results_come_from_the_sweep_and_the_config_as_they_stand(path):
     results, sweep = Results.read(path), load_sweep(path.parents[1] / f"{path.stem}.yaml")

@@ -58,6 +58,7 @@ def test_the_best_trial_alone_is_tested_and_equals_a_plain_run(t5_recipe, tmp_pa
     assert (tmp_path / "study.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_failure_is_recorded_stops_nothing_and_is_repeated_on_request(gpt2_recipe, tmp_path, launched):
     methods = {"Later": {"settings": {"model_name_or_path": str(tmp_path / "later")}}, "Sound": None}
     command = write_sweep(tmp_path, gpt2_recipe, methods)

@@ -44,6 +44,7 @@ def recipe(tmp_path):
     return tmp_path / "toy.json"
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("flags", ["", "--optim adamw_torch", "--optim adamw_torch --lora_rank 2"])
 def test_a_new_head_learns_the_folders_classes(flags, recipe, tmp_path):
     results = train(recipe, tmp_path / "run", "--predict_on_start", "true", *flags.split())
@@ -66,6 +67,7 @@ def test_the_saved_model_classifies_with_transformers_alone_and_keeps_its_head(r
     assert train(recipe, tmp_path / "again", *flags, "--test_dir", tmp_path / "two")["test_accuracy"] == 100
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("flags", ["", "--optim adamw_torch", "--optim adamw_torch --lora_rank 2 --from_scratch true"])
 def test_a_resumed_run_ends_with_the_same_weights(flags, recipe, tmp_path):
     flags = [*flags.split(), "--save_steps", 10, "--eval_steps", 10]

@@ -197,6 +197,7 @@ def check_reasoning(template, monkeypatch):
     return run
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
 def test_a_real_template_keeps_the_rule(file, monkeypatch):
     template = file.read_text(encoding="utf-8")

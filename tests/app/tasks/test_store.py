@@ -1,5 +1,6 @@
 import tracemalloc
 
+import pytest
 import transformers as hf
 
 from flora_hf.app.files.request import Record
@@ -8,6 +9,7 @@ from flora_hf.app.tasks.chat.task import Chat
 from tests import toy_chat
 
 
+@pytest.mark.slow
 def test_ten_times_the_rows_are_prepared_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(store, "_BATCH_TOKENS", 4000)
     task = Chat(Chat.Options(), toy_chat.tokenizer(), hf.LlamaConfig())

@@ -30,6 +30,7 @@ def gpt2_task(**options):
     return Summarization(options, *gpt2_tokenizer_and_config())
 
 
+@pytest.mark.slow
 def test_gpt2_learns_the_target_and_its_end_but_not_the_prompt_or_the_padding():
     task = gpt2_task()
     rows = task.tokenize(["Hallo", "Guten Morgen, Welt"], ["Hello", "Good morning, world"])
@@ -111,6 +112,7 @@ def test_metrics_match_values_worked_out_by_hand():
     assert "tok:13a" in bleu["bleu_signature"]
 
 
+@pytest.mark.slow
 def test_docstring_splits_share_no_text():
     train, test = docstring_rows("train"), docstring_rows("test")
     assert len(train) > 5 * len(test) > 400
