@@ -19,7 +19,7 @@ from torch import Tensor
 from flora_hf import Flora
 from flora_hf.app.models import configs as models
 from flora_hf.app.models.lora import add_lora
-from flora_hf.app.plan.trace import Allocations
+from flora_hf.app.plan.allocations import Allocations
 from flora_hf.compat import transformers as compat
 
 UPDATES, POINTS, RANK = 4, 240, 128
@@ -36,11 +36,12 @@ class Categories(Allocations):
         self.lives: list[dict[str, int]] = []
         self.by_address: dict[int, dict[str, int]] = {}
 
-    def _born(self, storage: torch.UntypedStorage) -> None:
-        life = {"bytes": storage.nbytes(), "born": len(self._history), "category": len(CATEGORIES) - 1}
+    def _allocated(self, storage: torch.UntypedStorage) -> None:
+        super()._allocated(storage)
+        life = {"bytes": storage.nbytes(), "born": len(self.history), "category": len(CATEGORIES) - 1}
         self.lives.append(life)
         self.by_address[storage.data_ptr()] = life
-        weakref.finalize(storage, lambda: life.update(died=len(self._history)))
+        weakref.finalize(storage, lambda: life.update(died=len(self.history)))
 
     def mark(self, tensors: Iterable[Any], category: str) -> None:
         for tensor in tensors:
@@ -49,7 +50,7 @@ class Categories(Allocations):
 
     def timeline(self) -> np.ndarray:
         """Return the MiB of each category at the peak of each of `POINTS` equal intervals."""
-        sizes = np.zeros((len(CATEGORIES), len(self._history)))
+        sizes = np.zeros((len(CATEGORIES), len(self.history)))
         sizes[0] = self.weights
         for life in self.lives:
             sizes[life["category"], life["born"] : life.get("died")] += life["bytes"]

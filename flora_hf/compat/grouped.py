@@ -11,9 +11,13 @@ def is_grouped_product(func: Any) -> bool:
     return getattr(func, "__name__", "").partition(".")[0] in ("_grouped_mm", "grouped_mm", "grouped_mm_fallback")
 
 
+def has_grouped_kernel(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.get_device_capability(device) >= (8, 0)
+
+
 def can_multiply_groups(left: Tensor, right: Tensor) -> bool:
     """Whether `multiply_groups` accepts these factors, and spares a GPU the launches of a loop in Python."""
-    if not left.is_cuda or left.dtype != torch.bfloat16 or torch.cuda.get_device_capability(left.device) < (8, 0):
+    if left.dtype != torch.bfloat16 or not has_grouped_kernel(left.device):
         return False
     return all(factor.is_contiguous() and factor.shape[1] % 8 == 0 for factor in (left, right))  # rows of 16 bytes
 

@@ -167,6 +167,11 @@ def wrap_model_functions(file: Any, names: Iterable[str], wrapper: Function) -> 
         return stack.pop_all()
 
 
+def unwrapped(function: Any) -> Any:
+    """The function that was there before this module changed it."""
+    return unwrapped(vars(function)["__wrapped__"]) if isinstance(function, _Wrapped) else function
+
+
 def assume_no_row_is_packed() -> ExitStack:
     """Keep transformers from building a mask of tokens × tokens, as it would for fake positions it cannot read."""
     from transformers import masking_utils

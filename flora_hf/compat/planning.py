@@ -8,10 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.nn.attention import SDPBackend
-from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 DEVICE_OF = torch.ops.prim.device.default
 reference_attention = torch.ops.aten._scaled_dot_product_attention_math
+
+
+class UncompiledDispatchMode(TorchDispatchMode):
+    """For code that is never compiled. It spares each operation the wrapper that hides a mode from the compiler."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
 
 
 @contextmanager

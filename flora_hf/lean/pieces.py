@@ -11,27 +11,27 @@ from flora_hf.compat.tensors import only_memory_counts, tree_leaves, tree_map_on
 
 
 class Pieces:
-    """Calls a function for each of `count` pieces, of which all but the last have the same size.
+    """Calls a function for each of `count` pieces.
 
-    The planner runs only the first and the last piece, since the others peak no higher.
+    The planner runs only the last piece and the first of each size, since the others peak no higher.
     """
 
     def __init__(self, count: int) -> None:
         self._left = count
-        self._outputs: Any = None
+        self._outputs: dict[torch.Size, Any] = {}
 
-    def run(self, function: Callable[..., Any], *inputs: Tensor | None) -> Any:
-        """Return `function(*inputs)`, and save only `inputs`. The function must draw no random numbers."""
+    def run(self, function: Callable[..., Any], piece: Tensor, *others: Tensor | None) -> Any:
+        """Return `function(piece, *others)`, and save only those arguments."""
         self._left -= 1
-        if self._left and self._outputs is not None:
-            imitated = iter(_Imitated.apply(tree_leaves(self._outputs), *inputs))
-            return tree_map_only(Tensor, lambda _: next(imitated), self._outputs)
+        if self._left and (like := self._outputs.get(piece.shape)) is not None:
+            imitated = iter(_Imitated.apply(tree_leaves(like), piece, *others))
+            return tree_map_only(Tensor, lambda _: next(imitated), like)
         if torch.is_grad_enabled():
-            outputs = checkpoint(function, *inputs, use_reentrant=False, preserve_rng_state=False)
+            outputs = checkpoint(function, piece, *others, use_reentrant=False)
         else:
-            outputs = function(*inputs)
-        if only_memory_counts(inputs[0]):
-            self._outputs = outputs
+            outputs = function(piece, *others)
+        if only_memory_counts(piece):
+            self._outputs[piece.shape] = outputs
         return outputs
 
 

@@ -50,12 +50,12 @@ class LeanRecurrent(LeanModule):
     def covers(cls, module: nn.Module) -> bool:
         has_convolution = any(isinstance(part, nn.Conv1d) and part.groups > 1 for part in module.children())
         file = sys.modules.get(type(module).__module__)
-        return has_convolution and bool(file and _scans_in(file)) and cls.runs_forward_of(type(module), module)
+        return has_convolution and bool(file and scans_in(file)) and cls.runs_forward_of(type(module), module)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling() or not self.active:
             return self.original(*args, **kwargs)
-        with patches.wrap_model_functions(self._file, _scans_in(self._file), self._scan):
+        with patches.wrap_model_functions(self._file, scans_in(self._file), self._scan):
             return self.original(*args, **kwargs)
 
     def _scan(self, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -116,7 +116,7 @@ class LeanGatedNorm(LeanModule):
 
 def _in_segments(function: Callable[..., Any], scan: _Scan, given: dict[str, Any], size: int) -> Any:
     names = _sequences(scan, given)
-    others = {name: value for name, value in given.items() if name not in names}
+    others = given | dict.fromkeys(names)  # the backward pass keeps these, so they must not hold the entire row
 
     def segment(options: dict[str, Any], *inputs: Tensor | None) -> Any:
         return function(**others | options | dict(zip([*names, scan.initial_state], inputs, strict=True)))
@@ -143,13 +143,15 @@ def _sequences(scan: _Scan, given: dict[str, Any]) -> list[str]:
 
 
 @cache
-def _scans_in(file: ModuleType) -> list[str]:
+def scans_in(file: ModuleType) -> list[str]:
+    """The names of the scans in a modeling file."""
     return [name for name, value in vars(file).items() if _as_scan(value)]
 
 
 def _as_scan(function: Any) -> _Scan | None:
+    function = patches.unwrapped(function)
     function = function.forward if isinstance(function, nn.Module) else function  # as the `kernels` package wraps it
-    if not inspect.isroutine(function) or inspect.isbuiltin(function):
+    if not (inspect.isfunction(function) or inspect.ismethod(function)):
         return None
     signature = inspect.signature(function)
     initial = next((name for name in signature.parameters if name.startswith("initial_state")), None)

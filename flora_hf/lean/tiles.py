@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
-from torch.utils.checkpoint import checkpoint
 
 from flora_hf.compat.tensors import version
+from flora_hf.lean.pieces import Pieces
 
 
 class Origin(NamedTuple):
@@ -29,17 +29,16 @@ class Origin(NamedTuple):
 
 def in_tiles(function: Callable[[Tensor], Tensor], inputs: Tensor, count: int) -> Tensor:
     """Return `function(inputs)`, computed in `count` tiles. `function` must treat each token on its own."""
-    if not torch.is_grad_enabled():
-        outputs = [function(tile) for tile in _tiles(inputs, count)]
-    elif not inputs.requires_grad:
-        outputs = [checkpoint(function, tile, use_reentrant=False) for tile in _tiles(inputs, count)]
+    pieces = Pieces(count)
+    if not (torch.is_grad_enabled() and inputs.requires_grad):
+        outputs = [pieces.run(function, tile) for tile in _tiles(inputs, count)]
     else:
         source, rebuild = _cheapest_source(inputs)
         # This saves before any tile runs, so an enclosing checkpoint's recomputation can stop here.
         tiles, outputs = _Split.apply(inputs, source.detach(), count), []
         for index, tile in enumerate(tiles):
             with saved_tensors_hooks(lambda _: None, partial(_restore, tile.grad_fn, index, rebuild)):
-                outputs.append(checkpoint(function, tile, use_reentrant=False))
+                outputs.append(pieces.run(function, tile))
     return torch.cat(outputs).unflatten(0, inputs.shape[:-1])
 
 

@@ -3,47 +3,48 @@
 import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import save_on_cpu, saved_tensors_hooks
 
-from flora_hf.compat.planning import DEVICE_OF
-from flora_hf.compat.tensors import READ_ON_HOST, FakeTensor, TorchDispatchMode, tree_leaves
+from flora_hf.compat.fake_operations import FakeOperations
+from flora_hf.compat.planning import DEVICE_OF, UncompiledDispatchMode
+from flora_hf.compat.tensors import READ_ON_HOST, FakeTensor, only_memory_counts
 
 
-class Allocations(TorchDispatchMode):
-    """The bytes alive after each operation."""
+class Level(NamedTuple):
+    """The bytes alive just before and just after one operation."""
+
+    before: int
+    after: int
+
+
+class Allocations(UncompiledDispatchMode):
+    """Records a `Level` for each operation, on real or fake tensors."""
 
     def __init__(self, existing: Iterable[Tensor]) -> None:
         super().__init__()
         self.live = self.sent_to_host = 0
-        self._history: list[int] = []
-        self._known: weakref.WeakSet[Any] = weakref.WeakSet(tensor.untyped_storage() for tensor in existing)
-
-    def take_history(self) -> list[int]:
-        history, self._history = self._history, []
-        return history
+        self.history: list[Level] = []
+        self._run = FakeOperations().run if only_memory_counts(torch.empty(0)) else _run
+        self._known: dict[int, Any] = {id(storage := tensor.untyped_storage()): storage for tensor in existing}
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is DEVICE_OF and isinstance(args[0], FakeTensor):  # a shortcut, as half of all calls ask for the device
+        if func is DEVICE_OF and type(args[0]) is FakeTensor:  # a shortcut, as half of all calls ask for the device
             return args[0].fake_device
         if any(kind not in (FakeTensor, Tensor) for kind in types):
             return NotImplemented  # a subclass, such as a sketched gradient, calls us again with its inner tensors
         if func is READ_ON_HOST and isinstance(args[0], FakeTensor):
             return False if args[0].dtype == torch.bool else 1  # no layer is dropped, and all gradients are finite
-        result = func(*args, **(kwargs or {}))
-        for tensor in tree_leaves(result):
-            if (
-                isinstance(tensor, Tensor)
-                and not tensor.is_meta
-                and (storage := tensor.untyped_storage()) not in self._known
-            ):
-                self._known.add(storage)
-                self._allocated(storage)
-        self._history.append(self.live)
+        before, result = self.live, self._run(func, args, kwargs or {})
+        for tensor in result if isinstance(result, tuple | list) else (result,):
+            is_new = isinstance(tensor, Tensor) and id(tensor.untyped_storage()) not in self._known
+            if is_new and not tensor.is_meta:
+                self._allocated(tensor.untyped_storage())
+        self.history.append(Level(before, self.live))
         return result
 
     @contextmanager
@@ -61,8 +62,15 @@ class Allocations(TorchDispatchMode):
             yield
 
     def _allocated(self, storage: torch.UntypedStorage) -> None:
-        self.live += storage.nbytes()
-        weakref.finalize(storage, self._free, storage.nbytes())
+        key, size = id(storage), storage.nbytes()
 
-    def _free(self, size: int) -> None:
-        self.live -= size
+        def free(_: object) -> None:
+            self.live -= size
+            del self._known[key]
+
+        self.live += size
+        self._known[key] = weakref.ref(storage, free)
+
+
+def _run(func: Any, args: Any, kwargs: dict[str, Any]) -> Any:
+    return func(*args, **kwargs)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend
 
 from flora_hf.app.plan.workload import Workload
+from flora_hf.compat import grouped
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
 from flora_hf.compat.planning import attention_done_by, attention_kernel_on, reference_attention
 from flora_hf.lean import cpu_attention, grouped_heads
@@ -101,6 +102,7 @@ def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
                 mock.patch.object(cpu_attention, "attend", nn.functional.scaled_dot_product_attention)
             )
             patches.enter_context(mock.patch.object(nn.functional, "dropout", _masking_dropout))
+            patches.enter_context(mock.patch.object(grouped, "has_grouped_kernel", return_value=True))
             if workload.autocast:
                 patches.enter_context(imitating_cuda_autocast())
         yield attention.kernels

@@ -1,4 +1,4 @@
-"""Predicting a model's peak memory, from traces of copies that have only a few of its blocks."""
+"""Predicting a model's peak memory, from a trace of one optimizer step."""
 
 import copy
 import logging
@@ -13,11 +13,8 @@ from torch.nn.attention import SDPBackend
 from flora_hf.app.models.configs import auto_class
 from flora_hf.app.plan.kernels import attention_kernel
 from flora_hf.app.plan.methods import Method
-from flora_hf.app.plan.skeleton import block_counts, shallow_copy
 from flora_hf.app.plan.trace import trace
 from flora_hf.app.plan.workload import Workload
-
-TRACED_BLOCKS = 2  # of each kind; one more gives the cost of a block
 
 
 class CannotPlan(ValueError):
@@ -84,17 +81,9 @@ def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) ->
 
 
 def _predict(model: Any, method: Method, workload: Workload, padded: bool) -> Prediction:
-    counts = block_counts(model)
-    traced = {kind: min(count, TRACED_BLOCKS) for kind, count in counts.items()}
     with _tracing(model):
-        base, kernels = trace(shallow_copy(model, traced), method, workload, padded)
-        total = base.copy()
-        for kind, count in counts.items():
-            if count > traced[kind]:
-                deeper, _ = trace(shallow_copy(model, {**traced, kind: traced[kind] + 1}), method, workload, padded)
-                total += (count - traced[kind]) * (deeper - base)
-    weights, gradients, state, on_host, *phases = map(int, total)
-    return Prediction(weights, gradients, state, max(phases), phases[-1], on_host, SDPBackend.MATH in kernels)
+        weights, gradients, state, on_host, passes, update, kernels = trace(model, method, workload, padded)
+    return Prediction(weights, gradients, state, max(passes, update), update, on_host, SDPBackend.MATH in kernels)
 
 
 @contextmanager

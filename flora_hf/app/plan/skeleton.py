@@ -1,34 +1,52 @@
-"""Shallow copies of a deep model. Blocks of one kind cost the same, so a few of each tell the cost of all."""
+"""A copy of a deep model that runs only a few of its blocks. Blocks of one kind cost the same, so one tells of all."""
 
 import copy
-from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator
+from typing import Any
 
 import torch
 from torch import nn
 
-Kind = tuple[str, Hashable]  # the stack that a block is in, and the shapes of its weights
+
+class SkippedBlock(nn.Module):
+    """Takes the place of a block, and passes on the outputs of the last block that ran."""
+
+    def __init__(self, like: nn.Module) -> None:
+        super().__init__()
+        vars(self).update(like=like, outputs=None)  # `like` is the block of its kind that runs, and is no child
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.outputs
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(vars(self)["like"], name)  # a model may ask its layers for their type
 
 
-def block_counts(model: nn.Module) -> Counter[Kind]:
-    return Counter(_kind(name, block) for name, stack in _stacks(model) for block in stack)
+def shallow_copy(model: nn.Module) -> nn.Module:
+    """A copy of a model on the meta device. Each stack keeps its first and last block, and one of each kind between.
+
+    The two ends stand for no others, because they alone allocate what all the blocks share.
+    """
+    likes: dict[int, nn.Module] = {}
+    for stack in stacks_of(model):
+        kept: dict[Hashable, nn.Module] = {}
+        for block in stack[1:-1]:
+            if (like := kept.setdefault(_kind(block), block)) is not block:
+                likes[id(block)] = like
+    copies: dict[int, Any] = {}
+    copies |= {key: SkippedBlock(copy.deepcopy(like, copies)) for key, like in likes.items()}
+    return copy.deepcopy(model, copies)
 
 
-def shallow_copy(model: nn.Module, counts: Mapping[Kind, int]) -> nn.Module:
-    """A copy of a model on the meta device, with the first `counts` blocks of each kind."""
-    replacements = {}
-    for name, stack in _stacks(model):
-        seen: Counter[Kind] = Counter()
-        for block in stack:
-            seen[kind := _kind(name, block)] += 1
-            if seen[kind] > counts[kind]:
-                replacements[id(block)] = _Dropped()
-    shallow = copy.deepcopy(model, replacements)
-    for stack in [module for module in shallow.modules() if isinstance(module, nn.ModuleList)]:
-        for index in reversed(range(len(stack))):
-            if isinstance(stack[index], _Dropped):
-                del stack[index]
-    return shallow
+def stacks_of(module: nn.Module) -> Iterator[nn.ModuleList]:
+    """The outermost lists of composite blocks."""
+    for child in module.children():
+        if isinstance(child, nn.ModuleList) and all(
+            isinstance(one, SkippedBlock) or [*one.children()] for one in child
+        ):
+            yield child
+        else:
+            yield from stacks_of(child)
 
 
 def move_to_fake_cpu(model: nn.Module) -> None:
@@ -42,18 +60,8 @@ def move_to_fake_cpu(model: nn.Module) -> None:
             setattr(module, name, moved[old])
 
 
-class _Dropped(nn.Module):
-    pass
-
-
-def _stacks(module: nn.Module, prefix: str = "") -> Iterator[tuple[str, nn.ModuleList]]:
-    """The outermost lists of composite blocks."""
-    for name, child in module.named_children():
-        if isinstance(child, nn.ModuleList) and all(any(True for _ in block.children()) for block in child):
-            yield prefix + name, child
-        else:
-            yield from _stacks(child, f"{prefix}{name}.")
-
-
-def _kind(stack: str, block: nn.Module) -> Kind:
-    return stack, tuple((name, weight.shape) for name, weight in block.named_parameters())
+def _kind(block: nn.Module) -> Hashable:
+    """The shapes of its weights, and settings such as the type of its attention. Numbers may be its index."""
+    settings = (item for module in block.modules() for item in vars(module).items())
+    words = tuple((name, value) for name, value in settings if isinstance(value, bool | str | None))
+    return words, tuple((name, weight.shape, weight.requires_grad) for name, weight in block.named_parameters())

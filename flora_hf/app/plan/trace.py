@@ -1,11 +1,10 @@
 """One optimizer step on fake tensors, with every allocation counted."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from accelerate.utils import convert_to_fp32
 from torch import Tensor, nn
@@ -14,32 +13,36 @@ from transformers.optimization import Adafactor
 
 from flora_hf.app.models.lora import add_lora
 from flora_hf.app.plan.allocations import Allocations
+from flora_hf.app.plan.depth import Depth
 from flora_hf.app.plan.kernels import kernels_of
 from flora_hf.app.plan.methods import Method
-from flora_hf.app.plan.skeleton import move_to_fake_cpu
+from flora_hf.app.plan.scans import imitating_scans
+from flora_hf.app.plan.skeleton import move_to_fake_cpu, shallow_copy
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.patches import assume_no_row_is_packed
 from flora_hf.compat.tensors import MemoryOnlyMode
-from flora_hf.optim.rows import RowGradient
-from flora_hf.optimizer import Flora
-
-_FEW_TOKENS = 16
+from flora_hf.layers.embedding import FusedEmbedding
+from flora_hf.optim.sketch import Sketch
+from flora_hf.optimizer import Flora, sketched_model_of
 
 
 class Trace(NamedTuple):
-    """Bytes of weights, gradients, state and the host's checkpoints, then of all else at the peak of each phase.
+    """Bytes. `passes` and `update` are all else that is alive at the peak of the two passes, and of the update."""
 
-    The update is the last phase. Each phase's peak is linear in the depth, while their maximum is not.
-    """
-
-    sizes: np.ndarray
+    weights: int
+    gradients: int
+    state: int
+    host_checkpoints: int
+    passes: int
+    update: int
     kernels: set[SDPBackend]
 
 
 def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace:
-    """`model` is on the meta device, and cannot be used again."""
+    """`model` is on the meta device. Only a few of its blocks run, and the result is extended to all."""
     is_classifier = type(model).__name__.endswith("ForSequenceClassification")
+    model = shallow_copy(model)
     if method.lora_rank:
         with torch.device("meta"):
             model = add_lora(model, method.lora_rank)
@@ -50,40 +53,62 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         stack.enter_context(assume_no_row_is_packed())
         stack.enter_context(MemoryOnlyMode(allow_non_fake_inputs=True))
         move_to_fake_cpu(model.train())
-        tensors, batch = [*model.parameters(), *model.buffers()], _batch(model.config, workload, padded, is_classifier)
-        allocations = stack.enter_context(Allocations([*tensors, *batch.values()]))
+        batch = _batch(model.config, workload, padded, is_classifier)
+        allocations = stack.enter_context(Allocations([*model.parameters(), *model.buffers(), *batch.values()]))
         stack.enter_context(allocations.moving_checkpoints_to_host())
-        optimizer = _optimizer(model, method)
-        if workload.accumulation > 1:  # one short micro-batch leaves the same gradients as many long ones
-            _loss(model, {name: values[:1, :_FEW_TOKENS] for name, values in batch.items()}, workload).backward()
-            allocations.take_history()
-            _add_embedding_rows(model, workload)
-        earlier, allocations.sent_to_host = [allocations.live, *allocations.take_history()], 0
-        loss = _loss(model, batch, workload)
-        forward, on_host = allocations.take_history(), allocations.sent_to_host
-        loss.backward()
-        backward = allocations.take_history()
-        gradients = _bytes(getattr(w.grad, "sketch", w.grad) for w in model.parameters() if w.grad is not None)
+        stack.enter_context(imitating_scans(model, allocations))
+        optimizer, depth, history = _optimizer(model, method), Depth(model, allocations), allocations.history
+
+        def total(size_of: Callable[[nn.Module], int]) -> int:
+            return size_of(model) + depth.of_skipped(size_of)
+
+        if workload.accumulation > 1:
+            _add_earlier_gradients(model, optimizer, workload)
+        earlier_gradients = depth.of_skipped(_gradient_bytes)
+        with depth.watching():
+            loss = _loss(model, batch, workload)
+            loss.backward()
+        end, gradients, traced_gradients = len(history), total(_gradient_bytes), _gradient_bytes(model)
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()
-        step = allocations.take_history()
-        state = _bytes(value for values in optimizer.state.values() for value in values.values())
-    middle = len(backward) // 2
-    peaks = [max(earlier), max(forward), max(backward[:middle]), max(backward[middle:]), max(step) - state]
-    sizes = [_bytes(tensors), gradients, state, on_host, *(peak - gradients for peak in peaks)]
-    return Trace(np.array(sizes, dtype=np.int64), kernels)
+
+        def state_bytes(module: nn.Module) -> int:
+            return _bytes(value for weight in module.parameters() for value in optimizer.state[weight].values())
+
+        update = max(level.after for level in history[end:]) - state_bytes(model) - traced_gradients
+        if method.optim == "adamw_torch":  # it holds a temporary for every weight at once
+            update += depth.of_skipped(state_bytes) // 2
+        passes = depth.peak(end) + earlier_gradients - gradients
+        weights = total(lambda module: _bytes([*module.parameters(), *module.buffers()]))
+        return Trace(weights, gradients, total(state_bytes), depth.sent_to_host(), passes, update, kernels)
 
 
-def _add_embedding_rows(model: Any, workload: Workload) -> None:
-    """Add the gradient's rows for the micro-batches that are not traced. At half the vocabulary it turns dense."""
+def _gradient_bytes(module: nn.Module) -> int:
+    return _bytes(getattr(weight.grad, "sketch", weight.grad) for weight in module.parameters())
+
+
+def _add_earlier_gradients(model: Any, optimizer: torch.optim.Optimizer, workload: Workload) -> None:
+    """Allocate what the step's other micro-batches would have left, without tracing them."""
+    sketches = sketched_model_of(optimizer).sketches if isinstance(optimizer, Flora) else {}
     tokens = workload.batch_size * (workload.seq_len + workload.target_len * model.config.is_encoder_decoder)
-    for weight in model.parameters():
-        if isinstance(weight.grad, RowGradient):
-            rows = weight.grad.rows
-            missing = max(0, (workload.accumulation - 1) * tokens + 1 - len(rows.values))
-            below_half = min(missing, max(0, len(weight) // 2 - len(rows.values)))
-            for count in filter(None, (below_half, min(missing - below_half, len(weight)))):
-                rows.reserve(torch.zeros(count, dtype=torch.long))
+    # Embeddings come last, so that a head that is tied to one has already made their gradient dense.
+    for module in sorted(model.modules(), key=lambda module: isinstance(module, nn.Embedding)):
+        for weight in module.parameters(recurse=False):
+            if not weight.requires_grad or weight.grad is not None:
+                continue
+            if weight not in sketches:
+                weight.grad = torch.empty_like(weight)
+            elif isinstance(module.forward, FusedEmbedding):
+                _add_rows(sketches[weight], (workload.accumulation - 1) * tokens)
+            else:
+                sketches[weight].open()
+
+
+def _add_rows(sketch: Sketch, count: int) -> None:
+    """An embedding's gradient has a row for each token, and turns dense at half the vocabulary."""
+    below_half = min(count, len(sketch.weight) // 2 - 1)
+    for tokens in filter(None, (below_half, min(count - below_half, len(sketch.weight)))):
+        sketch.open_rows(torch.zeros(tokens, dtype=torch.long))
 
 
 def _loss(model: Any, batch: dict[str, Any], workload: Workload) -> Tensor:

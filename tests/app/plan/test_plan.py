@@ -5,16 +5,20 @@ import pytest
 import torch
 import transformers as hf
 
+from flora_hf import Flora
 from flora_hf.app.cli.main import main
 from flora_hf.app.cli.plan import describe
 from flora_hf.app.models.lora import add_lora
-from flora_hf.app.plan import advice, search
+from flora_hf.app.plan import advice, scans, search
 from flora_hf.app.plan.capacity import usable
 from flora_hf.app.plan.methods import METHODS
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload
 from flora_hf.app.recipe.memory import PeakMemory
-from flora_hf.compat.transformers import checkpointing_option
+from flora_hf.compat.fake_operations import FakeOperations
+from flora_hf.compat.tensors import MemoryOnlyMode
+from flora_hf.compat.transformers import checkpointing_option, enable_checkpointing
+from flora_hf.lean import eager_attention, recurrent
 from flora_hf.messages import parse_size
 from tests import tiny
 
@@ -51,6 +55,56 @@ def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpo
         run.train()
     assert predicted.weights == measured.resting
     assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "method", "checkpointing"),
+    [
+        ("gpt_oss", "flora:rank=8,embeddings=true", True),
+        ("qwen3_5_text", "flora:rank=8,embeddings=true", False),
+        ("qwen3_5_text", "adamw", False),
+    ],
+)
+def test_so_it_is_for_blocks_of_several_kinds_with_experts_sinks_or_scans(name, method, checkpointing, monkeypatch):
+    monkeypatch.setattr(eager_attention, "BLOCK_SCORES", 0)
+    for module in (recurrent, scans):
+        monkeypatch.setattr(module, "SEGMENT_TOKENS", 64)
+    kinds = ["linear_attention" if name == "qwen3_5_text" else "sliding_attention"] * 2 + ["full_attention"]
+    model, method = tiny.build_family(name, num_hidden_layers=6, layer_types=kinds * 2), BY_NAME[method]
+    workload, ids = Workload(1, 256, 256, checkpointing, "cpu"), torch.randint(tiny.VOCAB, (1, 256))
+    predicted = predict(build_without_weights(model.config, torch.float32), method, workload)
+
+    if checkpointing:
+        enable_checkpointing(model)
+    gc.collect()
+    with PeakMemory(model) as measured:
+        if method.optim == "flora":
+            optimizer = Flora(model, chunked_loss=True, **dict(method.options.named))
+        else:
+            optimizer = torch.optim.AdamW(model.parameters(), fused=True)
+        model(ids, labels=ids, use_cache=False).loss.backward()
+        optimizer.step()
+    assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
+
+
+def test_repeated_operations_on_fake_tensors_give_what_torch_gives():
+    def describe(run):
+        base, other = torch.empty(4, 6), torch.empty(6, 4, dtype=torch.bfloat16).T
+        results = [run(aten.mul.Tensor, (other, number), {}) for number in (2, 2.0)]
+        results += [run(aten.mul.Tensor, (torch.empty(2, dtype=torch.long), number), {}) for number in (2, 2.0)]
+        results += [run(aten.select.int, (part, 0, 1), {}) for part in run(aten.split.Tensor, (base, 2), {})]
+        results += [*run(aten.max.dim, (base, 1), {}), run(aten.add_.Tensor, (base, other), {})]
+        results += [run(aten.neg.out, (base,), {"out": out}) for out in (torch.empty(0), base)]
+        return [
+            (one.shape, one.stride(), one.storage_offset(), one.dtype, one.untyped_storage() is base.untyped_storage())
+            for one in results
+        ]
+
+    aten = torch.ops.aten
+    with MemoryOnlyMode():
+        expected, operations = describe(lambda func, args, kwargs: func(*args, **kwargs)), FakeOperations()
+        assert describe(operations.run) == describe(operations.run) == expected
 
 
 def test_an_embeddings_rows_grow_with_the_accumulation_until_they_are_dense():
