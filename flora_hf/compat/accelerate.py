@@ -7,7 +7,13 @@ from typing import Any
 from accelerate import PartialState
 from accelerate.hooks import AlignDevicesHook
 from accelerate.state import AcceleratorState
-from accelerate.utils import OffloadedWeightsLoader, PrefixedDataset, named_module_tensors, parse_flag_from_env
+from accelerate.utils import (
+    OffloadedWeightsLoader,
+    PrefixedDataset,
+    named_module_tensors,
+    offload_weight,
+    parse_flag_from_env,
+)
 from torch import Tensor, nn
 
 
@@ -42,6 +48,15 @@ def read_offloaded(hook: AlignDevicesHook, name: str) -> Tensor:
     if isinstance(source, OffloadedWeightsLoader):
         source = OffloadedWeightsLoader(source.state_dict, source.save_folder, source.index)
     return source[key]
+
+
+def write_offloaded(hook: AlignDevicesHook, name: str, values: Tensor) -> None:
+    """Replace an offloaded tensor where it is kept. The checkpoint that it came from stays as it is."""
+    if entry := host_entry(hook, name):
+        entry[0][entry[1]] = values
+    else:
+        source, key = _unprefixed(hook.weights_map, name)
+        offload_weight(values, key, source.save_folder, source.index)
 
 
 def offload_folder(hook: AlignDevicesHook) -> str | None:

@@ -8,7 +8,7 @@ import functools
 import logging
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from types import ModuleType
@@ -126,6 +126,16 @@ def load_weights_with(trainer: Any, load: Callable[[Path], bool]) -> ExitStack:
         return stack.pop_all()
 
 
+def around_loss(trainer: Any, context: Callable[[Any], AbstractContextManager[Any]]) -> ExitStack:
+    """Have one Trainer compute each loss inside `context(model)`."""
+
+    def compute_loss(original: Function, model: Any, *args: Any, **kwargs: Any) -> Any:
+        with context(model):
+            return original(model, *args, **kwargs)
+
+    return _wrap(trainer, "compute_loss", compute_loss)
+
+
 def set_train_sampler(trainer: Any, sampler: Any) -> ExitStack:
     return _wrap(trainer, "_get_train_sampler", lambda *_: sampler)
 
@@ -143,6 +153,16 @@ def set_save_defaults(model: Any, **defaults: Any) -> None:
 
 def reset_save_defaults(model: Any) -> None:
     del model.save_pretrained
+
+
+def save_also(model: Any, weights: Mapping[str, Any]) -> ExitStack:
+    """Have one model's `save_pretrained` write these weights with its own."""
+
+    def save(original: Function, *args: Any, state_dict: Any = None, **kwargs: Any) -> Any:
+        own = model.state_dict() if state_dict is None else state_dict
+        return original(*args, state_dict={**own, **weights}, **kwargs)
+
+    return _wrap(model, "save_pretrained", save)
 
 
 def call_after_kernels_change(model: Any, action: Callable[[], None], undo: ExitStack) -> None:

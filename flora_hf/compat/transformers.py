@@ -1,7 +1,8 @@
 """The private parts of transformers that we read, and the names that differ between its releases."""
 
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
@@ -58,3 +59,37 @@ def enable_checkpointing(model: Any, **options: Any) -> None:
 def joins_weights_to_save(model: Any) -> bool:
     """Whether loading split one stored weight into several, such as query, key and value."""
     return any(len(conversion.target_patterns) > 1 for conversion in getattr(model, "_weight_conversions", None) or ())
+
+
+def names_when_loaded(model: Any, stored: Iterable[str]) -> dict[str, str]:
+    """For each name in a checkpoint, the name that loading gives the weight, whether or not the model has it."""
+    return _renamed(model, stored)[0]
+
+
+def save_under_stored_names(model: Any, stored: Iterable[str]) -> None:
+    """Unpacking makes a model forget how its checkpoint's weights were renamed, which saving should undo."""
+    model._weight_conversions = _renamed(model, stored)[1]
+
+
+def _renamed(model: Any, stored: Iterable[str]) -> tuple[dict[str, str], list[Any]]:
+    from transformers.conversion_mapping import get_model_conversion_mapping
+    from transformers.core_model_loading import WeightConverter, WeightRenaming, dot_natural_key, rename_source_key
+
+    conversions, own = get_model_conversion_mapping(model), model.state_dict()
+    kinds = [[one for one in conversions if isinstance(one, kind)] for kind in (WeightRenaming, WeightConverter)]
+    names = {
+        name: rename_source_key(name, *kinds, model.base_model_prefix, own)[0]
+        for name in sorted(stored, key=dot_natural_key)
+    }
+    return names, [conversion for conversion in conversions if conversion.was_used()]
+
+
+def is_ignored_on_load(model: Any, name: str) -> bool:
+    """Whether the model's class expects a weight of this name that it has no place for."""
+    return any(re.search(pattern, name) for pattern in model._keys_to_ignore_on_load_unexpected or ())
+
+
+def forget_absent_blocks(model: Any) -> None:
+    """FSDP wraps the classes of blocks that a model lists, and fails if one of them does not occur in it."""
+    present = {type(module).__name__ for module in model.modules()}
+    model._no_split_modules = present.intersection(model._no_split_modules or ())

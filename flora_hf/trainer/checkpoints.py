@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
@@ -87,6 +88,11 @@ def read_weight(file: Path, name: str) -> Tensor:
     """Opens the file for this weight alone, because what was read stays in memory until the file is closed."""
     with safe_open(file, "pt") as opened:
         return opened.get_tensor(name)
+
+
+def weight_shapes(files: Mapping[str, Path]) -> dict[str, list[int]]:
+    opened = {file: safe_open(file, "pt") for file in {*files.values()}}
+    return {name: opened[file].get_slice(name).get_shape() for name, file in files.items()}
 
 
 def refuse_missing(checkpoint: Path, missing: list[str]) -> None:

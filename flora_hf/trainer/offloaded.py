@@ -73,7 +73,8 @@ def restore(trainer: Any, folder: Path) -> bool:
         tempfile.TemporaryDirectory(dir=folder.parent) as scratch,
     ):
         targets = trainer.model.state_dict(keep_vars=True)
-        if not files.keys() <= targets.keys():
+        named = {tensor for name, tensor in targets.items() if name in files}
+        if not (files.keys() <= targets.keys() or named.issuperset(targets.values())):
             readers |= _converted(trainer.model, folder, scratch)
         sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
         refuse_missing(folder, [name for name, weight in trainer.model.named_parameters() if weight not in sources])

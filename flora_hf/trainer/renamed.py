@@ -21,8 +21,10 @@ def restore(trainer: Any, folder: Path) -> bool:
         return False  # these are stored under the model's own names
     files = weight_files(folder)
     own = model.state_dict().keys()
+    if _restore_by_name(model, files):
+        return True
     if files.keys() <= own:
-        return _restore_tied(model, files)
+        return False
     weights = _converted(model, folder)
     # Only the file has what the user added to the model.
     weights |= {name: read_weight(files[name], name) for name in (own & files.keys()) - weights.keys()}
@@ -31,11 +33,11 @@ def restore(trainer: Any, folder: Path) -> bool:
     return True
 
 
-def _restore_tied(model: Any, files: dict[str, Path]) -> bool:
-    """Load the files if all that they lack is the second names of tied weights. Return whether they were loaded."""
+def _restore_by_name(model: Any, files: dict[str, Path]) -> bool:
+    """Load files that have every weight, but lack a tied one's second name or hold further ones. Return if they did."""
     own = model.state_dict(keep_vars=True)
-    stored = {id(own[name]) for name in files}
-    if len(files) == len(own) or any(id(weight) not in stored or weight.is_meta for weight in own.values()):
+    stored = {id(own[name]) for name in files if name in own}
+    if files.keys() == own.keys() or any(id(weight) not in stored or weight.is_meta for weight in own.values()):
         return False
     for file in dict.fromkeys(files.values()):
         model.load_state_dict(load_file(file), strict=False)

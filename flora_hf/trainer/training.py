@@ -10,6 +10,7 @@ from flora_hf.compat import transformers as compat
 from flora_hf.placement.offload.model import is_offloaded
 from flora_hf.trainer import offloaded, renamed
 from flora_hf.trainer.callback import FloraCallback
+from flora_hf.trainer.loss_shares import counting_router_loss_once
 
 
 @contextmanager
@@ -27,6 +28,7 @@ def training_with_flora(trainer: Any) -> Iterator[None]:
             offloaded.training_offloaded(trainer),
             callback.bound_to(trainer, added_by_user=bool(given)),
             restoring_weights(trainer),
+            counting_router_loss_once(trainer),
         ):
             yield
     finally:

@@ -1,10 +1,20 @@
 """A model's config, and the class of language model that goes with it."""
 
+import inspect
 from pathlib import Path
 from typing import Any
 
-from transformers import CONFIG_MAPPING, AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM
+from transformers import (
+    CONFIG_MAPPING,
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_MULTIMODAL_LM_MAPPING,
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForMultimodalLM,
+    AutoModelForSeq2SeqLM,
+)
 
+from flora_hf.app.models import quantized
 from flora_hf.messages import suggest
 
 
@@ -16,6 +26,10 @@ def load_model_config(name: str, overrides: str | None = None) -> Any:
     except (OSError, ValueError) as error:
         reason = str(error).strip().splitlines()[0]
         raise ValueError(f"Could not load the model {name!r}; give a hub name or a folder. {reason}") from error
+    if quantized.is_unpacked(config):
+        config.dtype = quantized.UNPACKED_DTYPE
+    elif config.dtype is None:
+        config.dtype = config.get_text_config().dtype
     return _overridden(config, overrides)
 
 
@@ -34,5 +48,24 @@ def _overridden(config: Any, overrides: str | None) -> Any:
     return config
 
 
+def is_multimodal(config: Any) -> bool:
+    """Whether the config is that of a decoder of text inside a larger model."""
+    return not config.is_encoder_decoder and config.get_text_config() is not config
+
+
 def auto_class(config: Any) -> Any:
-    return AutoModelForSeq2SeqLM if config.is_encoder_decoder else AutoModelForCausalLM
+    """The class that loads all of the checkpoint. For some multimodal ones, the causal class is the decoder alone."""
+    if config.is_encoder_decoder:
+        return AutoModelForSeq2SeqLM
+    complete = MODEL_FOR_MULTIMODAL_LM_MAPPING.get(type(config), None) if is_multimodal(config) else None
+    if complete is None or not _trains_on_text(complete):
+        return AutoModelForCausalLM
+    causal = MODEL_FOR_CAUSAL_LM_MAPPING.get(type(config), complete)
+    is_decoder_alone = causal is not complete and causal.__name__ in (config.architectures or ())
+    return AutoModelForCausalLM if is_decoder_alone else AutoModelForMultimodalLM
+
+
+def _trains_on_text(kind: Any) -> bool:
+    arguments = inspect.signature(kind.forward).parameters
+    required = {name for name, one in arguments.items() if one.default is one.empty and one.kind < one.VAR_POSITIONAL}
+    return {"input_ids", "labels"} <= arguments.keys() and required <= {"self", "input_ids"}

@@ -1,8 +1,10 @@
 """The LoRA baseline: adapters on every linear layer but the head, with α equal to the rank."""
 
+import re
 import warnings
 from typing import Any
 
+from flora_hf.app.models.multimodal import Absent
 from flora_hf.compat import patches
 from flora_hf.messages import missing_extra
 
@@ -37,7 +39,11 @@ def _adapt(function: str, model: Any, rank: int, modules_to_save: list[str] | No
         raise ValueError(missing_extra("LoRA", "peft", "lora")) from None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="fan_in_fan_out")  # peft sets it right by itself
+        warnings.filterwarnings("ignore", message="You have passed exclude_modules")
         config = peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", modules_to_save=modules_to_save)
+        # The saved config names layers by their last words, which would also match in the parts that are absent now.
+        if absent := [re.escape(path) for path, module in model.named_modules() if isinstance(module, Absent)]:
+            config.exclude_modules = rf"({'|'.join(absent)})(\..*)?"
         return getattr(peft, function)(model=model, peft_config=config)
 
 

@@ -8,6 +8,7 @@ import torch
 import transformers
 
 from flora_hf.app.models.configs import load_model_config
+from flora_hf.app.models.quantized import refuse_if_packed
 from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.capacity import needed
 from flora_hf.app.plan.methods import ADAFACTOR, ADAMW, LORA, METHODS, Method
@@ -68,6 +69,7 @@ def make_plan(
 def _load(name: str, dtype: str | None, workload: Workload) -> Any:
     transformers.logging.set_verbosity_error()
     config = load_model_config(name)
+    refuse_if_packed(config)
     positions = getattr(config.get_text_config(), "max_position_embeddings", None)
     if positions and 0 < positions < max(workload.seq_len, workload.target_len):
         raise ValueError(f"{name} has {positions} positions, too few for --seq-len {workload.seq_len}.")

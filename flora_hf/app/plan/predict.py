@@ -10,7 +10,9 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend
 
-from flora_hf.app.models.configs import auto_class
+from flora_hf.app.models.building import build_on_meta
+from flora_hf.app.models.configs import auto_class, is_multimodal
+from flora_hf.app.models.multimodal import remove_parts, unreached_parts
 from flora_hf.app.plan.kernels import attention_kernel
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.skeleton import block_counts, shallow_copy
@@ -41,19 +43,22 @@ class Prediction:
         return self.weights + self.gradients + self.state + self.activations
 
 
-def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None) -> Any:
-    """The model on the meta device. `kind` is an auto class, by default that of a language model."""
-    config = copy.deepcopy(config)  # building writes the dtype and the attention's kind into it
+def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None, complete: bool = False) -> Any:
+    """The model on the meta device. `kind` is an auto class, by default that of a language model.
+
+    The parts of a multimodal model that text never reaches are absent, as in a run, unless it is to be `complete`.
+    """
+    config = copy.deepcopy(config)
     if kind is not None and getattr(config, "pad_token_id", 0) is None:
         config.pad_token_id = 0  # a decoder classifies by a row's last token before the padding
     try:
-        with torch.device("meta"):
-            model = (kind or auto_class(config)).from_config(config, dtype=dtype)
+        model = build_on_meta(config, kind or auto_class(config), dtype)
     except ValueError as error:
         raise CannotPlan(
             f"The planner covers causal and sequence-to-sequence language models, and {config.model_type!r} is neither."
         ) from error
-    model.tie_weights()  # not every release does so on the meta device
+    if is_multimodal(model.config) and not complete:
+        remove_parts(model, unreached_parts(model))
     return model
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from accelerate import PartialState
 
+from flora_hf.app.models import quantized
 from flora_hf.app.recipe.model import config_of, load_task
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks.options import SPLITS
@@ -30,15 +31,17 @@ class Examples(NamedTuple):
         return [*map(max, zip(*(split.longest for split in self.splits.values() if split.longest), strict=True))]
 
 
-def load_examples(recipe: Recipe) -> Examples:
+def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:
+    """`text_only` is as in the record of the run that this one resumes."""
     options, args = recipe.task, recipe.args
     train, validation, test = map(options.flag_of, SPLITS)
     if args.do_train and not options.has_split("train"):
         raise ValueError(f"There is no training data. Pass {train} or --dataset_name, or --do_train false.")
     wanted = [*compress(SPLITS, (args.do_train, args.do_eval, args.do_predict))]
     config = config_of(recipe.run)
+    quantized.refuse_if_packed(config, only_runs=bool(recipe.run.lora_rank) or not args.do_train)
     with PartialState().local_main_process_first():  # the others then find the examples in the cache
-        task = load_task(recipe.run, options, config)
+        task = load_task(recipe.run, options, config, text_only)
         splits = task.load_splits(wanted, recipe.data_seed)
     if args.do_train and "train" not in splits:
         raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")

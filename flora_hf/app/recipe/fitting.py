@@ -62,7 +62,9 @@ def _search(recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit]
         raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
     if dtype == "auto":
         dtype = str(torch.float32 if options.starts_at_random else config.dtype or torch.float32)
-    model = build_without_weights(config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class)
+    model = build_without_weights(
+        config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts
+    )
     source, target = examples.longest
     kwargs, checkpointing = compat.checkpointing_kwargs(args), compat.checkpointing_option()
     device: Device = "cpu" if args.use_cpu else this_device()
@@ -84,7 +86,7 @@ def _search(recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit]
         may_checkpoint=checkpointing not in recipe.training,
         may_checkpoint_to_host=f"{checkpointing}_kwargs" not in recipe.training,
         may_lower_rank=not resumes,  # a checkpoint's state has the shape of its rank
-        may_offload=state.num_processes == 1 and not options.starts_at_random and not task.adds_tokens,
+        may_offload=state.num_processes == 1 and not options.starts_at_random,
     )
 
 

@@ -2,26 +2,43 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
+from transformers import AutoModelForCausalLM, AutoModelForMultimodalLM
 
-from flora_hf.app.models.configs import config_of_type, load_model_config
+from flora_hf.app.models import multimodal, quantized, source
+from flora_hf.app.models.building import build_on_meta
+from flora_hf.app.models.configs import config_of_type, is_multimodal, load_model_config
 from flora_hf.app.models.lora import add_lora, add_lora_from_scratch
+from flora_hf.app.models.vocabulary import buildable, grow_vocabulary
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.task import Task
+from flora_hf.compat import transformers as compat
+from flora_hf.messages import format_bytes, logger
+from flora_hf.trainer.checkpoints import weight_shapes
 
 _HEADS = ["classifier", "score", "classification_head"]
 
 
+class Remainder(NamedTuple):
+    """What the checkpoint holds beside the model that trains. It is saved with that model, unchanged."""
+
+    weights: Mapping[str, Tensor]
+    files: Mapping[str, bytes]
+
+
 def config_of(options: RunOptions) -> Any:
     load = load_model_config if options.model_name_or_path else config_of_type
-    return load(options.model, options.config_overrides)
+    config = load(options.model, options.config_overrides)
+    return quantized.without_quantization(config) if options.starts_at_random else config
 
 
-def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Task:
+def load_task(options: RunOptions, task_options: DataOptions, config: Any, text_only: bool = True) -> Task:
+    """`text_only` is as in `RunRecord`."""
     kind = find_task(options.task)
     own_tokenizer = options.tokenizer_name if kind.reads_text else None
     processor = kind.load_processor(own_tokenizer or options.model)
@@ -30,37 +47,98 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Ta
             f"The tokenizer {own_tokenizer} has {len(processor)} tokens, but the model has "
             f"{size}. Name another, or add vocab_size={len(processor)} to config_overrides."
         )
-    return kind(task_options, processor, config)
+    if text_only and kind.reads_text and is_multimodal(config) and not processor.chat_template:
+        processor.chat_template = source.processor_template(own_tokenizer or options.model)
+    task = kind(task_options, processor, config)
+    task.keeps_all_parts = not (text_only and kind.reads_text)
+    if not text_only and task.auto_class is AutoModelForMultimodalLM:
+        task.auto_class = AutoModelForCausalLM
+    return task
 
 
-def load_model(options: RunOptions, config: Any, task: Task, dtype: str, places: Any, folder: Path | None) -> Any:
-    """`places` is a device map, if any, and `folder` gets the weights that it puts on the disk."""
-    if task.adds_tokens and options.lora_rank and not options.starts_at_random:
+def load_model(
+    options: RunOptions, config: Any, task: Task, tokens: int, dtype: str, places: Any, folder: Path | None
+) -> tuple[Any, Remainder]:
+    """The model gets rows for at least `tokens` tokens.
+
+    `places` is a device map, if any, and `folder` gets the weights that it puts on the disk.
+    """
+    saves_adapters = bool(options.lora_rank) and not options.merges_lora
+    if saves_adapters and (task.adds_tokens or tokens):
         raise ValueError(
-            "The chat template needs a new token, whose embedding LoRA does not train. "
-            "Drop --lora_rank, or pass --chat_template default."
+            "The run needs a token that the model has no trained embedding for, and LoRA does not train embeddings. "
+            "Drop --lora_rank. If the token comes from the chat template, --chat_template default needs none."
         )
+    unreached = []
+    if is_multimodal(config) and not task.keeps_all_parts:
+        unreached = multimodal.unreached_parts(build_on_meta(config, task.auto_class, torch.float32))
     if options.starts_at_random:
-        model = task.auto_class.from_config(config, dtype=torch.float32 if dtype == "auto" else getattr(torch, dtype))
+        stored_in = torch.float32 if dtype == "auto" else getattr(torch, dtype)
+        model, missing, ignored = task.auto_class.from_config(buildable(config), dtype=stored_in), set[str](), {}
     else:
-        model = task.auto_class.from_pretrained(
-            options.model_name_or_path,
-            config=config,
-            dtype=dtype,
-            ignore_mismatched_sizes=task.has_new_head,
-            **({"device_map": _with_head_on_device(places), "offload_folder": folder} if places else {}),
-        )
+        placing = {"device_map": _device_map(places, unreached), "offload_folder": folder} if places else {}
+        model, missing, ignored = _from_checkpoint(options, config, task, dtype=dtype, **placing)
+    if tokens:
+        logger.info(f"The embedding grows to {tokens:,} tokens, to hold all of the tokenizer's.")
+        grow_vocabulary(model, tokens)
+        if (padding := getattr(config.get_text_config(), "pad_token_id", None)) is not None and padding < tokens:
+            model.config.get_text_config().pad_token_id = padding
+    weights = multimodal.take_out_parts(model, unreached, missing)
+    if unreached:
+        size = format_bytes(sum(weight.nbytes for weight in weights.values()))
+        logger.info(f"Text does not reach {', '.join(unreached)} ({size}). That stays unchanged, and off the device.")
     task.adapt(model)
+    rest = Remainder({} if saves_adapters else weights | ignored, _side_files(options, task))
     if options.lora_rank is None:
-        return model
+        return model, rest
     if options.starts_at_random:
-        return add_lora_from_scratch(model, options.lora_rank)
-    return add_lora(model, options.lora_rank, modules_to_save=_HEADS if task.has_new_head else None)
+        return add_lora_from_scratch(model, options.lora_rank), rest
+    return add_lora(model, options.lora_rank, modules_to_save=_HEADS if task.has_new_head else None), rest
 
 
-def _with_head_on_device(places: Mapping[str, Any]) -> dict[str, Any]:
-    """A classifier's head may be new, and then has no file to be read from."""
+def _from_checkpoint(
+    options: RunOptions, config: Any, task: Task, **loading: Any
+) -> tuple[Any, set[str], dict[str, Tensor]]:
+    """Return the model, the names of its weights that the checkpoint lacks, and the checkpoint's that it lacks."""
+    model, report = task.auto_class.from_pretrained(
+        options.model,
+        ignore_mismatched_sizes=task.has_new_head,
+        output_loading_info=True,
+        **quantized.loading_options(buildable(config)),
+        **loading,
+    )
+    files, unexpected = source.stored_weights(options.model), set(report["unexpected_keys"])
+    ignored = source.ignored_weights(model, files, unexpected)
+    if quantized.is_unpacked(config):
+        quantized.check_blocks(config, weight_shapes(files))
+        quantized.check_scales_were_used(config, model, unexpected)
+        compat.save_under_stored_names(model, files)
+        ignored = quantized.unpacked(ignored, config)
+    if is_multimodal(config) and not is_multimodal(model.config) and task.keeps_all_parts:
+        logger.warning(
+            f"An earlier flora-hf began this run on the text model alone, so it saves a {type(model).__name__}. "
+            "A new run would save the complete model."
+        )
+    # Weights that another class or another shape has no use for do not belong to the new model.
+    is_same_model = type(model).__name__ in (config.architectures or ()) and not options.config_overrides
+    return model, set(report["missing_keys"]), ignored if is_same_model else {}
+
+
+def _side_files(options: RunOptions, task: Task) -> dict[str, bytes]:
+    if not options.model_name_or_path:
+        return {}
+    has_same_vocabulary = not (options.tokenizer_name or task.adds_tokens)
+    return source.side_files(options.model, has_same_vocabulary, getattr(task.processor, "chat_template", None))
+
+
+def _device_map(places: Mapping[str, Any], unreached: list[str]) -> dict[str, Any]:
+    """A classifier's head may be new, and then has no file to be read from.
+
+    On the disk, the parts that text never reaches stay in the checkpoint's own files.
+    """
     device = 0 if 0 in places.values() else "cpu"
-    return {
-        name: device if name.split(".")[0].endswith((*_HEADS, "pooler")) else place for name, place in places.items()
-    }
+    return (
+        dict.fromkeys(unreached, device)  # a lone weight cannot be offloaded, and the planner's model lacks it
+        | {name: device if name.split(".")[0].endswith((*_HEADS, "pooler")) else at for name, at in places.items()}
+        | {path: "disk" for path in unreached if path in places}
+    )

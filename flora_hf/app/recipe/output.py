@@ -9,6 +9,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from flora_hf.app.models.source import PROCESSOR_FILES, VOCABULARY_FILES
 from flora_hf.app.recipe.record import RUN_FILE, read_record, recorded
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete
 
@@ -110,7 +111,9 @@ class RunFolder:
         if overwrite:
             for checkpoint in self.checkpoints():
                 mark_incomplete(checkpoint)
-            for file in [file for pattern in _OURS for file in self.path.glob(pattern)]:
+            # Those that an earlier run copied from its model would otherwise be read as the new model's.
+            copied = (*PROCESSOR_FILES, *VOCABULARY_FILES) if (self.path / RUN_FILE).exists() else ()
+            for file in {file for pattern in (*_OURS, *copied) for file in self.path.glob(pattern)}:
                 file.unlink()
         self.remove_incomplete_checkpoints()
 

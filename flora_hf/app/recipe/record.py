@@ -39,6 +39,8 @@ class RunRecord(NamedTuple):
     data: Mapping[str, str | None]  # digests of the training data, the validation data and the examples' format
     chosen: Settings  # what the run chose for itself
     processes: int | None = None  # records of earlier releases lack it
+    # Earlier releases loaded a multimodal checkpoint as a causal language model, and trained all of that.
+    text_only: bool = False
 
     def write(self, folder: Path) -> None:
         write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, **self._asdict()})
@@ -85,7 +87,9 @@ def read_record(folder: Path) -> RunRecord | None:
     if version > FORMAT_VERSION:
         raise ValueError(f"{folder} was written by a later flora-hf (format {version}). Upgrade flora-hf.")
     if "chosen" in stored:
-        return RunRecord(settings, stored["data"], stored["chosen"], stored.get("processes"))
+        return RunRecord(
+            settings, stored["data"], stored["chosen"], stored.get("processes"), stored.get("text_only", False)
+        )
     # The first release recorded only the settings, and Adafactor was its only update rule.
     return RunRecord(settings, {}, with_rule(settings, "adafactor"))
 

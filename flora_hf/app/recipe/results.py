@@ -68,7 +68,7 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
             merge_lora(trainer.model)
         if trainer.args.should_save:  # they describe weights that are about to be replaced
             (trainer.folder.path / output.RESULTS_FILE).unlink(missing_ok=True)
-        trainer.model.config.use_cache = uses_cache
+        trainer.model.config.use_cache = trainer.model.config.get_text_config().use_cache = uses_cache
         trainer.save_model()
         trainer.save_state()
     except Exception as error:

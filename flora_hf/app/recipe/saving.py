@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from transformers import TrainerCallback
 
+from flora_hf.app.recipe.model import Remainder
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.recipe.settings import Recipe
@@ -17,11 +18,12 @@ from flora_hf.messages import format_bytes, logger
 SAVING_SHARE = 0.1  # the most of a run's time that timed checkpoints may take
 
 
-def check_disk_space(recipe: Recipe, plan: RunPlan, model: Any, folder: RunFolder) -> None:
+def check_disk_space(recipe: Recipe, plan: RunPlan, model: Any, rest: Remainder, folder: RunFolder) -> None:
     """Refuse a run whose checkpoints and final model cannot fit on the disk."""
     weights = dict(model.named_parameters())
     trained = sum(weight.nbytes for weight in weights.values() if weight.requires_grad)
     saved = trained if recipe.run.lora_rank and not recipe.run.merges_lora else sum(w.nbytes for w in weights.values())
+    saved += sum(weight.nbytes for weight in rest.weights.values())
     checkpoint = saved + 2 * trained * recipe.args.optim.startswith("adamw_torch")  # other optimizers store little
     on_disk = tuple(f"{path}." for path, place in (plan.device_map or {}).items() if place == "disk")
     offloaded = sum(weight.nbytes for name, weight in weights.items() if name.startswith(on_disk))

@@ -46,28 +46,31 @@ def _run_in(folder: RunFolder, recipe: Recipe, processes: int) -> dict[str, Any]
     if earlier := read_record(checkpoint.parent) if checkpoint else None:
         resuming.check_settings(earlier, recipe, checkpoint)
 
-    examples = load_examples(recipe)
+    text_only = earlier is None or earlier.text_only
+    examples = load_examples(recipe, text_only)
     if earlier:
         resuming.check_data(earlier, examples.digests, checkpoint)
 
     plan = make_run_plan(recipe, examples, earlier)
-    record = RunRecord(folder.settings, examples.digests, dict(plan.chosen), processes)
+    record = RunRecord(folder.settings, examples.digests, dict(plan.chosen), processes, text_only)
     if earlier:
         resuming.check_batch_size(earlier, record, checkpoint)
 
     args = TrainingArguments(**plan.training)
-    uses_cache = getattr(examples.config, "use_cache", True)  # the Trainer overwrites this in the model's config
+    uses_cache = getattr(examples.config.get_text_config(), "use_cache", True)  # the Trainer overwrites this
     offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
     with advising_on_memory(recipe, args, folder), offloading as offload_folder:
         set_seed(args.seed)
-        model = load_model(options, examples.config, examples.task, plan.dtype, plan.device_map, offload_folder)
+        config, task, splits = examples
+        tokens = task.vocabulary_needed(splits)
+        model, rest = load_model(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
         # What can fail must do so before anything is overwritten.
         if recipe.trains_with_flora:
             select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
         if args.do_train and args.should_save:
-            check_disk_space(recipe, plan, model, folder)
+            check_disk_space(recipe, plan, model, rest, folder)
         callback = resuming.ResumeCallback(has_changes=bool(earlier and earlier.changes(recipe.settings)))
-        trainer = RecipeTrainer(recipe, folder, record, examples, callback, model=model, args=args)
+        trainer = RecipeTrainer(recipe, folder, record, examples, rest, callback, model=model, args=args)
         if options.merges_lora and trainer.is_fsdp_enabled:
             raise ValueError("lora_rank on random weights ends by merging adapters, which FSDP has sharded. Use DDP.")
         trainer.accelerator.wait_for_everyone()  # all have looked at the folder before it changes

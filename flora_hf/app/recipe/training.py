@@ -2,15 +2,16 @@
 
 import shutil
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
 from accelerate.utils import send_to_device
-from transformers import Trainer, TrainerCallback
+from transformers import AutoModelForMultimodalLM, Trainer, TrainerCallback
 
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.model import Remainder
 from flora_hf.app.recipe.order import LikeLengths
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord
@@ -24,6 +25,7 @@ from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes
 from flora_hf.trainer.checkpoints import mark_complete, mark_incomplete
+from flora_hf.trainer.loss_shares import counting_router_loss_once, weighing_by_tokens
 from flora_hf.trainer.training import restoring_weights
 
 
@@ -34,6 +36,7 @@ class RecipeTrainer(Trainer):
         folder: RunFolder,
         record: RunRecord,
         examples: Examples,
+        rest: Remainder,
         resuming: ResumeCallback,
         **kwargs: Any,
     ) -> None:
@@ -41,13 +44,17 @@ class RecipeTrainer(Trainer):
         train, validation = (splits[name].rows if name in splits else None for name in ("train", "validation"))
         data = {"train_dataset": train, "eval_dataset": validation, "data_collator": task.collator}
         super().__init__(processing_class=task.processor, **data, **kwargs)
-        self.recipe, self.folder, self.record = recipe, folder, record
+        self.recipe, self.folder, self.record, self.rest = recipe, folder, record, rest
         self.predicts_tokens = task.predicts_tokens
         self.lengths = splits["train"].lengths if "train" in splits else None
         self.saving: Path | None = None  # the folder that is being written
         if self.model.config.is_encoder_decoder:
             # T5 is given the step's token count but ignores it, so its loss would be summed over the micro-batches.
             self.model_accepts_loss_kwargs = False
+        self.weighs_by_tokens = task.auto_class is AutoModelForMultimodalLM
+        if self.weighs_by_tokens:
+            self.model_accepts_loss_kwargs = True  # so that the Trainer counts the step's tokens
+            self.model.config.get_text_config().use_cache = self.args.use_cache  # it only sets the outer config's
         self.meter, self.stopper = Meter(recipe.run.trace_memory), Stopper(self.accelerator)
         minutes = recipe.run.save_minutes if self.args.save_strategy != "no" else None
         self.resuming, self.timer = resuming, SaveTimer(minutes, self.accelerator) if minutes else None
@@ -66,6 +73,9 @@ class RecipeTrainer(Trainer):
             stack.enter_context(self.stopper.listening())
             if self.args.optim != compat.OPTIM_NAME:  # with FLORA, every Trainer does this
                 stack.enter_context(restoring_weights(self))
+                stack.enter_context(counting_router_loss_once(self))
+            if self.weighs_by_tokens:
+                stack.enter_context(weighing_by_tokens(self))
             if self.recipe.groups_by_length and self.lengths is not None:
                 sampler = LikeLengths(self.lengths, self.recipe.data_seed, self._position)
                 stack.enter_context(patches.set_train_sampler(self, sampler))
@@ -92,7 +102,12 @@ class RecipeTrainer(Trainer):
         self.saving, self.saving_began = Path(output_dir or self.args.output_dir), time.monotonic()
         if self.args.should_save:
             mark_incomplete(self.saving)
-        super().save_model(output_dir, *args, **kwargs)
+            # First, so that the files which the model and the tokenizer write take the place of these.
+            self.saving.mkdir(parents=True, exist_ok=True)
+            for name, content in self.rest.files.items():
+                (self.saving / name).write_bytes(content)
+        with patches.save_also(self.model, self.rest.weights) if self.rest.weights else nullcontext():
+            super().save_model(output_dir, *args, **kwargs)
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], Any]:
         # Resumed from its very last checkpoint, the Trainer would take one step too many.

@@ -17,6 +17,8 @@ class Generating(Protocol):
     max_target: int
     stop_ids: list[int]
 
+    def readable(self, ids: list[int]) -> str: ...
+
 
 @torch.no_grad()
 def generate(model: Any, task: Generating, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
@@ -55,4 +57,4 @@ def _generate_batch(model: Any, task: Generating, prompts: list[list[int]], num_
     )
     if not task.is_encoder_decoder:
         outputs = outputs[:, inputs["input_ids"].shape[1] :]
-    return [text.strip() for text in task.tokenizer.batch_decode(outputs, skip_special_tokens=True)]
+    return [task.readable(ids).strip() for ids in outputs.tolist()]

@@ -75,11 +75,19 @@ class FileOptions(DataOptions):
     sheet: str | None = option(None, "of a workbook")
     streaming: bool = option(False, "read a hub data set as training goes, instead of downloading it; needs max_steps")
     max_held_out: int = option(500, "the most rows that train_val_split holds out")
+    special_tokens: list[str] | None = option(None, "tokens to add to the vocabulary, as in '<plan>' '</plan>'")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.streaming and (self.dataset_name in (None, DOCSTRINGS) or self.train_file):
             raise ValueError("streaming is for a hub data set, named by --dataset_name. Files are always read lazily.")
+        if self.special_tokens is not None and not self.new_tokens:
+            raise ValueError("--special_tokens names no token. Give some, as in --special_tokens '<plan>' '</plan>'.")
+
+    @property
+    def new_tokens(self) -> list[str]:
+        """The tokens in `special_tokens`, where commas and spaces separate them too."""
+        return list(dict.fromkeys(" ".join(self.special_tokens or ()).replace(",", " ").split()))
 
     @property
     def reading(self) -> dict[str, Any]:

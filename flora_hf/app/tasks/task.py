@@ -64,6 +64,7 @@ class Task(ABC):
     auto_class: Any  # loads the model, such as AutoModelForCausalLM
     has_new_head = False  # the checkpoint's output layer may be replaced by one of another size
     adds_tokens = False  # it added tokens to the tokenizer, so the embeddings must be trained
+    keeps_all_parts = False  # a multimodal model trains together with the parts that text never reaches
 
     @abstractmethod
     def __init__(self, options: Any, processor: Any, model_config: Any) -> None:
@@ -94,6 +95,10 @@ class Task(ABC):
         Call it after `load_splits`. A run can only resume while it stays the same.
         """
         return None
+
+    def vocabulary_needed(self, splits: Mapping[str, Split]) -> int:
+        """Return how many tokens the model must have rows for, or 0 if those in its config are enough."""
+        return 0
 
     def adapt(self, model: Any) -> None:  # noqa: B027
         """Change the model once it is loaded."""

@@ -7,6 +7,9 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+import datasets
+import pyarrow
+from pyarrow import compute
 from transformers import AutoTokenizer
 
 from flora_hf.app.files.columns import Column, matches, pick
@@ -38,11 +41,18 @@ class TextTask(Task):
     def __init__(self, options: FileOptions, tokenizer: Any, model_config: Any) -> None:
         self.options, self.model_config = options, model_config
         self.processor = self.tokenizer = tokenizer
+        self._known_tokens = len(tokenizer)
+        if options.new_tokens:
+            tokenizer.add_special_tokens({"extra_special_tokens": options.new_tokens}, False)
         self.collator, self.auto_class = Collator(padding_id(tokenizer)), auto_class(model_config)
         self.is_encoder_decoder: bool = model_config.is_encoder_decoder
         self.stop_ids = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
         positions = getattr(model_config.get_text_config(), "max_position_embeddings", None) or 0
         self._positions: int | None = positions if positions > 0 else None
+
+    @property
+    def adds_tokens(self) -> bool:  # type: ignore[override]
+        return len(self.tokenizer) > self._known_tokens
 
     @staticmethod
     def load_processor(name: str) -> Any:
@@ -50,6 +60,15 @@ class TextTask(Task):
 
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
         return data.load_splits(self, wanted, seed)
+
+    def vocabulary_needed(self, splits: Mapping[str, Split]) -> int:
+        """Some tokenizers have tokens that their model lacks. The model only grows if the run uses one of them."""
+        tokenizer, rows = self.tokenizer, getattr(self.model_config.get_text_config(), "vocab_size", None)
+        if rows is None or (size := max(tokenizer.get_vocab().values()) + 1) <= rows:
+            return 0
+        named = [tokenizer.pad_token_id, tokenizer.bos_token_id, tokenizer.eos_token_id, *self.stop_ids]
+        is_used = self.adds_tokens or any(token is not None and token >= rows for token in named)
+        return size if is_used or any(_may_reach(split.rows, rows) for split in splits.values()) else 0
 
     def identity(self) -> Any:
         """Return everything that the examples depend on, apart from the data and the code. It keys the cache."""
@@ -71,6 +90,14 @@ class TextTask(Task):
         parts = groupby(zip(ids, labels, strict=True), key=lambda pair: pair[1] != IGNORED)
         texts = [(learned, _shortened(self._decode([pair[learned] for pair in pairs]))) for learned, pairs in parts]
         return "".join(f"⟦{text}⟧" if learned else text for learned, text in texts)
+
+    def readable(self, ids: list[int]) -> str:
+        """Decode without special tokens, apart from those that the user added, which belong to the text."""
+        if not self.options.new_tokens:
+            return self.tokenizer.decode(ids, skip_special_tokens=True)
+        added = self.tokenizer.added_tokens_decoder.items()
+        hidden = {id for id, token in added if token.special and token.content not in self.options.new_tokens}
+        return self.tokenizer.decode([id for id in ids if id not in hidden and id not in self.stop_ids])
 
     def records_in(self, path: Path) -> Iterator[Record]:
         """Read the rows of a file with all their columns."""
@@ -151,6 +178,17 @@ class ColumnTask(TextTask):
             else:
                 tally.used += 1
                 yield row
+
+
+def _may_reach(examples: Any, token: int) -> bool:
+    """Whether the examples hold this token or a later one. A stream's are not known yet."""
+    if not isinstance(examples, datasets.Dataset):
+        return True
+    for batch in examples.select_columns(["input_ids", "labels"]).with_format("arrow").iter(1024):
+        lists = [column for column in batch.columns if column.type != pyarrow.string()]  # a class is a string
+        if any((compute.max(compute.list_flatten(column)).as_py() or 0) >= token for column in lists):
+            return True
+    return False
 
 
 def _shortened(text: str) -> str:

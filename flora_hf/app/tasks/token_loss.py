@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.task import Scored, Split
@@ -29,12 +30,9 @@ def row_losses(model: Any, batch: dict[str, Tensor], chunks: bool = True) -> tup
     labels = torch.nn.functional.pad(batch["labels"][:, 1:], (0, 1), value=IGNORED)  # each position predicts the next
     base = model.get_base_model() if hasattr(model, "get_base_model") else model
     # A model that takes `logits_to_keep` applies its head to each position of the decoder's output separately.
-    if (
-        chunks
-        and base.get_decoder() is not base
-        and "logits_to_keep" in inspect.signature(type(base).forward).parameters
-    ):
-        decoder = _ReplayedDecoder(base.get_decoder())
+    takes_chunks = chunks and "logits_to_keep" in inspect.signature(type(base).forward).parameters
+    if takes_chunks and (headless := _decoder_without_head(base)) is not None:
+        decoder = _ReplayedDecoder(headless)
 
         def logits_of(tokens: Tensor) -> Tensor:
             decoder.outputs.last_hidden_state = tokens.unsqueeze(0)
@@ -50,6 +48,17 @@ def row_losses(model: Any, batch: dict[str, Tensor], chunks: bool = True) -> tup
         logits = model(**inputs).logits
         log_probs = label_log_probs(logits, labels.flatten().to(logits.device), torch.nn.Identity(), IGNORED)
     return -log_probs.of_labels.view(labels.shape).sum(1).to(labels.device), (labels != IGNORED).sum(1)
+
+
+def _decoder_without_head(model: Any) -> Any:
+    """Some multimodal models hold an entire language model as their decoder."""
+    decoder, head = model.get_decoder(), model.get_output_embeddings()
+    if decoder is model:
+        return None
+    if head not in decoder.modules():
+        return decoder
+    inner = [part for part in decoder.children() if isinstance(part, PreTrainedModel)]
+    return inner[0] if len(inner) == 1 and head not in inner[0].modules() else None
 
 
 class _ReplayedDecoder(ForwardOverride):

@@ -86,7 +86,6 @@ class Chat(TextTask):
         self.named = Named(*(getattr(options, f"{part}_column") for part in Named._fields))
         self.conversations = ConversationReader(self.named)
 
-        known = len(tokenizer)
         self._template = template = Template(tokenizer, options.chat_template)
         self._mode = ThinkingMode(template, options.template_variables())
         self._fallbacks = Fallbacks(template)
@@ -97,7 +96,6 @@ class Chat(TextTask):
         except ValueError as error:
             advice = "Pass another with --chat_template FILE, or --chat_template default."
             raise ValueError(f"The chat template cannot be used: {error} {advice}") from None
-        self.adds_tokens = len(tokenizer) > known
         self.stop_ids = sorted(tokenizer.convert_tokens_to_ids(list(self._stops.tokens)))
         self._is_loading = False
 
@@ -193,8 +191,6 @@ class Chat(TextTask):
 
     def adapt(self, model: Any) -> None:
         """Make the saved model stop at the tokens that end its replies, and at none inside them."""
-        if len(self.tokenizer) > model.config.get_text_config().vocab_size and self.adds_tokens:
-            model.resize_token_embeddings(len(self.tokenizer))
         own = _as_list(model.generation_config.eos_token_id)
         names = self.tokenizer.convert_ids_to_tokens(own)
         if inside := [name for name in names if name in self._stops.inside]:
@@ -216,7 +212,7 @@ class Chat(TextTask):
         replies = []
         for row, text in zip(rows, texts, strict=True):
             start, labels = row["prompt_length"], [*row["labels"], IGNORED]
-            reference = self.tokenizer.decode(labels[start : labels.index(IGNORED, start)], skip_special_tokens=True)
+            reference = self.readable(labels[start : labels.index(IGNORED, start)])
             prompt = self._decode(row["input_ids"][:start])
             replies.append({"row": row["where"], "prompt": prompt, "reference": reference, "reply": text})
         return replies

@@ -1,0 +1,81 @@
+"""What a checkpoint holds apart from the model that transformers loads, and what a trained one should hold again."""
+
+import json
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from huggingface_hub import snapshot_download
+from torch import Tensor
+from transformers.utils import cached_file
+
+from flora_hf.compat import transformers as compat
+from flora_hf.messages import logger
+from flora_hf.trainer.checkpoints import read_weight, weight_files
+
+TEMPLATE_FILES = ("chat_template.json", "processor_config.json")  # a processor may keep its chat template in these
+PROCESSOR_FILES = ("*preprocessor_config.json", "audio_tokenizer_config.json", *TEMPLATE_FILES)
+VOCABULARY_FILES = (
+    "tokenizer.model*", "spiece.model", "sentencepiece*.model", "tekken.json", "vocab.json",
+    "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json",
+)  # fmt: skip
+_TERMS = ("LICENSE*", "LICENCE*", "NOTICE*", "USE_POLICY*")
+
+
+def stored_weights(name: str) -> dict[str, Path]:
+    """For each weight of a checkpoint that has been loaded, the file that holds it."""
+    return weight_files(_folder(name))
+
+
+def ignored_weights(model: Any, files: Mapping[str, Path], unexpected: Collection[str]) -> dict[str, Tensor]:
+    """The stored weights of modules that transformers does not build, such as a head that predicts several tokens."""
+    modules = {path for path, _ in model.named_modules(remove_duplicate=False)}
+    owners = {
+        _owner(stored)
+        for stored, name in compat.names_when_loaded(model, files).items()
+        if (name in unexpected or compat.is_ignored_on_load(model, name))
+        # A further tensor of a module that exists is a scale, or a buffer that an older release stored.
+        and modules.isdisjoint({_owner(stored), _owner(name), f"{model.base_model_prefix}.{_owner(name)}"})
+    }
+    return {name: read_weight(file, name) for name, file in files.items() if _owner(name) in owners}
+
+
+def side_files(name: str, with_vocabulary: bool, chat_template: Any) -> dict[str, bytes]:
+    """The processor's configs, the licence and the tokenizer's other files. Saving a model writes none of these."""
+    files = _read(name, (*PROCESSOR_FILES, *_TERMS, *VOCABULARY_FILES * with_vocabulary))
+    for file in files.keys() & {*TEMPLATE_FILES}:
+        stored = json.loads(files[file])
+        if isinstance(chat_template, str) and stored.get("chat_template") not in (None, chat_template):
+            files[file] = json.dumps(stored | {"chat_template": chat_template}, indent=2).encode()
+    return files
+
+
+def processor_template(name: str) -> str | None:
+    """The chat template of a checkpoint that gives it only to its processor."""
+    for file in TEMPLATE_FILES:
+        with suppress(OSError):
+            if template := json.loads(Path(cached_file(name, file)).read_bytes()).get("chat_template"):
+                return str(template)
+    return None
+
+
+def _read(name: str, patterns: tuple[str, ...]) -> dict[str, bytes]:
+    if not Path(name).is_dir():
+        try:
+            snapshot_download(name, allow_patterns=list(patterns), ignore_patterns="*/*")
+        except Exception as error:  # the hub's client has errors of many kinds
+            logger.warning(
+                f"The saved model may lack the processor's config and the licence of {name}, which could not be "
+                f"fetched ({type(error).__name__}). Copy them into it afterwards."
+            )
+    folder = _folder(name)
+    return {file.name: file.read_bytes() for pattern in patterns for file in folder.glob(pattern) if file.is_file()}
+
+
+def _folder(name: str) -> Path:
+    return Path(cached_file(name, "config.json")).parent
+
+
+def _owner(name: str) -> str:
+    return name.rpartition(".")[0]
