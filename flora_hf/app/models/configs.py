@@ -58,7 +58,9 @@ def auto_class(config: Any) -> Any:
     if config.is_encoder_decoder:
         return AutoModelForSeq2SeqLM
     complete = MODEL_FOR_MULTIMODAL_LM_MAPPING.get(type(config), None) if is_multimodal(config) else None
-    if complete is None or not _trains_on_text(complete):
+    # PaliGemma's decoder lets a prompt's tokens see later ones, and takes all of a row of text for a prompt.
+    sees_ahead = getattr(config.get_text_config(), "use_bidirectional_attention", None) in (True, "all")
+    if complete is None or sees_ahead or not _trains_on_text(complete):
         return AutoModelForCausalLM
     causal = MODEL_FOR_CAUSAL_LM_MAPPING.get(type(config), complete)
     is_decoder_alone = causal is not complete and causal.__name__ in (config.architectures or ())

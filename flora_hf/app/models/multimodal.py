@@ -45,6 +45,18 @@ def unreached_parts(model: Any) -> list[str]:
     return paths
 
 
+def has_place_for(model: Any, token: int) -> bool:
+    """Whether a model on the meta device can read and predict the token. Some keep all ids past the text's for media."""
+    head = model.get_output_embeddings()
+    try:
+        _weights_used(_runnable_copy(model), token)
+    except IndexError:
+        return False
+    except Exception:  # `unreached_parts` reports that the model does not run
+        pass
+    return head is None or token < head.weight.shape[0]
+
+
 def remove_parts(model: nn.Module, paths: Sequence[str]) -> None:
     for path in paths:
         owner, _, name = path.rpartition(".")
@@ -93,8 +105,8 @@ def _runnable_copy(model: Any) -> Any:
     return copy.deepcopy(model, replaced).eval()
 
 
-def _weights_used(model: Any) -> set[Tensor]:
-    row = torch.zeros(1, 2, dtype=torch.long)
+def _weights_used(model: Any, token: int = 0) -> set[Tensor]:
+    row = torch.full((1, 2), token)
     with torch.no_grad(), torch.random.fork_rng(devices=[]), _Uses() as uses:
         model(input_ids=row, attention_mask=torch.ones_like(row), use_cache=False)
     return uses.weights

@@ -69,9 +69,7 @@ def load_model(
             "The run needs a token that the model has no trained embedding for, and LoRA does not train embeddings. "
             "Drop --lora_rank. If the token comes from the chat template, --chat_template default needs none."
         )
-    unreached = []
-    if is_multimodal(config) and not task.keeps_all_parts:
-        unreached = multimodal.unreached_parts(build_on_meta(config, task.auto_class, torch.float32))
+    unreached = _unreached_parts(config, task, tokens) if is_multimodal(config) and not task.keeps_all_parts else []
     if options.starts_at_random:
         stored_in = torch.float32 if dtype == "auto" else getattr(torch, dtype)
         model, missing, ignored = task.auto_class.from_config(buildable(config), dtype=stored_in), set[str](), {}
@@ -94,6 +92,19 @@ def load_model(
     if options.starts_at_random:
         return add_lora_from_scratch(model, options.lora_rank), rest
     return add_lora(model, options.lora_rank, modules_to_save=_HEADS if task.has_new_head else None), rest
+
+
+def _unreached_parts(config: Any, task: Task, tokens: int) -> list[str]:
+    model = build_on_meta(config, task.auto_class, torch.float32)
+    if tokens:
+        grow_vocabulary(model, tokens)
+        if not multimodal.has_place_for(model, tokens - 1):
+            raise ValueError(
+                f"The run needs {tokens:,} tokens, but {type(model).__name__} keeps the ids after its "
+                f"{config.get_text_config().vocab_size:,} for images or sound. Drop --special_tokens, or any template "
+                "or data that needs a further token. The tokenizer's unused tokens can stand in for new ones."
+            )
+    return multimodal.unreached_parts(model)
 
 
 def _from_checkpoint(

@@ -66,7 +66,7 @@ class TextTask(Task):
         tokenizer, rows = self.tokenizer, getattr(self.model_config.get_text_config(), "vocab_size", None)
         if rows is None or (size := max(tokenizer.get_vocab().values()) + 1) <= rows:
             return 0
-        named = [tokenizer.pad_token_id, tokenizer.bos_token_id, tokenizer.eos_token_id, *self.stop_ids]
+        named = [tokenizer.pad_token_id, tokenizer.eos_token_id, *self.stop_ids]
         is_used = self.adds_tokens or any(token is not None and token >= rows for token in named)
         return size if is_used or any(_may_reach(split.rows, rows) for split in splits.values()) else 0
 

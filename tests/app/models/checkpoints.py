@@ -62,7 +62,9 @@ def config_of(family, **text):
 def save_multimodal(folder, family, **text):
     model = hf.AutoModelForMultimodalLM.from_config(config_of(family, **text))
     model.save_pretrained(folder)
-    toy_chat.tokenizer().save_pretrained(folder)
+    words = toy_chat.tokenizer()
+    words.pad_token = words.unk_token = words.eos_token  # Qwen's tokenizer class would add its own
+    words.save_pretrained(folder)
     (folder / "preprocessor_config.json").write_text(PROCESSOR)
     return model.eval()
 

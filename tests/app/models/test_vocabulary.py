@@ -75,3 +75,11 @@ def test_the_embedding_grows_only_if_the_run_uses_a_token_beyond_it(use, rows, t
 )
 def test_new_tokens_that_cannot_train_are_refused(flags, message, chat_model, tmp_path, refused):
     assert message in refused(checkpoints.command(chat_model, tmp_path / "run", *flags))
+
+
+def test_new_tokens_are_refused_where_their_ids_stand_for_images(tmp_path, refused):
+    text = {"vocab_size": KNOWN, "num_hidden_layers": 1, "pad_token_id": 0, "bos_token_id": 0, "eos_token_id": 0}
+    vision = {"num_hidden_layers": 1, "num_global_layers": 1}
+    hf.MllamaConfig(text_config=text, vision_config=vision).save_pretrained(base := tmp_path / "base")
+    toy_chat.tokenizer().save_pretrained(base)
+    assert "for images or sound" in refused(checkpoints.command(base, tmp_path / "run", *FLAGS))
