@@ -62,7 +62,7 @@ def _reads_router_loss(kind: type) -> bool:
 
 
 def _adds_router_loss(model: Any, inputs: dict[str, Any]) -> bool:
-    config = getattr(model, "config", None)
+    config: Any = getattr(model, "config", None)
     configs = [config, config.get_text_config()] if hasattr(config, "get_text_config") else []
     return bool(inputs.get("output_router_logits") or any(getattr(c, "output_router_logits", False) for c in configs))
 

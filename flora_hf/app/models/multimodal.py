@@ -46,7 +46,7 @@ def unreached_parts(model: Any) -> list[str]:
 
 
 def has_place_for(model: Any, token: int) -> bool:
-    """Whether a model on the meta device can read and predict the token. Some keep all ids past the text's for media."""
+    """Whether a model on the meta device can read and predict the token. Some keep the later ids for media."""
     head = model.get_output_embeddings()
     try:
         _weights_used(_runnable_copy(model), token)
@@ -102,7 +102,10 @@ def _runnable_copy(model: Any) -> Any:
     for stack in model.get_decoder().modules():
         if isinstance(stack, nn.ModuleList) and len(stack) == depth and all([*block.children()] for block in stack):
             replaced[id(stack)] = nn.ModuleList()
-    return copy.deepcopy(model, replaced).eval()
+    trial = copy.deepcopy(model, replaced).eval()
+    for config in (trial.config, trial.config.get_text_config()):
+        config.output_router_logits = False  # without blocks there is no router to take a loss from
+    return trial
 
 
 def _weights_used(model: Any, token: int = 0) -> set[Tensor]:

@@ -70,9 +70,10 @@ def load_model(
             "Drop --lora_rank. If the token comes from the chat template, --chat_template default needs none."
         )
     unreached = _unreached_parts(config, task, tokens) if is_multimodal(config) and not task.keeps_all_parts else []
+    ignored: dict[str, Tensor] = {}
     if options.starts_at_random:
         stored_in = torch.float32 if dtype == "auto" else getattr(torch, dtype)
-        model, missing, ignored = task.auto_class.from_config(buildable(config), dtype=stored_in), set[str](), {}
+        model, missing = task.auto_class.from_config(buildable(config), dtype=stored_in), set[str]()
     else:
         placing = {"device_map": _device_map(places, unreached), "offload_folder": folder} if places else {}
         model, missing, ignored = _from_checkpoint(options, config, task, dtype=dtype, **placing)

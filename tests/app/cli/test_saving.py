@@ -76,10 +76,10 @@ def test_how_often_a_run_evaluates_follows_from_its_length(rows, held_out, more,
 def test_a_run_that_starts_while_another_reads_its_data_is_refused(chat_model, flags, tmp_path, monkeypatch, refused):
     load_examples, said = stages.load_examples, []
 
-    def start_another(recipe):
+    def start_another(*given):
         monkeypatch.setattr(stages, "load_examples", load_examples)
         said.append(refused(arguments(chat_model, tmp_path / "run", *flags)))
-        return load_examples(recipe)
+        return load_examples(*given)
 
     monkeypatch.setattr(stages, "load_examples", start_another)
     assert train(chat_model, tmp_path / "run", *flags, "--max_steps", 1)["train_steps"] == 1

@@ -35,7 +35,8 @@ def assert_complete(base, output, family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_planners_model_has_exactly_the_weights_that_text_gives_a_gradient(family):
-    model = hf.AutoModelForMultimodalLM.from_config(config := checkpoints.config_of(family))
+    router = {"output_router_logits": True} if family == "qwen3_5_moe" else {}
+    model = hf.AutoModelForMultimodalLM.from_config(config := checkpoints.config_of(family, **router))
     row = torch.arange(3, 12)[None]
     model(input_ids=row, labels=row).loss.backward()
     reached = {name for name, weight in model.named_parameters() if weight.grad is not None}

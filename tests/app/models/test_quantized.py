@@ -1,15 +1,14 @@
 """Checkpoints in FP8 and MXFP4 are unpacked, and other quantized ones are refused."""
 
-import json
-
 import pytest
 import torch
 import transformers as hf
 from transformers.quantizers.quantizer_finegrained_fp8 import FineGrainedFP8HfQuantizer
 from transformers.quantizers.quantizer_mxfp4 import Mxfp4HfQuantizer
 
-from flora_hf.app.cli.main import main
 from flora_hf.app.models import quantized
+from flora_hf.app.plan import advice
+from flora_hf.app.plan.workload import Workload
 from tests import toy_chat
 from tests.app.models import checkpoints
 from tests.app.models.checkpoints import EXPERTS, TEXT, edit_json, train, weights_in
@@ -81,6 +80,25 @@ def fp8_by_rows(folder):
     return pack(folder, COMPRESSED, in_fp8((1, None), "_scale"))
 
 
+def fp8_by_tensors(folder):
+    """As Ministral 3 is published, with a scale for each layer's inputs too."""
+
+    def packed(name, weight):
+        if name.endswith("_proj.weight"):
+            codes, scale = (weight * 64).to(torch.float8_e4m3fn), torch.tensor(1 / 64)
+            scales = {f"{name}_scale_inv": scale, name.replace(".weight", ".activation_scale"): scale * 3}
+            return {name: codes} | scales, codes.float() / 64
+        return None
+
+    checkpoints.save_multimodal(folder, "mistral3")
+    return pack(folder, FP8 | {"activation_scheme": "static", "weight_block_size": None}, packed)
+
+
+def fbgemm(folder):
+    save_text_model(folder, "qwen3_moe", **EXPERTS)
+    return pack(folder, {"quant_method": "fbgemm_fp8"}, in_fp8((1, None), "_scale"))
+
+
 def mxfp4(folder):
     save_text_model(folder, "gpt_oss", num_local_experts=2, num_experts_per_tok=1)
     return pack(folder, {"quant_method": "mxfp4", "modules_to_not_convert": ["lm_head"]}, in_mxfp4)
@@ -94,7 +112,7 @@ def _device_runs_every_format(monkeypatch):
 
 
 @pytest.mark.parametrize("offloaded", [False, pytest.param(True, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("save", [fp8_experts, fp8_multimodal, fp8_by_rows, mxfp4])
+@pytest.mark.parametrize("save", [fp8_experts, fp8_multimodal, fp8_by_rows, fp8_by_tensors, fbgemm, mxfp4])
 def test_a_run_starts_from_the_unpacked_values_and_saves_a_plain_model(save, offloaded, tmp_path, monkeypatch):
     values = save(base := tmp_path / "base")
     if offloaded:
@@ -116,13 +134,10 @@ def test_an_unpacked_model_learns_and_resumes(save, tmp_path):
     torch.testing.assert_close(weights_in(tmp_path / "run"), weights_in(tmp_path / "plain"), rtol=0, atol=0)
 
 
-@pytest.mark.slow
-def test_the_plan_counts_two_bytes_for_each_weight_that_text_reaches(tmp_path, capsys):
-    values = fp8_multimodal(tmp_path)
-    main(["plan", str(tmp_path), "--seq-len", "16", "--json"])
-    plan, count = json.loads(capsys.readouterr().out), sum(v.numel() for n, v in values.items() if "language" in n)
-    assert (plan["dtype"], plan["parameters"]) == ("bfloat16", count)
-    assert plan["methods"][0]["weights"] == pytest.approx(2 * count, abs=256)  # and the rotary frequencies
+def test_the_plan_counts_two_bytes_for_each_weight_that_text_reaches(tmp_path):
+    count = sum(values.numel() for name, values in fp8_multimodal(tmp_path).items() if "language_model" in name)
+    model = advice._load(str(tmp_path), None, Workload(1, 16, 16, False, "gpu"))
+    assert sum(weight.nbytes for weight in model.parameters()) == 2 * count
 
 
 @pytest.mark.parametrize(
