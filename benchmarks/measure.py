@@ -126,6 +126,9 @@ def measure(job: dict[str, Any]) -> dict[str, float | None]:
     kind, _, setting = job["method"].partition(":")
     if kind == "lora":
         model = add_lora(model, int(setting))
+    if not job.get("fuse_experts", True):
+        for stack in (weight for weight in model.parameters() if weight.ndim == 3):
+            stack.register_hook(lambda gradient: gradient)  # a hook needs the dense gradient, and so the fallback
     stopwatch = Stopwatch(model)
     (run_flora_opt if kind == "flora-opt" else run_trainer)(model, random_rows(config, job), job, stopwatch)
     return {

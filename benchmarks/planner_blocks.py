@@ -1,6 +1,6 @@
-"""The planner beside the measured peak of one update, on two blocks of Llama-3.1-8B's shape with checkpointing.
+"""The planner beside the measured peak of one update, on a few blocks of a large model's shape, with checkpointing.
 
-python benchmarks/planner_8b.py --dtype float32 --optim_args rank=32,embeddings=true --tokens 256 2048
+python benchmarks/planner_blocks.py meta-llama/Llama-3.1-8B --blocks 4 --optim_args rank=128,embeddings=true --tokens 640
 """
 
 import argparse
@@ -10,28 +10,33 @@ import tempfile
 import torch
 import transformers as hf
 
+from flora_hf.app.models.configs import load_model_config
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload, this_device
 from flora_hf.app.recipe.memory import PeakMemory
 from flora_hf.compat.transformers import checkpointing_option
 
-CONFIG = hf.LlamaConfig(
-    vocab_size=128256, hidden_size=4096, intermediate_size=14336, num_attention_heads=32, num_key_value_heads=8,
-    num_hidden_layers=2, max_position_embeddings=131072,
-)  # fmt: skip
+
+def first_blocks(name: str, count: int) -> hf.PreTrainedConfig:
+    text = (config := load_model_config(name)).get_text_config()
+    text.num_hidden_layers = count
+    if getattr(text, "layer_types", None):
+        text.layer_types = text.layer_types[:count]
+    return config
 
 
-def random_model(dtype: torch.dtype) -> torch.nn.Module:
-    """Each matrix repeats one random row, which is quicker to draw and takes the same memory."""
-    model = build_without_weights(CONFIG, dtype).to_empty(device=torch.accelerator.current_accelerator(True) or "cpu")
+def random_model(config: hf.PreTrainedConfig, dtype: torch.dtype) -> torch.nn.Module:
+    """A large matrix repeats one random row, which is quicker to draw and takes the same memory."""
+    model = build_without_weights(config, dtype).to_empty(device=torch.accelerator.current_accelerator(True) or "cpu")
+    model.tie_weights()
     for tensor in (*model.parameters(), *model.buffers()):
-        tensor.detach().copy_(torch.randn(tensor.shape[-1]) * 0.02)
+        tensor.detach().copy_(torch.randn(tensor.shape if tensor.numel() < 2**20 else tensor.shape[-1]) * 0.02)
     return model
 
 
 def measure(model: torch.nn.Module, optim_args: str, tokens: int, accumulation: int) -> int:
-    rows = [{"input_ids": row, "labels": row} for row in torch.randint(CONFIG.vocab_size, (accumulation, tokens))]
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(1000, (accumulation, tokens))]
     with tempfile.TemporaryDirectory() as folder:
         arguments = hf.TrainingArguments(
             folder, optim="flora", optim_args=optim_args, max_steps=1, per_device_train_batch_size=1,
@@ -48,13 +53,15 @@ def measure(model: torch.nn.Module, optim_args: str, tokens: int, accumulation: 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("model", help="hub name or folder; only its config is read")
+    parser.add_argument("--blocks", type=int, default=2)
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="bfloat16")
     parser.add_argument("--optim_args", default="")
     parser.add_argument("--tokens", nargs="+", type=int, default=[256, 2048])
     parser.add_argument("--accumulation", type=int, default=2)
     args = parser.parse_args()
-    dtype = getattr(torch, args.dtype)
-    model, meta_model = random_model(dtype), build_without_weights(CONFIG, dtype)
+    config, dtype = first_blocks(args.model, args.blocks), getattr(torch, args.dtype)
+    model, meta_model = random_model(config, dtype), build_without_weights(config, dtype)
     for tokens in args.tokens:
         workload = Workload(1, tokens, tokens, True, this_device(), accumulation=args.accumulation)
         predicted = predict(meta_model, Method.flora(args.optim_args), workload)
