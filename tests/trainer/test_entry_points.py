@@ -106,7 +106,7 @@ def test_optim_target_modules_choose_the_weights(tmp_path):
 
 
 def test_start_up_summary_gives_the_share_of_each_path(tmp_path, caplog):
-    model = tiny.build("mixtral")
+    model = tiny.build("mixtral", experts_implementation="batched_mm")  # whose product has no fused path
     experts = sum(weight.numel() for weight in model.parameters() if weight.ndim == 3)
     with caplog.at_level(logging.INFO, "flora_hf"):
         tiny.trained(tmp_path, model)
