@@ -2,5 +2,6 @@
 
 - `discovery.py` finds those weights, and `model.py` takes them over from accelerate.
 - `storage.py` keeps their values, and `weight.py` is the tensor that the model holds in their place.
-- `fetcher.py` decides which blocks are on the device, and `link.py` does the copying.
+- `fetcher.py` decides which blocks are on the device, and `link.py` does the copying, from the memory
+  that `pinning.py` provides.
 """

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flora_hf.placement.offload.pinning import PinnedMemory
 from flora_hf.placement.offload.storage import Storage
 
 Fetched = tuple[list[Tensor], Any]  # the values on the device, and the event after which they may be read
@@ -66,15 +67,10 @@ class StreamLink(Link):
     def __init__(self, device: torch.device, backend: Any) -> None:
         super().__init__(device)
         self._backend, self._copy_stream = backend, backend.Stream(device)
+        self._memory = PinnedMemory(backend)
 
     def host_memory(self, size: int) -> Tensor:
-        try:
-            return torch.empty(size, dtype=torch.uint8, pin_memory=True)
-        except RuntimeError as error:
-            raise ValueError(
-                f"FLORA could not pin enough of the host's memory for the offloaded weights ({error}). "
-                "Lower max_memory['cpu'], so that the rest goes to the disk."
-            ) from error
+        return self._memory.allocate(size)
 
     def fetch_job(self, storages: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Fetched]:
         buffers = [torch.empty(like.shape, dtype=like.dtype, device=self.device) for like in likes]
@@ -84,7 +80,7 @@ class StreamLink(Link):
             with self._backend.stream(self._copy_stream):
                 self._copy_stream.wait_event(buffers_free)
                 for storage, buffer in zip(storages, buffers, strict=True):
-                    buffer.copy_(storage.read().pin_memory(), non_blocking=True)
+                    self._memory.copy_to_device(buffer, storage.read(), self._copy_stream)
                 return buffers, self._copy_stream.record_event()
 
         return fetch

@@ -16,7 +16,7 @@ from flora_hf.compat.transformers import joins_weights_to_save
 from flora_hf.placement.offload import heap, link
 from flora_hf.placement.offload.discovery import OffloadedTensor, Slot, find_offloaded
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
-from flora_hf.placement.offload.storage import Slabs, Storage, Store
+from flora_hf.placement.offload.storage import HostStorage, Storage, Store
 from flora_hf.placement.offload.weight import OffloadedWeight
 
 SHARD_BYTES = 2**29
@@ -60,13 +60,12 @@ class Offload:
         if on_disk:
             chosen = compat.offload_folder(blocks[on_disk[0]][0].slots[0].hook) or folder
             storages |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).storages, strict=True)
-        slabs = Slabs(sum(like.nbytes for key in on_host for like in likes[key]), device_link.host_memory)
         fetcher = Fetcher(filled := [], device_link)
         for number, (key, block) in enumerate(blocks.items()):
             filled.append(Block(storages.setdefault(key, []), likes[key]))
             for position, (entry, like) in enumerate(zip(block, likes[key], strict=True)):
                 if key in on_host:
-                    storages[key].append(slabs.take(like))
+                    storages[key].append(HostStorage(device_link.host_memory(like.nbytes), like))
                 _copy_in(entry, storages[key][position])
                 self._add(entry, OffloadedWeight(fetcher, Address(number, position), like))
         return fetcher

@@ -6,7 +6,7 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Protocol
 
@@ -15,7 +15,6 @@ from torch import Tensor
 
 from flora_hf.messages import format_bytes
 
-SLAB_BYTES = 2**30
 _ALIGNMENT = 512
 
 
@@ -36,8 +35,8 @@ class Storage(Protocol):
 class HostStorage(Storage):
     """Holds one weight in host memory."""
 
-    def __init__(self, values: Tensor) -> None:
-        self._values = values
+    def __init__(self, memory: Tensor, like: Tensor) -> None:
+        self._values = memory.view(like.dtype).view(like.shape)
 
     def read(self) -> Tensor:
         return self._values
@@ -46,28 +45,8 @@ class HostStorage(Storage):
         self._values.copy_(values)
 
 
-class Slabs:
-    """Allocates host storage. torch rounds each pinned allocation up to a power of two, so weights share large ones."""
-
-    def __init__(self, total: int, allocate: Callable[[int], Tensor]) -> None:
-        self._remaining, self._allocate = total, allocate
-        self._free: list[Tensor] = []
-
-    def take(self, like: Tensor) -> HostStorage:
-        """Return storage for a weight with the shape and dtype of `like`."""
-        size = _rounded_up(like.nbytes, _ALIGNMENT)
-        index = next((index for index, rest in enumerate(self._free) if len(rest) >= size), -1)
-        if index < 0:
-            wanted = max(size, min(self._remaining, SLAB_BYTES))
-            self._free.append(self._allocate(1 << (wanted - 1).bit_length()))
-        taken, self._free[index] = self._free[index][: like.nbytes], self._free[index][size:]
-        self._remaining -= size
-        unshared = torch.from_numpy(taken.numpy())  # `save_pretrained` would copy all tensors that share a storage
-        return HostStorage(unshared.view(like.dtype).view(like.shape))
-
-
 class Store:
-    """An unnamed temporary file for the weights on the disk. No other run can open it, and it ends with the process."""
+    """A temporary file for the weights on the disk. It ends with the process, and has a name only on Windows."""
 
     def __init__(self, folder: Path, blocks: Sequence[Sequence[Tensor]]) -> None:
         self.folder, self.size = folder, 0
@@ -78,6 +57,7 @@ class Store:
                 raise OSError(errno.ENOSPC, f"only {format_bytes(shutil.disk_usage(folder).free)} are free")
             self.file = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
             weakref.finalize(self, self.file.close)
+            _stores.add(self)
             if hasattr(os, "posix_fallocate"):
                 os.posix_fallocate(self.file.fileno(), 0, self.size)
             else:
@@ -106,6 +86,16 @@ class Store:
                 f"FLORA could not write the offloaded weights in {self.folder}: {error.strerror}. "
                 "Free some disk space, and resume from the last checkpoint, which is untouched.",
             ) from error
+
+
+_stores = weakref.WeakSet[Store]()
+
+
+def close_stores_in(folder: Path) -> None:
+    """Discard the weights that are stored in `folder`. On Windows their open file would keep it from being deleted."""
+    for store in list(_stores):
+        if store.folder.resolve() == folder.resolve():
+            store.file.close()
 
 
 class _Region:

@@ -4,7 +4,6 @@ import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
-from itertools import pairwise
 
 import pytest
 import torch
@@ -12,7 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from flora_hf import Flora
-from flora_hf.placement.offload import link, storage
+from flora_hf.placement.offload import link
 from tests import tiny
 from tests.placement.offload.common import assert_same_values, load, saved
 
@@ -50,9 +49,6 @@ class Device(link.StreamLink):
         with Uses(self):
             yield
         del self._local.stream
-
-    def host_memory(self, size):
-        return torch.empty(size, dtype=torch.uint8)
 
     def editable(self, position, values):
         return values  # as on any device but the CPU
@@ -129,7 +125,6 @@ def train(model, device=None, autocast=False, steps=2):
 @pytest.fixture
 def device(monkeypatch):
     fake = Device(torch.device("cpu"))
-    monkeypatch.setattr(torch.Tensor, "pin_memory", lambda values: values)
     monkeypatch.setattr(link, "link_to", lambda _: fake)
     return fake
 
@@ -180,20 +175,3 @@ def test_each_block_is_prefetched_before_the_one_ahead_of_it_computes(device, tm
     assert asked[:LAYERS] == [2, 3, 4, 5, 6]  # block 0 is the embedding
     assert asked[LAYERS:-1] == [4, 3, 2, 1]
     optimizer.detach()
-
-
-def test_pinned_slabs_waste_little_on_an_8b_model():
-    block = [(4096, 4096), (1024, 4096), (1024, 4096), (4096, 4096), (14336, 4096), (14336, 4096), (4096, 14336)]
-    shapes = [(128256, 4096), *block * 32, (128256, 4096)]
-    likes, sizes = [torch.empty(shape, dtype=torch.bfloat16, device="meta") for shape in shapes], []
-    total = sum(like.nbytes for like in likes)
-
-    def allocate(size):
-        sizes.append(size)
-        return torch.empty(size, dtype=torch.uint8)  # never touched, so it takes no memory
-
-    slabs = storage.Slabs(total, allocate)
-    starts = sorted((slabs.take(like).read().data_ptr(), like.nbytes) for like in likes)
-    assert all(start + size <= following for (start, size), (following, _) in pairwise(starts))
-    assert all(size.bit_count() == 1 for size in sizes)
-    assert sum(sizes) <= total + 1.1 * 2**30
