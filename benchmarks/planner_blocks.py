@@ -1,6 +1,6 @@
 """The planner beside the measured peak of one update, on a few blocks of a large model's shape, with checkpointing.
 
-python benchmarks/planner_blocks.py meta-llama/Llama-3.1-8B --blocks 4 --optim_args rank=128,embeddings=true --tokens 640
+python benchmarks/planner_blocks.py meta-llama/Llama-3.1-8B --blocks 4 --optim_args rank=128 --tokens 640
 """
 
 import argparse

@@ -44,7 +44,7 @@ def size_as_typed(count: int) -> str:
 
 
 def missing_extra(purpose: str, package: str, extra: str) -> str:
-    return f"{purpose} needs {package}. Run `pip install {package}`, or `pip install '.[{extra}]'` in a clone."
+    return f'{purpose} needs {package}. Run `pip install {package}`, or `pip install ".[{extra}]"` in a clone.'
 
 
 def chunked_loss_is_off(cause: str, vocabulary: int) -> str:

@@ -100,5 +100,10 @@ def _to_fp32_by_default(operator: Any, args: Any, kwargs: Any) -> Any:
 
 
 def _widen(operator: Any, args: Any, kwargs: Any) -> Any:
-    has_fp32 = any(_is_eligible(value) and value.dtype == torch.float32 for value in tree_leaves((args, kwargs)))
-    return (_to_fp32 if has_fp32 else _to_16_bits)(operator, args, kwargs)
+    widest = torch.get_autocast_dtype("cpu")
+    for value in filter(_is_eligible, tree_leaves((args, kwargs))):
+        if torch.float32 in (widest, value.dtype):
+            widest = torch.float32
+        elif value.dtype != widest:  # as for a tensor in bf16 under autocast to fp16
+            raise RuntimeError(f"CUDA's autocast to {widest} refuses {operator} on a tensor in {value.dtype}.")
+    return _call_in(widest, operator, args, kwargs)

@@ -70,7 +70,7 @@ class FakeOperations:
         with _without_dispatch():
             values = torch.empty_strided(shape, strides, dtype=dtype, device=_META)
             if is_view:
-                values.set_(args[0].untyped_storage(), offset, shape, strides)  # type: ignore[call-overload]
+                values.set_(args[0].untyped_storage(), offset, shape, strides)
             fake = _make_subclass(FakeTensor, values, False, dispatch_device=True, device_for_backend_keys=_CPU)
         vars(fake).update(self._attributes)
         return fake

@@ -14,8 +14,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from wrapt import register_post_import_hook
-
+from flora_hf.compat.import_hooks import after_import
 from flora_hf.compat.transformers import OPTIM_NAME, unsupported_release
 
 OLDEST_VERSION = (4, 57)
@@ -52,7 +51,7 @@ def patch_on_import(on_init: Function, find_optimizer: Function, around_train: F
 
     patch_trainer = functools.partial(_patch_trainer_class, on_init, find_optimizer, around_train)
     for name, patch in (("training_args", _add_optimizer_name), ("trainer", patch_trainer)):
-        register_post_import_hook(functools.partial(patch_if_supported, patch), f"transformers.{name}")
+        after_import(f"transformers.{name}", functools.partial(patch_if_supported, patch))
 
 
 def _add_optimizer_name(training_args: ModuleType) -> None:

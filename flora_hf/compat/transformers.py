@@ -56,6 +56,15 @@ def enable_checkpointing(model: Any, **options: Any) -> None:
     (getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable)(**options)
 
 
+def why_no_host_checkpoints() -> str | None:
+    """Why activation checkpoints cannot be kept in the host's memory, if they cannot."""
+    from transformers import __version__
+
+    if tuple(map(int, re.findall(r"\d+", __version__)[:2])) >= (5, 17):
+        return None
+    return f"Keeping activation checkpoints on the host needs transformers 5.17 or later, and this is {__version__}."
+
+
 def joins_weights_to_save(model: Any) -> bool:
     """Whether loading split one stored weight into several, such as query, key and value."""
     return any(len(conversion.target_patterns) > 1 for conversion in getattr(model, "_weight_conversions", None) or ())
@@ -93,3 +102,9 @@ def forget_absent_blocks(model: Any) -> None:
     """FSDP wraps the classes of blocks that a model lists, and fails if one of them does not occur in it."""
     present = {type(module).__name__ for module in model.modules()}
     model._no_split_modules = present.intersection(model._no_split_modules or ())
+
+
+def save_checkpoint(trainer: Any) -> None:
+    """Write a checkpoint now, as the Trainer does at the end of a step."""
+    trainer._save_checkpoint(trainer.model_wrapped, None)
+    trainer.callback_handler.on_save(trainer.args, trainer.state, trainer.control)

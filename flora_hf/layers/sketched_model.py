@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -75,7 +75,7 @@ class SketchedModel:
         self._transposed = names
         if names != {sketch.spec.name for sketch in self.sketches.values() if is_transposed_stack(sketch)}:
             self._signature = {}
-            self.follow(list(self.sketches))
+            self.follow(cast(list[nn.Parameter], list(self.sketches)))
 
     def attach(self) -> None:
         if self.is_attached:

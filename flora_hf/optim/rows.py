@@ -19,6 +19,7 @@ from flora_hf.optim.projections import Identity, Projection
 aten = torch.ops.aten
 
 SMALLEST_ENTRIES = 2**16  # a smaller gradient is simply kept dense
+_EXACT_IN_FLOAT32 = 2**24
 
 
 @dataclass
@@ -46,13 +47,15 @@ class Rows:
     def reserve(self, ids: Tensor) -> Tensor:
         """Grow `values` so that each of `ids` has a row in it, and return those rows' indices."""
         used, count = len(self.values), len(ids)
-        if 2 * (used + count) > self.shape[0]:  # growing copies, so the dense gradient would be smaller
+        # Growing copies, so from half the rows on the dense gradient is smaller.
+        if 2 * (used + count) > min(self.shape[0], _EXACT_IN_FLOAT32):
             self.make_dense()
         if self.slots is None:
             return ids
         self.values = torch.nn.functional.pad(self.values, (0, 0, 0, count))
         known, offered = self.slots[ids], torch.arange(used, used + count, device=ids.device)
-        return self.slots.scatter_reduce_(0, ids.long(), torch.where(known > 0, known, offered), "amax")[ids]
+        wanted = torch.where(known > 0, known, offered).float()  # before macOS 15, MPS scatters no maximum of int64
+        return self.slots.copy_(self.slots.float().scatter_reduce_(0, ids.long(), wanted, "amax"))[ids]
 
 
 class RowGradient(SketchedGradient):

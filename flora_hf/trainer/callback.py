@@ -16,6 +16,7 @@ from flora_hf.optimizer import Flora, sketched_model_of
 from flora_hf.placement.ddp import find_wrapper
 from flora_hf.trainer.checks import check_setup
 from flora_hf.trainer.creation import look_up_for, resolve_config
+from flora_hf.trainer.device import describe_device, unusable_gpu
 from flora_hf.trainer.full_logits import cause_of_full_logits, only_reads_loss
 from flora_hf.trainer.lookup import requesting_flora, unwrap
 from flora_hf.trainer.warnings import warn_at_start
@@ -99,6 +100,8 @@ class FloraCallback(TrainerCallback):
         self._sketched.defer_logits(by_default=only_reads_loss(self._trainer))
         self._has_begun, self._has_reported = True, False
         if state.is_world_process_zero:
+            if not getattr(self._trainer, "has_announced_device", False):
+                announce_device(args.device, args)
             warn_at_start(flora, args, state.max_steps)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -123,6 +126,12 @@ class FloraCallback(TrainerCallback):
             figures = {f"flora_{name}": value for name, value in unwrap(self._trainer.optimizer).figures().items()}
             logs.update(figures)
             state.log_history[-1].update(figures)  # the Trainer copied `logs` there already
+
+
+def announce_device(device: Any, args: Any) -> None:
+    _announce(f"Device: {describe_device(device)}.", args)
+    if warning := unusable_gpu():
+        logger.warning(warning)
 
 
 def _announce(summary: str, args: Any) -> None:

@@ -3,6 +3,9 @@
 from dataclasses import fields
 from typing import Any
 
+import torch
+
+from flora_hf.compat.bfloat16 import emulates_bfloat16
 from flora_hf.config import FloraConfig
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora, sketched_model_of
@@ -12,6 +15,12 @@ SHORTEST_KAPPA = 10  # a redraw loses most of the momentum, which then takes abo
 
 def warn_at_start(flora: Flora, args: Any, updates: int) -> None:
     _warn_of_adams_settings(flora.config, args)
+    is_in_bf16 = args.bf16 or any(weight.dtype == torch.bfloat16 for weight in sketched_model_of(flora).sketches)
+    if is_in_bf16 and not args.fp16 and emulates_bfloat16(args.device):
+        logger.warning(
+            "This GPU has no tensor cores for bfloat16, so the run is slow, and attention keeps all its scores. Unless "
+            "the model overflows in float16, keep the weights in bfloat16 and set fp16=True, without bf16=True."
+        )
     compresses_momentum = any(sketch.spec.momentum_rank for sketch in sketched_model_of(flora).sketches.values())
     if compresses_momentum and flora.config.kappa >= updates:
         advice = "So short a run is better off without beta1."

@@ -17,6 +17,7 @@ PRECISIONS = {
     "bf16": (torch.bfloat16, None, 5e-2),
     "cuda bf16": (torch.float32, torch.bfloat16, 5e-2),
     "cuda fp16": (torch.float32, torch.float16, 1e-2),
+    "T4": (torch.bfloat16, torch.float16, 5e-2),
 }
 
 

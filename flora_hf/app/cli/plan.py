@@ -24,8 +24,8 @@ def main(arguments: Sequence[str]) -> None:
     from flora_hf.app.plan.batches import possible_splits
     from flora_hf.app.plan.workload import Workload, this_device
 
-    if args.capability and args.device == "cpu":
-        raise ValueError("--capability describes a GPU. Drop it, or use --device gpu.")
+    if args.capability and args.device in ("cpu", "mps"):
+        raise ValueError("--capability describes an NVIDIA GPU. Drop it, or use --device gpu.")
     workload = Workload(
         batch_size=1,
         seq_len=args.seq_len,
@@ -54,7 +54,7 @@ def _parser() -> CommandParser:
     add("--autocast", choices=["bfloat16", "float16", "bf16", "fp16"], help="as the Trainer's --bf16 or --fp16")
     add("--checkpointing", action="store_true", help="with activation checkpointing")
     add("--host-checkpoints", "--host_checkpoints", action="store_true", help="and the checkpoints on the host")
-    add("--device", choices=["cpu", "gpu"], help="whose kernels to assume (this machine's)")
+    add("--device", choices=["cpu", "gpu", "mps"], help="whose kernels to assume; mps is a Mac (this machine's)")
     add("--capability", type=_capability, help="of the GPU, such as 7.5 for a T4 (this machine's, or 8.6)")
     add("--memory", type=_size, help="name the best setting that fits in this, such as 24GiB")
     add("--host-memory", "--host_memory", type=_size, help="let weights go to the host, which has this much")
@@ -94,7 +94,11 @@ def describe(plan: Mapping[str, Any]) -> str:
     if slow := [row["method"] for row in rows if row["keeps_scores"]]:
         lines.append(
             f"With {', '.join(dict.fromkeys(slow))}, attention falls back on the kernel that keeps every score. "
-            "16 bits avoid that on most GPUs: try --dtype or --autocast."
+            + (
+                "A Mac has no other."
+                if plan["device"] == "mps"
+                else "16 bits avoid that on most GPUs: try --dtype or --autocast."
+            )
         )
     if named:
         return "\n".join([*lines, "", *_verdict(plan, named)])
@@ -103,10 +107,11 @@ def describe(plan: Mapping[str, Any]) -> str:
 
 
 def _heading(plan: Mapping[str, Any]) -> str:
+    device = "Mac" if plan["device"] == "mps" else plan["device"].upper()
     extras = f", autocast to {plan['autocast']}" * bool(plan["autocast"]) + ", checkpointing" * plan["checkpointing"]
     return (
         f"{plan['model']}: {plan['parameters']:,} parameters in {plan['dtype']}, batches of {plan['batch_size']} x "
-        f"{plan['seq_len']} tokens{extras}{' to the host' * plan['host_checkpoints']}, on a {plan['device'].upper()}"
+        f"{plan['seq_len']} tokens{extras}{' to the host' * plan['host_checkpoints']}, on a {device}"
     )
 
 

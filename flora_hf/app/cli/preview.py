@@ -1,5 +1,6 @@
 """Show what a run would learn from its data. It loads no weights."""
 
+import errno
 import json
 import logging
 import os
@@ -49,7 +50,9 @@ def main(arguments: Sequence[str]) -> None:
             sections = *_marked(task, examples), _columns(task, name), _lengths(task, lengths), _cuts(examples), notes
             print("\n\n".join(filter(None, sections)))
         sys.stdout.flush()
-    except BrokenPipeError:  # as under `| head`; Python flushes once more as it exits
+    except OSError as error:  # as under `| head`; Python flushes once more as it exits
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as the latter
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
-from wrapt import ObjectProxy
-
 
 @contextmanager
 def surviving_closed_output() -> Iterator[None]:
@@ -21,17 +19,29 @@ def surviving_closed_output() -> Iterator[None]:
             stream.flush()
 
 
-class _DroppingStream(ObjectProxy):
+class _DroppingStream:
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def __eq__(self, other: object) -> bool:  # tqdm compares its stream with `sys.stderr`
+        return other is self or other is self._stream
+
+    def __hash__(self) -> int:
+        return hash(self._stream)
+
     def write(self, text: str) -> int:
-        self._attempt(self.__wrapped__.write, text)
+        self._attempt(self._stream.write, text)
         return len(text)
 
     def flush(self) -> None:
-        self._attempt(self.__wrapped__.flush)
+        self._attempt(self._stream.flush)
 
     def _attempt(self, method: Callable[..., Any], *arguments: Any) -> None:
         try:
             method(*arguments)
         except OSError:  # from now on the null device stands in, also for code that kept the original stream
             with open(os.devnull, "w") as null:
-                os.dup2(null.fileno(), self.__wrapped__.fileno())
+                os.dup2(null.fileno(), self._stream.fileno())

@@ -16,8 +16,8 @@ from flora_hf.app.doctor.costs import Costs
 from flora_hf.app.doctor.finding import Finding, run_check
 from flora_hf.app.doctor.offloading import check_offloading, offload_target
 from flora_hf.app.doctor.precision import PRECISIONS, Case, check_precision
-from flora_hf.messages import format_bytes
 from flora_hf.optimizer import Flora
+from flora_hf.trainer.device import describe_device, unusable_gpu
 
 _PACKAGES = ("torch", "transformers", "accelerate", "datasets", "peft", "trl", "liger-kernel")
 
@@ -43,17 +43,7 @@ def describe_system(device: torch.device) -> list[str]:
         with suppress(PackageNotFoundError):
             versions.append(f"{package} {torch.__version__ if package == 'torch' else version(package)}")
     system = f"Python {platform.python_version()}, {platform.system()} on {platform.machine()}"
-    return [", ".join(versions), system, f"Device: {device}{_device_details(device)}"]
-
-
-def _device_details(device: torch.device) -> str:
-    if device.type == "cpu":
-        return f", {torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}"
-    if device.type != "cuda":
-        return ""
-    gpu = torch.cuda.get_device_properties(device)
-    runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
-    return f", {gpu.name}, {format_bytes(gpu.total_memory)}, capability {gpu.major}.{gpu.minor}, {runtime}"
+    return [", ".join(versions), system, f"Device: {describe_device(device)}", *filter(None, [unusable_gpu()])]
 
 
 def findings(device: torch.device) -> Iterator[Finding]:

@@ -1,9 +1,13 @@
 """Atomic writes of small files."""
 
 import json
+import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+_PAUSES = (0.01, 0.1, 0.5, 2.0)  # seconds
 
 
 def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -> None:
@@ -13,5 +17,10 @@ def write_json(path: Path, content: Mapping[str, Any], indent: int | None = 2) -
 def write_atomically(path: Path, text: str) -> None:
     """Replace a file's content, so that a killed process or a full disk leaves the old content in place."""
     partial = path.with_name(f"{path.name}.partial")
-    partial.write_text(text, encoding="utf-8")
+    partial.write_text(text, encoding="utf-8", newline="\n")
+    for pause in _PAUSES:
+        with suppress(PermissionError):  # Windows refuses while someone reads the file, such as a virus scanner
+            partial.replace(path)
+            return
+        time.sleep(pause)
     partial.replace(path)

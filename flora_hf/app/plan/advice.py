@@ -73,8 +73,8 @@ def _load(name: str, dtype: str | None, workload: Workload) -> Any:
     positions = getattr(config.get_text_config(), "max_position_embeddings", None)
     if positions and 0 < positions < max(workload.seq_len, workload.target_len):
         raise ValueError(f"{name} has {positions} positions, too few for --seq-len {workload.seq_len}.")
-    if workload.host_checkpoints and workload.device == "cpu":
-        raise ValueError("On a CPU the checkpoints are on the host anyway. Add --device gpu, or use --checkpointing.")
+    if workload.host_checkpoints and workload.device != "gpu":
+        raise ValueError("On a CPU or a Mac, checkpoints are on the host anyway. Use --checkpointing, or --device gpu.")
     model = build_without_weights(config, getattr(torch, dtype) if dtype else config.dtype or torch.float32)
     if workload.checkpointing and not model.supports_gradient_checkpointing:
         raise ValueError(f"{name} does not support activation checkpointing. Drop --checkpointing.")

@@ -62,8 +62,8 @@ class _FusedAttention(torch.autograd.Function):
 
 
 class _Attention:
-    def __init__(self, capability: float | None) -> None:
-        self._capability, self.kernels = capability, set[SDPBackend]()
+    def __init__(self, workload: Workload) -> None:
+        self._workload, self.kernels = workload, set[SDPBackend]()
 
     def attend(
         self,
@@ -75,7 +75,7 @@ class _Attention:
         is_causal: bool = False,
         **options: Any,
     ) -> Tensor:
-        kernel = attention_kernel(self._capability, [query, key, value], mask, dropout, is_causal)
+        kernel = self._kernel([query, key, value], mask, dropout, is_causal)
         self.kernels.add(kernel)
         bias = None if mask is None else mask.to(query.dtype)  # a mask of booleans is converted anew in each layer
         if kernel == SDPBackend.MATH:
@@ -83,7 +83,12 @@ class _Attention:
         return _FusedAttention.apply(query, key, value, bias)
 
     def takes_groups(self, query: Tensor, key: Tensor, value: Tensor, *options: Any) -> bool:
-        return attention_kernel(self._capability, [query, key, value], *options) == SDPBackend.FLASH_ATTENTION
+        return self._kernel([query, key, value], *options) == SDPBackend.FLASH_ATTENTION
+
+    def _kernel(self, *arguments: Any) -> SDPBackend:
+        if self._workload.device == "mps":  # its fused kernel has no backward pass
+            return SDPBackend.MATH
+        return attention_kernel(self._workload.capability, *arguments)
 
 
 def _masking_dropout(input: Tensor, p: float = 0.5, training: bool = True, inplace: bool = False) -> Tensor:
@@ -93,14 +98,15 @@ def _masking_dropout(input: Tensor, p: float = 0.5, training: bool = True, inpla
 @contextmanager
 def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
     """Imitate the workload's device. Yields a set that collects the attention kernels that a GPU would have run."""
-    attention = _Attention(workload.capability)
+    attention = _Attention(workload)
     with ExitStack() as patches:
-        if workload.device == "gpu":
+        if workload.device != "cpu":
             patches.enter_context(attention_done_by(attention.attend))
             patches.enter_context(mock.patch.object(grouped_heads, "kernel_takes_groups", attention.takes_groups))
             patches.enter_context(
                 mock.patch.object(cpu_attention, "attend", nn.functional.scaled_dot_product_attention)
             )
+        if workload.device == "gpu":
             patches.enter_context(mock.patch.object(nn.functional, "dropout", _masking_dropout))
             patches.enter_context(mock.patch.object(grouped, "has_grouped_kernel", return_value=True))
             if workload.autocast:

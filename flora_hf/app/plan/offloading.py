@@ -10,7 +10,7 @@ from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.messages import format_bytes
 from flora_hf.placement.offload.discovery import block_of
-from flora_hf.placement.offload.storage import SLAB_BYTES
+from flora_hf.placement.offload.pinning import STAGING_BUFFERS, STAGING_BYTES
 
 
 class Unit(NamedTuple):
@@ -49,14 +49,17 @@ class Offloading:
 
 
 def offload(model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int) -> Offloading:
-    """Keep the first units that fit in `budget`. The next go to the host, and the rest to the disk."""
+    """Keep the first units that fit in `budget`. The next go to the host, and the rest to the disk.
+
+    A CPU or a Mac has no memory beside the host's, so all that leaves it goes to the disk.
+    """
     units = units_of(model)
     # accelerate computes on the device only if the map keeps a module there: the last norm, or else the first unit.
     fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
     counts, on_gpu = reversed(range(fewest, len(units))), workload.device == "gpu"
     kept = next((count for count in counts if _peak(prediction, units[count:], on_gpu) <= budget), fewest)
     away = units[kept:]
-    overhead = PROCESS_BYTES + SLAB_BYTES + prediction.host_checkpoints
+    overhead = PROCESS_BYTES + STAGING_BUFFERS * STAGING_BYTES + prediction.host_checkpoints
     places: dict[str, Any] = {}
     on_host, size = 0, sum(unit.size for unit in away)
     for unit in away:
@@ -65,7 +68,7 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
     peak = _peak(prediction, away, on_gpu)
     return Offloading(
-        device_map=_device_map(model, places, 0 if on_gpu else "cpu"),
+        device_map=_device_map(model, places, 0 if on_gpu else workload.device),
         peak=peak,
         least_peak=_peak(prediction, units[fewest:], on_gpu),
         kept_weights=prediction.weights - size,
@@ -82,7 +85,7 @@ def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:
     """The peak on the device, which holds two of the offloaded units at a time.
 
     In a forward or backward pass those are at worst the head and a block, and in an update the two largest. A CPU
-    also holds the copy in which it edits a block.
+    or a Mac also holds the copy in which it edits or writes a block.
     """
     sizes = sorted((unit.size for unit in away), reverse=True)
     block = max((unit.size for unit in away if unit.is_block), default=0)

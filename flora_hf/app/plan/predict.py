@@ -17,6 +17,7 @@ from flora_hf.app.plan.kernels import attention_kernel
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.trace import trace
 from flora_hf.app.plan.workload import Workload
+from flora_hf.compat.transformers import why_no_host_checkpoints
 
 
 class CannotPlan(ValueError):
@@ -61,6 +62,8 @@ def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None, com
 
 def predict(model: Any, method: Method, workload: Workload) -> Prediction:
     """Predict the peak. Several rows may or may not need a padding mask, so the case that takes more counts."""
+    if workload.host_checkpoints and (reason := why_no_host_checkpoints()):
+        raise CannotPlan(reason)
     padded = workload.batch_size > 1
     prediction = _predict(model, method, workload, padded)
     if padded and _needs_a_mask_to_be_fused(model, method, workload):
@@ -76,7 +79,7 @@ def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) ->
     """
     text = model.config.get_text_config()
     heads = getattr(text, "num_attention_heads", None)
-    if workload.device == "cpu" or (getattr(text, "num_key_value_heads", None) or heads) == heads:
+    if workload.device != "gpu" or (getattr(text, "num_key_value_heads", None) or heads) == heads:
         return False
     if method.optim == "flora" and method.options.config.lean:
         return False

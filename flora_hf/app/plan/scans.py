@@ -67,9 +67,9 @@ def _imitate(allocations: Allocations, function: Callable[..., Any], *args: Any,
 
     def shortened(tensor: Tensor) -> _Like:
         """Sequences and states have more than two axes, of which the first is the batch."""
-        shape = tensor.shape
+        shape = tuple(tensor.shape)
         shape = (1, length if shape[1] == tokens else shape[1], *shape[2:]) if len(shape) > 2 else shape
-        return _Like(tuple(shape), tensor.dtype, tensor.requires_grad)
+        return _Like(shape, tensor.dtype, tensor.requires_grad)
 
     likes = tree_map_only(Tensor, shortened, (args, kwargs))
     key = function, repr(likes), torch.is_autocast_enabled("cpu") and torch.get_autocast_dtype("cpu")

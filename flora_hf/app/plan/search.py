@@ -12,6 +12,8 @@ from flora_hf.app.plan.offloading import offload
 from flora_hf.app.plan.predict import Prediction, predict
 from flora_hf.app.plan.setting import Setting
 from flora_hf.app.plan.workload import Workload
+from flora_hf.compat.transformers import why_no_host_checkpoints
+from flora_hf.messages import logger
 
 LOWER_RANKS = (128, 64, 32, 8)
 BUSY_TOKENS = 2048  # a micro-batch of fewer leaves a GPU idle, which costs more than checkpointing does
@@ -43,6 +45,11 @@ class Search:
     may_lower_rank: bool = True
     may_offload: bool = True
     _predictions: dict[Any, Prediction] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        could_help = self.memory and self.may_checkpoint_to_host and self.workload.device == "gpu"
+        if could_help and (reason := why_no_host_checkpoints()):
+            logger.warning(f"{reason} The planner does without that.")
 
     @property
     def budget(self) -> int:
@@ -87,7 +94,7 @@ class Search:
         if self.may_checkpoint and self.model.supports_gradient_checkpointing:
             levels.append(replace(self.workload, checkpointing=True))
         if self.may_checkpoint_to_host and levels[-1].checkpointing and self.workload.device == "gpu":
-            levels.append(replace(levels[-1], host_checkpoints=True))
+            levels += [] if why_no_host_checkpoints() else [replace(levels[-1], host_checkpoints=True)]
         return list(dict.fromkeys(levels))
 
     def _fastest(self, setting_of: Callable[[Workload, BatchSplit], Setting]) -> Setting | None:

@@ -1,7 +1,9 @@
 """One way to train, with its prediction and the options that ask for it."""
 
 import json
+import platform
 import shlex
+import subprocess
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,4 +43,5 @@ class Setting:
 def command_line(options: dict[str, Any]) -> str:
     """The options as flags that a user can paste into a shell."""
     words = {name: value if isinstance(value, str) else json.dumps(value) for name, value in options.items()}
-    return " ".join(f"--{name} {shlex.quote(word)}" for name, word in words.items())
+    quote = (lambda word: subprocess.list2cmdline([word])) if platform.system() == "Windows" else shlex.quote
+    return " ".join(f"--{name} {quote(word)}" for name, word in words.items())

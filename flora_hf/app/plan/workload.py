@@ -5,7 +5,7 @@ from typing import Literal
 
 import torch
 
-Device = Literal["cpu", "gpu"]
+Device = Literal["cpu", "gpu", "mps"]  # a Mac's GPU has kernels of its own, and shares the host's memory
 
 
 @dataclass(frozen=True)
@@ -24,4 +24,5 @@ class Workload:
 
 
 def this_device() -> Device:
-    return "gpu" if torch.accelerator.is_available() else "cpu"
+    accelerator = torch.accelerator.current_accelerator(check_available=True)
+    return "cpu" if accelerator is None else "mps" if accelerator.type == "mps" else "gpu"

@@ -1,7 +1,9 @@
 """Choosing a run's micro-batch, and with `--memory` also checkpointing, the rank and offloading."""
 
 import math
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import torch
 from accelerate import PartialState
@@ -18,37 +20,96 @@ from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
 from flora_hf.messages import format_bytes, logger, parse_size
 
+SHRINKING = 0.85  # after memory has run out, the next plan may take this share of the last one's
 _INSTEAD = "Set --optim_args, checkpointing and the micro-batch yourself."
 
 
-def fit_to_memory(recipe: Recipe, examples: Examples, dtype: str, flora: OptimArgs, resumes: bool) -> dict[str, Any]:
-    """Return the Trainer's options that the user left open, and a device map if weights are offloaded.
+class Fit(NamedTuple):
+    chosen: dict[str, Any]  # the options that the user left open, and a device map if weights are offloaded
+    peak: int | None  # the bytes of tensors that the planner predicted, if it ran
+
+
+def fit_to_memory(recipe: Recipe, examples: Examples, chosen: dict[str, Any], resumes: bool) -> Fit:
+    """Add the choices that decide the memory to those in `chosen`.
 
     It searches if `--memory` is a size, or is `auto` on a GPU. Otherwise `unplanned_split` picks the micro-batch. If
     nothing fits, that is an error for a size that the user gave, and a warning for `auto`.
     """
-    options, args, given = recipe.run, recipe.args, recipe.training
-    total, has_explicit_memory = options.total_batch_size, options.memory not in (None, "auto")
-    configured = args.per_device_train_batch_size * args.gradient_accumulation_steps
-    rows = math.ceil(total / PartialState().num_processes) if total else configured
-    splits = batches.possible_splits(rows, given.get(MICRO_BATCH), given.get(ACCUMULATION))
-    chosen: dict[str, Any] = {}
-    if total:
-        split = batches.unplanned_split(splits, (examples.longest or [1])[0])
-        chosen = {MICRO_BATCH: split.micro_batch, ACCUMULATION: split.accumulation}
-    if has_explicit_memory or (options.memory and args.do_train and _is_on_gpu()):
+    splits, has_explicit_memory = _splits(recipe), recipe.run.memory not in (None, "auto")
+    if _uses_planner(recipe):
         try:
-            search = _search(recipe, examples, splits, dtype, resumes)
-            setting = _best_or_smallest(search, Method(args.optim, flora, options.lora_rank), has_explicit_memory)
-            chosen = setting.options | ({"device_map": setting.offloading.device_map} if setting.offloading else {})
+            search = _search(recipe, examples, splits, chosen, resumes)
+            setting = _best_or_smallest(search, _method(recipe, chosen), has_explicit_memory)
+            return Fit(chosen | _left_open(recipe, _options_of(setting)), setting.peak)
         except CannotPlan as error:
             if has_explicit_memory:
                 raise ValueError(f"--memory cannot be kept to. {error} Drop it. {_INSTEAD}") from error
             logger.warning(f"{error} If memory runs out: {_INSTEAD}")
-    return {name: value for name, value in chosen.items() if name not in given or name == "optim_args"}
+    if recipe.run.total_batch_size:
+        split = batches.unplanned_split(splits, (examples.longest or [1])[0])
+        chosen = chosen | _left_open(recipe, _options_of_split(split))
+    return Fit(chosen, None)
 
 
-def _search(recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit], dtype: str, resumes: bool) -> Search:
+def fit_in_less_memory(recipe: Recipe, examples: Examples, failed: Fit) -> Fit | None:
+    """Choices with the rank and the rows in a step of `failed`, which take less memory. None if there are none."""
+    micro_batch = (vars(recipe.args) | failed.chosen)[MICRO_BATCH]
+    splits = [split for split in _splits(recipe) if split.micro_batch <= micro_batch]
+    if _uses_planner(recipe):
+        with suppress(CannotPlan):
+            search = _search(recipe, examples, splits, failed.chosen, resumes=True)
+            peak = min(search.budget, failed.peak or search.budget)
+            kept = {name: value for name, value in failed.chosen.items() if name not in _planned_names()}
+            while True:
+                search = replace(search, memory=capacity.needed(int(SHRINKING * peak), search.workload.device))
+                method = _method(recipe, failed.chosen)
+                setting = (best := search.best(method)) or search.smallest(method)
+                chosen, peak = kept | _left_open(recipe, _options_of(setting)), setting.peak
+                if chosen != failed.chosen and peak < (failed.peak or math.inf):
+                    return Fit(chosen, peak)
+                if not best:
+                    return None
+    smaller = next((split for split in splits if split.micro_batch < micro_batch), None)
+    return smaller and Fit(failed.chosen | _options_of_split(smaller), None)
+
+
+def _uses_planner(recipe: Recipe) -> bool:
+    memory = recipe.run.memory
+    return memory not in (None, "auto") or bool(memory and recipe.args.do_train and _is_on_gpu())
+
+
+def _splits(recipe: Recipe) -> list[batches.BatchSplit]:
+    total, args, given = recipe.run.total_batch_size, recipe.args, recipe.training
+    configured = args.per_device_train_batch_size * args.gradient_accumulation_steps
+    rows = math.ceil(total / PartialState().num_processes) if total else configured
+    return batches.possible_splits(rows, given.get(MICRO_BATCH), given.get(ACCUMULATION))
+
+
+def _method(recipe: Recipe, chosen: dict[str, Any]) -> Method:
+    flora = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else recipe.flora
+    return Method(recipe.args.optim, flora, recipe.run.lora_rank)
+
+
+def _options_of(setting: Setting) -> dict[str, Any]:
+    return setting.options | ({"device_map": setting.offloading.device_map} if setting.offloading else {})
+
+
+def _options_of_split(split: batches.BatchSplit) -> dict[str, Any]:
+    return {MICRO_BATCH: split.micro_batch, ACCUMULATION: split.accumulation}
+
+
+def _planned_names() -> set[str]:
+    """The choices that a setting names only if it needs them."""
+    return {"device_map", f"{compat.checkpointing_option()}_kwargs"}
+
+
+def _left_open(recipe: Recipe, options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in recipe.training or name == "optim_args"}
+
+
+def _search(
+    recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit], chosen: dict[str, Any], resumes: bool
+) -> Search:
     options, args, state, (config, task, _) = recipe.run, recipe.args, PartialState(), examples
     memory = capacity.free_memory() if options.memory == "auto" else parse_size(str(options.memory))
     if not memory:
@@ -60,7 +121,7 @@ def _search(recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit]
         raise CannotPlan("The planner does not model FSDP.")
     if args.optim not in OPTIMIZERS:
         raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
-    if dtype == "auto":
+    if (dtype := chosen.get("dtype", options.dtype)) == "auto":
         dtype = str(torch.float32 if options.starts_at_random else config.dtype or torch.float32)
     model = build_without_weights(
         config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts
@@ -74,7 +135,7 @@ def _search(recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit]
         target_len=target if config.is_encoder_decoder else source,
         checkpointing=kwargs is not None and model.supports_gradient_checkpointing,
         device=device,
-        autocast="bfloat16" if args.bf16 else "float16" if args.fp16 else None,
+        autocast="bfloat16" if args.bf16 else "float16" if chosen.get("fp16", args.fp16) else None,
         host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
     )
     return Search(

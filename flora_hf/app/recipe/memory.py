@@ -4,6 +4,7 @@ import sys
 from types import TracebackType
 from typing import Self
 
+import psutil
 import torch
 
 TRACED_UPDATES = 2  # the second has the optimizer's state in place
@@ -39,10 +40,12 @@ def peak_so_far(device: torch.device) -> dict[str, float]:
     backend = getattr(torch, device.type)
     if hasattr(backend, "max_memory_allocated"):
         return {"peak_device_mib": round(backend.max_memory_allocated() / 2**20)}
-    return {} if sys.platform == "win32" else {"peak_process_mib": process_peak_mib()}
+    return {"peak_process_mib": process_peak_mib()}
 
 
 def process_peak_mib() -> int:
+    if hasattr(usage := psutil.Process().memory_info(), "peak_wset"):  # Windows, which has no `resource`
+        return round(usage.peak_wset / 2**20)
     import resource
 
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10))

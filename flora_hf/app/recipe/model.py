@@ -148,7 +148,7 @@ def _device_map(places: Mapping[str, Any], unreached: list[str]) -> dict[str, An
 
     On the disk, the parts that text never reaches stay in the checkpoint's own files.
     """
-    device = 0 if 0 in places.values() else "cpu"
+    device = next((at for at in places.values() if at not in ("cpu", "disk")), "cpu")
     return (
         dict.fromkeys(unreached, device)  # a lone weight cannot be offloaded, and the planner's model lacks it
         | {name: device if name.split(".")[0].endswith((*_HEADS, "pooler")) else at for name, at in places.items()}

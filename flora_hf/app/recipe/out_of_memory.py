@@ -1,10 +1,13 @@
 """What to do when a run is out of memory."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import gc
+from collections.abc import Iterator, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import torch
+from accelerate import PartialState
+from transformers import TrainerCallback
 
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.settings import Recipe
@@ -16,22 +19,47 @@ _SIGNS = ("out of memory", "can't allocate memory", "not enough memory", "cublas
 _LENGTHS = ("max_length", "block_size", "max_source_length")
 
 
-@contextmanager
-def advising_on_memory(recipe: Recipe, args: Any, folder: RunFolder) -> Iterator[None]:
-    try:
-        yield
-    except (RuntimeError, MemoryError) as error:
-        said = str(error).strip()
-        if not isinstance(error, torch.OutOfMemoryError | MemoryError) and not any(map(said.lower().count, _SIGNS)):
-            raise
-        resumes = bool(folder.checkpoints())
-        steps = "; ".join(_remedies(recipe, args, resumes))
-        again = (
-            " To go on from the last checkpoint, add --resume_from_checkpoint true and drop --overwrite_output_dir."
-            * resumes
-        )
-        cause = f" ({'. '.join(said.split('. ')[:2])[:200]})" if said else ""
-        raise ValueError(f"Out of memory{cause}. Try, in this order: {steps}.{again}") from error
+def is_out_of_memory(error: BaseException) -> bool:
+    said = str(error).lower() if isinstance(error, RuntimeError) else ""
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(sign in said for sign in _SIGNS)
+
+
+def describe(error: BaseException) -> str:
+    said = str(error).strip()
+    return f"Out of memory ({'. '.join(said.split('. ')[:2])[:200]})" if said else "Out of memory"
+
+
+def advice(recipe: Recipe, training: Mapping[str, Any], folder: RunFolder) -> str:
+    """What the user can do where the run cannot help itself. `training` has the arguments that it failed with."""
+    resumes = bool(folder.checkpoints())
+    steps = "; ".join(_remedies(recipe, SimpleNamespace(**vars(recipe.args) | dict(training)), resumes))
+    again = " To go on from the last checkpoint, add --resume_from_checkpoint true and drop --overwrite_output_dir."
+    return f"Try, in this order: {steps}.{again * resumes}"
+
+
+def release_memory() -> None:
+    gc.collect()
+    if torch.cuda.is_initialized():
+        torch.cuda.empty_cache()
+    elif torch.backends.mps.is_available():
+        torch.mps.empty_cache()
+
+
+class CompleteUpdate(TrainerCallback):
+    """Knows whether the weights are those of a complete update that no checkpoint holds yet."""
+
+    is_unsaved = False
+
+    def on_pre_optimizer_step(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.is_unsaved = False
+
+    def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.is_unsaved = True
+
+    def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self.is_unsaved = False
+
+    on_train_end = on_save  # by then the Trainer may have loaded its best checkpoint
 
 
 def _remedies(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
@@ -47,7 +75,7 @@ def _remedies(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
         flora = FloraConfig.from_optim_args(args.optim_args)
         if flora.rank == "full" or flora.rank > 32 or not flora.embeddings:
             yield "rank=32,embeddings=true in --optim_args"
-    if args.device.type != "cpu":
+    if PartialState().device.type in ("cuda", "xpu"):
         less = format_bytes(0.8 * torch.accelerator.max_memory_reserved()).replace(" ", "").replace(",", "")
         yield f"--memory {less} or less, which plans for that much and offloads what does not fit"
     new_run = ", in a new run" * resumes

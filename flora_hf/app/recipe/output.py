@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from flora_hf.app.models.source import PROCESSOR_FILES, VOCABULARY_FILES
 from flora_hf.app.recipe.record import RUN_FILE, read_record, recorded
+from flora_hf.placement.offload.storage import close_stores_in
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete
 
 RESULTS_FILE = "all_results.json"
@@ -80,8 +81,11 @@ class RunFolder:
     @contextmanager
     def offload_folder(self) -> Iterator[Path]:
         """A temporary folder for weights on the disk. It is beside the checkpoints, since /tmp is often in memory."""
-        with tempfile.TemporaryDirectory(prefix=OFFLOAD_PREFIX, dir=self.path) as folder:
-            yield Path(folder)
+        with tempfile.TemporaryDirectory(prefix=OFFLOAD_PREFIX, dir=self.path, ignore_cleanup_errors=True) as folder:
+            try:
+                yield Path(folder)
+            finally:  # what an error's traceback still maps, Windows cannot delete, so the next run does
+                close_stores_in(Path(folder))
 
     @contextmanager
     def claimed(self) -> Iterator[None]:

@@ -5,24 +5,24 @@ from dataclasses import dataclass, fields
 from types import MappingProxyType
 from typing import Any
 
-import torch
 from accelerate import PartialState
 from accelerate.utils import broadcast_object_list
 from transformers import TrainingArguments
 
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, command_line
 from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.fitting import fit_to_memory
+from flora_hf.app.recipe.fitting import Fit, fit_in_less_memory, fit_to_memory
+from flora_hf.app.recipe.precision import choose_precision
 from flora_hf.app.recipe.record import CHOOSABLE, RunRecord
 from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.settings import Recipe, taken_by
-from flora_hf.config import FloraConfig, OptimArgs
+from flora_hf.config import FloraConfig
 from flora_hf.messages import logger
 
 BASE_WIDTH = 800  # a model up to this wide gets `base_learning_rate` as it is
 # A run that resumes with other values of these settings chooses again.
 _CHOICES_DEPEND_ON = {
-    "memory", "host_memory", "dtype", "base_learning_rate", "total_batch_size", *CHOOSABLE,
+    "memory", "host_memory", "dtype", "fp16", "bf16", "base_learning_rate", "total_batch_size", *CHOOSABLE,
     *(entry.name for entry in fields(FloraConfig) if entry.name != "seed"),
 }  # fmt: skip
 
@@ -34,22 +34,34 @@ class RunPlan:
     dtype: str
     device_map: Mapping[str, Any] | None
     checkpoints: int  # the most that the output folder holds beside the final model
+    peak: int | None  # the bytes of tensors that the planner predicted, if it ran
 
 
 def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> RunPlan:
     """`earlier` is the record of the run that this one resumes, if any."""
     processes = PartialState().num_processes
     if earlier and _choices_still_hold(earlier, recipe, processes):
-        chosen = earlier.inherited(recipe.settings)
-        logger.info(f"Keeping what this run chose at its start: {_as_flags(chosen)}.")
+        fit = Fit(earlier.inherited(recipe.settings), None)
+        logger.info(f"Keeping what this run chose at its start: {_as_flags(fit.chosen)}.")
     else:
-        (chosen,) = broadcast_object_list([_choose(recipe, examples, earlier)])  # the GPUs may differ
+        (fit,) = broadcast_object_list([_choose(recipe, examples, earlier)])  # the GPUs may differ
+    return _plan_with(fit, recipe, examples, resumes=earlier is not None)
+
+
+def smaller_run_plan(recipe: Recipe, examples: Examples, failed: RunPlan, resumes: bool) -> RunPlan | None:
+    """A plan that learns what `failed` does in less memory. None if the user's options allow none."""
+    fit = fit_in_less_memory(recipe, examples, Fit(dict(failed.chosen), failed.peak))
+    return fit and _plan_with(fit, recipe, examples, resumes)
+
+
+def _plan_with(fit: Fit, recipe: Recipe, examples: Examples, resumes: bool) -> RunPlan:
+    chosen, processes = fit.chosen, PartialState().num_processes
     training = recipe.training | taken_by(TrainingArguments, chosen)
     if recipe.run.total_batch_size or MICRO_BATCH in chosen:
         training.setdefault("per_device_eval_batch_size", training[MICRO_BATCH])
     if "validation" not in examples.splits:
         training |= {"eval_strategy": "no", "load_best_model_at_end": False}
-    if "validation" not in examples.splits or earlier:  # a checkpoint's history has the loss before training
+    if "validation" not in examples.splits or resumes:  # a checkpoint's history has the loss before training
         training["eval_on_start"] = False
     training["use_cache"] = getattr(examples.config, "use_cache", True) and not recipe.args.do_train
     training.pop("save_total_limit", None)  # `RecipeTrainer` deletes old checkpoints itself,
@@ -61,7 +73,7 @@ def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None)
         schedule = Schedule(recipe, training, examples.splits, processes)
         training, checkpoints = training | schedule.intervals(), schedule.most_checkpoints()
     dtype, device_map = chosen.get("dtype", recipe.run.dtype), chosen.get("device_map")
-    return RunPlan(MappingProxyType(chosen), MappingProxyType(training), dtype, device_map, checkpoints)
+    return RunPlan(MappingProxyType(chosen), MappingProxyType(training), dtype, device_map, checkpoints, fit.peak)
 
 
 def _choices_still_hold(earlier: RunRecord, recipe: Recipe, processes: int) -> bool:
@@ -69,18 +81,17 @@ def _choices_still_hold(earlier: RunRecord, recipe: Recipe, processes: int) -> b
     return bool(earlier.chosen) and earlier.processes in (None, processes) and not is_changed
 
 
-def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> dict[str, Any]:
+def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> Fit:
     options, trains, config = recipe.run, recipe.args.do_train, examples.config
-    chosen: dict[str, Any] = {"dtype": _fast_dtype(config, recipe.args.fp16)} if options.dtype == "fast" else {}
+    chosen = choose_precision(recipe, config)
     if options.base_learning_rate and trains and "learning_rate" not in recipe.settings:
         chosen["learning_rate"] = _learning_rate_for_width(options.base_learning_rate, config)
     if earlier and (inherited := earlier.inherited(recipe.settings).get("optim_args")):
         chosen["optim_args"] = inherited
-    flora = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else recipe.flora
-    chosen |= fit_to_memory(recipe, examples, chosen.get("dtype", options.dtype), flora, resumes=earlier is not None)
-    if chosen and trains:
-        logger.info(f"Chosen for this run: {_as_flags(chosen)}. A flag overrules each.")
-    return chosen
+    fit = fit_to_memory(recipe, examples, chosen, resumes=earlier is not None)
+    if fit.chosen and trains:
+        logger.info(f"Chosen for this run: {_as_flags(fit.chosen)}. A flag overrules each.")
+    return fit
 
 
 def _as_flags(chosen: Mapping[str, Any]) -> str:
@@ -91,28 +102,6 @@ def _learning_rate_for_width(base: float, config: Any) -> float:
     """An update moves every entry by about the learning rate, so its effect on a layer grows with the width."""
     width = getattr(config.get_text_config(), "hidden_size", None) or BASE_WIDTH
     return float(f"{base * min(1, BASE_WIDTH / width):.2g}")
-
-
-def _fast_dtype(config: Any, fp16: bool) -> str:
-    """The stored dtype, unless this device is slow or unsafe in it."""
-    stored = getattr(config, "dtype", None) or getattr(config.get_text_config(), "dtype", None) or torch.float32
-    name = str(stored).removeprefix("torch.")
-    if name not in ("bfloat16", "float16"):
-        return "float32"
-    if fp16:
-        better, reason = "float32", "--fp16 scales the gradients of float32 weights only"
-    elif PartialState().device.type == "cpu" and not _cpu_has_bfloat16():
-        better, reason = "float32", "this CPU has no instructions for bfloat16, and would be many times slower"
-    elif name == "float16":
-        better, reason = "bfloat16", "gradients underflow in float16"
-    else:
-        return name
-    logger.info(f"The weights are stored in {name}, but loaded in {better}: {reason}. --dtype sets another.")
-    return better
-
-
-def _cpu_has_bfloat16() -> bool:
-    return any(torch.cpu.get_capabilities().get(name) for name in ("avx512_bf16", "amx_bf16"))
 
 
 def _warn_if_total_differs(recipe: Recipe, training: Mapping[str, Any]) -> None:

@@ -1,4 +1,4 @@
-"""Failing a run in which every update is skipped, since it would save the model as it came."""
+"""Failing a run whose updates are skipped so often that it would learn nothing, or the wrong thing."""
 
 from typing import Any
 
@@ -12,7 +12,14 @@ PATIENCE = 32  # steps; fp16's loss scale halves at each skipped one, and falls 
 
 
 class AllSkippedCheck(TrainerCallback):
-    """Stops at the end of a run, or after `PATIENCE` steps, if no update has been made."""
+    """Stops at the end of a run, or after `PATIENCE` steps, if no update has been made.
+
+    It also stops once fp16's loss scale is below 1. No scale cures an overflow in the forward pass, so each one lowers
+    it further, until the other steps' gradients underflow.
+    """
+
+    def __init__(self, accelerator: Any) -> None:
+        self._accelerator = accelerator
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self._has_updated = state.global_step > 0
@@ -28,6 +35,12 @@ class AllSkippedCheck(TrainerCallback):
                 f"All {state.global_step} updates were skipped, because their gradients held a NaN or an infinity. "
                 f"Nothing was learned, so no model is saved. {_likely_cause(args, kwargs['model'])}"
             )
+        scaler = self._accelerator.scaler
+        if scaler is not None and kwargs["optimizer"].step_was_skipped and scaler.get_scale() < 1:
+            raise ValueError(
+                f"By update {state.global_step}, so many were skipped that the loss scale has fallen below 1. "
+                f"{_likely_cause(args, kwargs['model'])} With a checkpoint, add --resume_from_checkpoint true."
+            )
 
 
 def _likely_cause(args: Any, model: Any) -> str:
@@ -36,5 +49,6 @@ def _likely_cause(args: Any, model: Any) -> str:
         return f"The weight {name} is not finite, so the model's checkpoint is damaged{overflow}."
     if args.fp16 or model.dtype == torch.float16:
         short = " With --fp16, a run of only a few steps may end before the loss scale has settled." * args.fp16
-        return f"The model probably overflows in float16. Use --dtype bfloat16 or float32, without --fp16.{short}"
+        way_out = "Pass --fp16 false, with --dtype bfloat16 or float32."
+        return f"The model probably overflows in float16. {way_out}{short}"
     return "The model's own loss or gradient is probably not finite. Try --dtype float32, and `flora-hf doctor`."

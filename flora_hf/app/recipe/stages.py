@@ -8,32 +8,29 @@ from types import SimpleNamespace
 from typing import Any
 
 import torch
-from transformers import TrainingArguments, set_seed
 
 from flora_hf.app.recipe import resuming
+from flora_hf.app.recipe.attempts import Attempts
 from flora_hf.app.recipe.examples import load_examples
-from flora_hf.app.recipe.model import load_model
-from flora_hf.app.recipe.out_of_memory import advising_on_memory
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord, read_record
-from flora_hf.app.recipe.results import train_and_score
 from flora_hf.app.recipe.run_plan import make_run_plan
-from flora_hf.app.recipe.saving import check_disk_space
 from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks import data
 from flora_hf.compat.accelerate import start_processes
-from flora_hf.layers.selection import select
+from flora_hf.compat.allocator import use_expandable_segments
+from flora_hf.trainer.callback import announce_device
 from flora_hf.trainer.checks import check_arguments
-from flora_hf.trainer.creation import resolve_config
 
 
 def run_recipe(recipe: Recipe) -> dict[str, Any]:
     """Return the results, as written to all_results.json."""
+    use_expandable_segments()
     processes = start_processes(recipe.args)
     if recipe.trains_with_flora:
         _check_flora_arguments(recipe, processes)
     data.check_files(recipe.task)
+    announce_device(processes.device, recipe.args)
     folder = RunFolder(recipe.args.output_dir, recipe.settings)
     writes = processes.is_local_main_process if recipe.args.save_on_each_node else processes.is_main_process
     with folder.claimed() if writes else nullcontext():
@@ -56,27 +53,8 @@ def _run_in(folder: RunFolder, recipe: Recipe, processes: int) -> dict[str, Any]
     if earlier:
         resuming.check_batch_size(earlier, record, checkpoint)
 
-    args = TrainingArguments(**plan.training)
-    uses_cache = getattr(examples.config.get_text_config(), "use_cache", True)  # the Trainer overwrites this
-    offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
-    with advising_on_memory(recipe, args, folder), offloading as offload_folder:
-        set_seed(args.seed)
-        config, task, splits = examples
-        tokens = task.vocabulary_needed(splits)
-        model, rest = load_model(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
-        # What can fail must do so before anything is overwritten.
-        if recipe.trains_with_flora:
-            select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
-        if args.do_train and args.should_save:
-            check_disk_space(recipe, plan, model, rest, folder)
-        callback = resuming.ResumeCallback(has_changes=bool(earlier and earlier.changes(recipe.settings)))
-        trainer = RecipeTrainer(recipe, folder, record, examples, rest, callback, model=model, args=args)
-        if options.merges_lora and trainer.is_fsdp_enabled:
-            raise ValueError("lora_rank on random weights ends by merging adapters, which FSDP has sharded. Use DDP.")
-        trainer.accelerator.wait_for_everyone()  # all have looked at the folder before it changes
-        if args.should_save:
-            folder.clear(options.overwrite_output_dir)
-        return train_and_score(trainer, examples, checkpoint, uses_cache)
+    has_changes = bool(earlier and earlier.changes(recipe.settings))
+    return Attempts(folder, recipe, examples, record, checkpoint, has_changes).run(plan)
 
 
 def _check_flora_arguments(recipe: Recipe, processes: Any) -> None:

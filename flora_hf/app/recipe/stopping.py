@@ -18,9 +18,9 @@ class Stopped(KeyboardInterrupt):
 
 
 def _signals() -> list[int]:
-    """Windows has no SIGHUP, and under `nohup` it must stay ignored."""
-    hangs_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
-    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if hangs_up else [])]
+    """Windows has SIGBREAK, for Ctrl-Break, and no SIGHUP. Under `nohup`, SIGHUP must stay ignored."""
+    others = [getattr(signal, name) for name in ("SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+    return [signal.SIGINT, signal.SIGTERM, *(other for other in others if signal.getsignal(other) != signal.SIG_IGN)]
 
 
 class Stopper(TrainerCallback):

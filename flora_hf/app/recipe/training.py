@@ -2,6 +2,7 @@
 
 import shutil
 import time
+import traceback
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.model import Remainder
 from flora_hf.app.recipe.order import LikeLengths
+from flora_hf.app.recipe.out_of_memory import CompleteUpdate, is_out_of_memory, release_memory
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.resuming import ResumeCallback
@@ -30,6 +32,9 @@ from flora_hf.trainer.training import restoring_weights
 
 
 class RecipeTrainer(Trainer):
+    first_micro_batch: int | None = None  # of the run's first attempt, which may have run out of memory
+    has_announced_device = True  # before the data was read, so `FloraCallback` need not
+
     def __init__(
         self,
         recipe: Recipe,
@@ -59,7 +64,8 @@ class RecipeTrainer(Trainer):
         minutes = recipe.run.save_minutes if self.args.save_strategy != "no" else None
         self.resuming, self.timer = resuming, SaveTimer(minutes, self.accelerator) if minutes else None
         # Those that may refuse the run come before the one that writes its record.
-        checks = resuming, TrialSave(), AllSkippedCheck()
+        self.update = CompleteUpdate()
+        checks = self.update, resuming, TrialSave(), AllSkippedCheck(self.accelerator)
         for callback in filter(None, (*checks, self.meter, self.timer, _CheckpointCallback(self), self.stopper)):
             self.add_callback(callback)
 
@@ -79,7 +85,21 @@ class RecipeTrainer(Trainer):
             if self.recipe.groups_by_length and self.lengths is not None:
                 sampler = LikeLengths(self.lengths, self.recipe.data_seed, self._position)
                 stack.enter_context(patches.set_train_sampler(self, sampler))
-            return super().train(*args, **kwargs)
+            try:
+                return super().train(*args, **kwargs)
+            except Exception as error:
+                if is_out_of_memory(error):
+                    traceback.clear_frames(error.__traceback__)  # they hold the activations
+                    self._save_complete_update()
+                raise
+
+    def _save_complete_update(self) -> None:
+        """Other processes would not join in, and a layer-wise update changes weights in the backward pass."""
+        is_layerwise = self.recipe.trains_with_flora and self.recipe.flora.config.layerwise
+        if self.update.is_unsaved and self.args.world_size == 1 and not is_layerwise and self.saving is None:
+            self.model.zero_grad()
+            release_memory()
+            compat.save_checkpoint(self)
 
     def _position(self) -> tuple[int, int]:
         """The epoch, and the micro-batch that the run began with, so that changing it does not change the order."""
@@ -139,6 +159,8 @@ class _CheckpointCallback(TrainerCallback):
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         self.first_step = state.global_step
+        if not state.global_step:  # the order of the rows depends on it, and a checkpoint keeps it
+            state.train_batch_size = self.trainer.first_micro_batch or state.train_batch_size
         if args.should_save:  # only now, so that a refused start leaves the record as it was
             self.trainer.record.write(self.trainer.folder.path)
 

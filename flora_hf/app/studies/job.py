@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import os
 import re
 import shutil
 import signal
@@ -24,8 +25,9 @@ from flora_hf.app.studies.results import Record, Stage
 from flora_hf.config import FloraConfig
 
 _PACKAGES = ("torch", "transformers", "accelerate", "peft", "galore-torch", "apollo-torch", "flora-opt")
-_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
-_INTERRUPTED = [status for number in _STOP_SIGNALS for status in (128 + number, -number)]
+_STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+_CONTROL_C_EXIT = 0xC000013A  # the status with which Windows ends a process that does not handle Ctrl-C
+_INTERRUPTED = [_CONTROL_C_EXIT, *(status for number in _STOP_SIGNALS for status in (128 + number, -number))]
 
 
 @dataclass(frozen=True)
@@ -93,8 +95,9 @@ class Job:
         if self.stage == "cost":  # a resumed run would measure only its second half
             shutil.rmtree(self.folder)
         command = [sys.executable, *self.command, "--output_dir", str(self.folder)]
+        variables = os.environ | {"PYTHONIOENCODING": "utf-8"}  # on Windows, the log would be in a code page
         with self.log.open("a", encoding="utf-8") as log:
-            status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log).returncode
+            status = subprocess.run(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=variables).returncode
         if status in _INTERRUPTED:
             raise KeyboardInterrupt
         if status < 0:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import uuid
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
@@ -48,17 +49,31 @@ def stored_examples(reader: Reader, rows: Iterable[ParsedRow], version: Any, lim
         partial = [folder / f"{uuid.uuid4().hex}.partial" for _ in paths]  # another run may be writing the same
         try:
             _write(reader, rows, limit, partial)
-            for written, path in zip(partial, paths, strict=True):
-                written.replace(path)
+            paths = _moved(partial, paths)
         finally:
             for path in partial:
                 path.unlink(missing_ok=True)
     summary = json.loads(paths[2].read_text(encoding="utf-8"))
-    with pyarrow.ipc.open_stream(paths[1]) as file:
-        table = file.read_all()
+    with pyarrow.OSFile(str(paths[1])) as file:
+        table = pyarrow.ipc.open_stream(file).read_all()
     index = {name: table[name].to_numpy() for name in _INDEX.names}
     examples = datasets.Dataset.from_file(str(paths[0])) if len(table) else None
     return Stored(examples, index, Tally(**summary["tally"]), summary["digest"], summary["rows_read"])
+
+
+def _moved(written: list[Path], paths: list[Path]) -> list[Path]:
+    """Move the new files to `paths`. Windows refuses while a run reads the old ones, and then they get spare names."""
+    for unused in paths[0].parent.glob(f"{paths[0].name}.*.spare"):
+        with suppress(OSError):
+            unused.unlink()
+    try:
+        written[0].replace(paths[0])
+    except PermissionError:
+        paths = [path.with_name(f"{paths[0].name}.{path.stem}.spare") for path in written]
+        written[0].replace(paths[0])
+    for source, target in zip(written[1:], paths[1:], strict=True):
+        source.replace(target)
+    return paths
 
 
 def _limited(rows: Iterable[ParsedRow], tally: Tally, limit: int | None) -> Iterator[ParsedRow]:
@@ -80,7 +95,12 @@ def _write(reader: Reader, rows: Iterable[ParsedRow], limit: int | None, paths: 
     examples = reader.examples(digested(), tally)
     first = list(islice(examples, 1))
     schema = pyarrow.schema(_TYPES | {"labels": pyarrow.string()} if first and type(first[0].labels) is str else _TYPES)
-    with pyarrow.ipc.new_stream(data, schema) as to_data, pyarrow.ipc.new_stream(index, _INDEX) as to_index:
+    with (
+        pyarrow.OSFile(str(data), "wb") as data_file,  # closing a writer leaves its file open
+        pyarrow.OSFile(str(index), "wb") as index_file,
+        pyarrow.ipc.new_stream(data_file, schema) as to_data,
+        pyarrow.ipc.new_stream(index_file, _INDEX) as to_index,
+    ):
         for batch in _in_batches(first, examples):
             columns = dict(zip(Example._fields, zip(*batch, strict=True), strict=True))
             to_data.write(pyarrow.record_batch(columns, schema))

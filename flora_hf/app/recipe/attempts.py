@@ -1,0 +1,107 @@
+"""Loading the model and training it by a run plan, and by a smaller plan whenever memory runs out."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+from transformers import TrainerCallback, TrainingArguments, set_seed
+
+from flora_hf.app.plan.setting import MICRO_BATCH, command_line
+from flora_hf.app.recipe import out_of_memory, resuming
+from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.model import load_model
+from flora_hf.app.recipe.output import RunFolder
+from flora_hf.app.recipe.record import RunRecord
+from flora_hf.app.recipe.results import train_and_score
+from flora_hf.app.recipe.run_plan import RunPlan, smaller_run_plan
+from flora_hf.app.recipe.saving import check_disk_space
+from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.layers.selection import select
+from flora_hf.messages import logger
+from flora_hf.trainer.creation import resolve_config
+
+
+class Attempts:
+    """The attempts of one run. Each starts from the last checkpoint, which at first is `checkpoint`, if any."""
+
+    def __init__(
+        self,
+        folder: RunFolder,
+        recipe: Recipe,
+        examples: Examples,
+        record: RunRecord,
+        checkpoint: Path | None,
+        has_changes: bool,
+    ) -> None:
+        self._folder, self._recipe, self._examples, self._record = folder, recipe, examples, record
+        self._checkpoint, self._has_changes = checkpoint, has_changes
+        self._uses_cache = getattr(examples.config.get_text_config(), "use_cache", True)  # the Trainer overwrites this
+        self._is_cleared = False
+
+    def run(self, plan: RunPlan) -> dict[str, Any]:
+        """Return the results, as written to all_results.json."""
+        first_micro_batch = plan.training.get(MICRO_BATCH, self._recipe.args.per_device_train_batch_size)
+        while True:
+            try:
+                return self._attempt(plan, first_micro_batch)
+            except Exception as error:
+                if not out_of_memory.is_out_of_memory(error):
+                    raise
+                cause = out_of_memory.describe(error)
+            out_of_memory.release_memory()  # only here, where the error no longer holds the model
+            plan = self._plan_after(plan, cause)
+
+    def _attempt(self, plan: RunPlan, first_micro_batch: int) -> dict[str, Any]:
+        folder, recipe, examples, options = self._folder, self._recipe, self._examples, self._recipe.run
+        args, record = TrainingArguments(**plan.training), self._record._replace(chosen=dict(plan.chosen))
+        offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
+        with offloading as offload_folder:
+            set_seed(args.seed)
+            config, task, splits = examples
+            tokens = task.vocabulary_needed(splits)
+            model, rest = load_model(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
+            # What can fail must do so before anything is overwritten.
+            if recipe.trains_with_flora:
+                select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
+            if args.do_train and args.should_save:
+                check_disk_space(recipe, plan, model, rest, folder)
+            callback = resuming.ResumeCallback(self._has_changes)
+            trainer = RecipeTrainer(recipe, folder, record, examples, rest, callback, model=model, args=args)
+            trainer.first_micro_batch = first_micro_batch
+            if options.merges_lora and trainer.is_fsdp_enabled:
+                raise ValueError(
+                    "lora_rank on random weights ends by merging adapters, which FSDP has sharded. Use DDP."
+                )
+            trainer.accelerator.wait_for_everyone()  # all have looked at the folder before it changes
+            if args.should_save:
+                folder.clear(options.overwrite_output_dir and not self._is_cleared)
+            self._is_cleared = True
+            trainer.add_callback(_Saves(self._note_checkpoint))
+            return train_and_score(trainer, examples, self._checkpoint, self._uses_cache)
+
+    def _plan_after(self, failed: RunPlan, cause: str) -> RunPlan:
+        """Return a plan that takes less memory, or raise an error with advice. Several processes could not agree."""
+        recipe, checkpoint = self._recipe, self._checkpoint
+        can_retry = self._record.processes == 1 and recipe.args.do_train
+        if not (plan := can_retry and smaller_run_plan(recipe, self._examples, failed, checkpoint is not None)):
+            raise ValueError(f"{cause}. {out_of_memory.advice(recipe, failed.training, self._folder)}")
+        changes = {name: value for name, value in plan.chosen.items() if value != failed.chosen.get(name)}
+        offloading = ["more of the weights offloaded"] * bool(changes.pop("device_map", None))
+        logger.warning(
+            f"{cause}. The run goes on from {checkpoint or 'its start'} with "
+            f"{' and '.join(filter(None, [command_line(changes), *offloading]))}. It learns the same, more slowly."
+        )
+        return plan
+
+    def _note_checkpoint(self, step: int) -> None:
+        self._checkpoint = self._folder.path / f"checkpoint-{step}"
+
+
+class _Saves(TrainerCallback):
+    def __init__(self, note: Callable[[int], None]) -> None:
+        self._note = note
+
+    def on_save(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        self._note(state.global_step)

@@ -1,0 +1,82 @@
+"""A run that is out of memory goes on in less, and learns what an undisturbed one does."""
+
+import json
+import weakref
+
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from flora_hf.app.recipe import attempts
+from flora_hf.app.recipe.meter import Meter
+from tests import toy_chat
+from tests.toy_chat import train, used_arguments, write_pairs
+
+FLAGS = ["--max_steps", 4, "--total_batch_size", 4, "--learning_rate", 1e-3, "--optim_args", "rank=4"]
+QUIET = ["--do_predict", "false", "--do_eval", "false"]
+
+
+@pytest.fixture(scope="module")
+def undisturbed(chat_model, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("undisturbed")
+    flags = ["--train_file", write_pairs(folder / "mine.jsonl", 40), *FLAGS, *QUIET]
+    train(chat_model, folder / "run", *flags)
+    return flags, weights_in(folder / "run")
+
+
+def weights_in(folder):
+    return {name: weight for file in folder.glob("*.safetensors") for name, weight in load_file(file).items()}
+
+
+def fail_at(monkeypatch, event, updates):
+    """Run out of memory at `event` of each of `updates`, in turn. Return the number of models alive at each loading."""
+    waiting, original, load, models, alive = list(updates), getattr(Meter, event), attempts.load_model, [], []
+
+    def failing(self, args, state, *others, **kwargs):
+        if waiting[:1] == [state.global_step + 1]:
+            raise torch.OutOfMemoryError(f"CUDA out of memory. Tried to allocate {waiting.pop(0)} GiB.")
+        return original(self, args, state, *others, **kwargs)
+
+    def load_model(*args):
+        alive.append(sum(model() is not None for model in models))
+        loaded = load(*args)
+        models.append(weakref.ref(loaded[0]))
+        return loaded
+
+    monkeypatch.setattr(Meter, event, failing)
+    monkeypatch.setattr(attempts, "load_model", load_model)
+    return alive
+
+
+@pytest.mark.parametrize(
+    ("event", "updates", "start", "micro_batch"),
+    [
+        ("on_step_begin", [1], "its start", 2),
+        ("on_step_begin", [2, 3], "checkpoint-2", 1),
+        ("on_optimizer_step", [3], "its start", 2),  # the weights are half updated, so they are not saved
+    ],
+)
+def test_it_goes_on_with_a_smaller_micro_batch(
+    event, updates, start, micro_batch, undisturbed, chat_model, tmp_path, monkeypatch, caplog
+):
+    flags, expected = undisturbed
+    alive = fail_at(monkeypatch, event, updates)
+    assert train(chat_model, tmp_path, *flags, "--overwrite_output_dir", "true")["train_steps"] == 4
+    assert f"{start} with --per_device_train_batch_size {micro_batch} " in caplog.text
+    assert used_arguments(tmp_path).per_device_train_batch_size == micro_batch
+    assert alive == [0] * (1 + len(updates))
+    torch.testing.assert_close(weights_in(tmp_path), expected, rtol=0, atol=2e-5)
+
+
+@pytest.mark.slow
+def test_with_a_micro_batch_that_the_user_set_it_offloads_more(tmp_path, monkeypatch, capsys):
+    model = toy_chat.save_model(tmp_path / "model", hidden_size=64, intermediate_size=1024, num_hidden_layers=12)
+    flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 8), *FLAGS, *QUIET, "--max_steps", 2]
+    flags += ["--per_device_train_batch_size", 1, "--total_batch_size", 2, "--activation_checkpointing", "true"]
+    train(model, tmp_path / "undisturbed", *flags)
+    alive = fail_at(monkeypatch, "on_substep_end", [2])
+    train(model, tmp_path / "run", *flags, "--memory", "1GiB")
+    assert "checkpoint-1 with more of the weights offloaded" in capsys.readouterr().err
+    chosen = json.loads((tmp_path / "run" / "run.json").read_text())["chosen"]
+    assert ("disk" in chosen["device_map"].values(), chosen["optim_args"], alive) == (True, "rank=4", [0, 0])
+    torch.testing.assert_close(weights_in(tmp_path / "run"), weights_in(tmp_path / "undisturbed"), rtol=0, atol=1e-5)
