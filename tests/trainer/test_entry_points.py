@@ -110,7 +110,7 @@ def test_start_up_summary_gives_the_share_of_each_path(tmp_path, caplog):
     experts = sum(weight.numel() for weight in model.parameters() if weight.ndim == 3)
     with caplog.at_level(logging.INFO, "flora_hf"):
         tiny.trained(tmp_path, model)
-    (summary,) = [record.message for record in caplog.records if record.name == "flora_hf"]
+    (summary,) = [message for message in caplog.messages if message.startswith("FLORA at rank")]
     assert f"{experts / model.num_parameters():.1%} on the fallback" in summary
     assert "which saves" in summary
 

@@ -57,12 +57,12 @@ def fail_at(monkeypatch, event, updates):
     ],
 )
 def test_it_goes_on_with_a_smaller_micro_batch(
-    event, updates, start, micro_batch, undisturbed, chat_model, tmp_path, monkeypatch, caplog
+    event, updates, start, micro_batch, undisturbed, chat_model, tmp_path, monkeypatch, capsys
 ):
     flags, expected = undisturbed
     alive = fail_at(monkeypatch, event, updates)
     assert train(chat_model, tmp_path, *flags, "--overwrite_output_dir", "true")["train_steps"] == 4
-    assert f"{start} with --per_device_train_batch_size {micro_batch} " in caplog.text
+    assert f"{start} with --per_device_train_batch_size {micro_batch} " in capsys.readouterr().err
     assert used_arguments(tmp_path).per_device_train_batch_size == micro_batch
     assert alive == [0] * (1 + len(updates))
     torch.testing.assert_close(weights_in(tmp_path), expected, rtol=0, atol=2e-5)

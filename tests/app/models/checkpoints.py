@@ -127,6 +127,7 @@ def offload_everything(monkeypatch):
     def with_device_map(recipe, examples, *args, **kwargs):
         model = build_without_weights(examples.config, torch.float32, complete=examples.task.keeps_all_parts)
         places = {path: "disk" for unit in offloading.units_of(model) for path in unit.paths}
-        return fit(recipe, examples, *args, **kwargs) | {"device_map": offloading._device_map(model, places, "cpu")}
+        found = fit(recipe, examples, *args, **kwargs)
+        return found._replace(chosen=found.chosen | {"device_map": offloading._device_map(model, places, "cpu")})
 
     monkeypatch.setattr(run_plan, "fit_to_memory", with_device_map)
