@@ -1,4 +1,4 @@
-"""Chat runs and offloaded runs that `4acc541` stored, which the release before it could not train."""
+"""Chat runs, offloaded runs and a mixture of experts that `4acc541` stored."""
 
 from pathlib import Path
 
@@ -30,3 +30,8 @@ def test_an_offloaded_script_resumes_from_optimizer_state_of_format_2():
     assert state["param_groups"][0]["flora"]["format_version"] == 2
     write.offloaded_trainer().train(resume_from_checkpoint=True)
     assert_ends_as_the_release_did("offloaded-script")
+
+
+def test_stacked_experts_resume_projected_along_the_axis_that_they_began_with():
+    write.experts_trainer().train(resume_from_checkpoint=True)
+    assert_ends_as_the_release_did("experts-script")

@@ -49,6 +49,13 @@ def offloaded_trainer():
     return tiny.trainer("offloaded-script", model, max_steps=6, save_strategy="steps", save_steps=3)
 
 
+def experts_trainer():
+    """A script's Trainer for a mixture of experts, one of whose two stacks has more rows than columns."""
+    model = tiny.build("mixtral", num_hidden_layers=1, intermediate_size=16)
+    options = {"optim_args": "rank=5,beta1=0.9,kappa=2", "save_strategy": "steps", "save_steps": 3}
+    return tiny.trainer("experts-script", model, max_steps=6, **options)
+
+
 def interrupt(folder):
     """Leave what a kill after the first checkpoint would, and keep the last weights beside it."""
     shutil.move(folder / "checkpoint-6" / "model.safetensors", f"{folder}-end.safetensors")
@@ -80,6 +87,9 @@ def write():
     offloaded_trainer().train()
     interrupt(Path("offloaded-script"))
     shutil.rmtree("offload", ignore_errors=True)
+
+    experts_trainer().train()
+    interrupt(Path("experts-script"))
 
     Path("sweep.yaml").write_text(SWEEP)
     main(["sweep", "sweep.yaml", "--results", "sweep.jsonl", "--output_dir", "runs"])

@@ -7,15 +7,18 @@ from typing import Self
 import psutil
 import torch
 
+from flora_hf.placement.offload.weight import OffloadedWeight
+
 TRACED_UPDATES = 2  # the second has the optimizer's state in place
 
 
 class PeakMemory:
-    """After the block, `bytes` is the peak of the model's own tensors plus all that the block allocated."""
+    """After the block, `bytes` is the peak of the model's tensors on its device plus all that the block allocated."""
 
     def __init__(self, model: torch.nn.Module) -> None:
-        self.device = next(model.parameters()).device
-        self.resting = sum(tensor.nbytes for tensor in (*model.parameters(), *model.buffers()))
+        self.device = next(weight.device for weight in model.parameters() if not weight.is_meta)
+        tensors = *model.parameters(), *model.buffers()
+        self.resting = sum(t.nbytes for t in tensors if not t.is_meta and not isinstance(t, OffloadedWeight))
 
     def __enter__(self) -> Self:
         if self.device.type == "cpu":

@@ -42,7 +42,11 @@ def hub_records(rows: Any, source: str) -> Iterator[Record]:
 
 
 def _failure(options: DataOptions, what: str, error: Exception) -> ValueError:
+    subset = f", subset {options.dataset_config_name!r}" if options.dataset_config_name else ""
+    advice = "Check the names and the network"
+    if "scripts are no longer supported" in str(error):
+        advice = f"Add --dataset_revision {PARQUET_BRANCH} for the Hub's conversion of it"
     return ValueError(
-        f"Could not load {what} of the data set {options.dataset_name!r} ({type(error).__name__}: {error}). "
-        f"Check the name and the network, or pass {', '.join(map(options.flag_of, SPLITS))}."
+        f"Could not load {what} of the data set {options.dataset_name!r}{subset} ({type(error).__name__}: {error}). "
+        f"{advice}, or pass {', '.join(map(options.flag_of, SPLITS))}."
     )

@@ -2,6 +2,7 @@
 
 import json
 import weakref
+from unittest import mock
 
 import pytest
 import torch
@@ -9,6 +10,7 @@ from safetensors.torch import load_file
 
 from flora_hf.app.recipe import attempts
 from flora_hf.app.recipe.meter import Meter
+from flora_hf.messages import logger
 from tests import toy_chat
 from tests.toy_chat import train, used_arguments, write_pairs
 
@@ -20,7 +22,9 @@ QUIET = ["--do_predict", "false", "--do_eval", "false"]
 def undisturbed(chat_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     flags = ["--train_file", write_pairs(folder / "mine.jsonl", 40), *FLAGS, *QUIET]
-    train(chat_model, folder / "run", *flags)
+    with mock.patch.object(logger, "handlers", []):  # the command's handler would keep this fixture's stderr
+        train(chat_model, folder / "run", *flags)
+    logger.propagate = True
     return flags, weights_in(folder / "run")
 
 
