@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
+import pytest
 from torch.distributed.launcher import api
 from torch.distributed.launcher.api import launch_agent
 
@@ -47,6 +48,8 @@ def forked(function, *arguments):
 
     The process is forked from a server that has imported `tests.preloaded`, which saves ten seconds of imports.
     """
+    if sys.platform != "linux":
+        pytest.skip("forks a process that has imported torch, which is safe only on Linux")
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["tests.preloaded"])
     process = context.Process(target=_call_in_new_group, args=(function, *arguments))

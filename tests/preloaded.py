@@ -7,12 +7,14 @@ import pkgutil
 
 import accelerate.commands.launch  # noqa: F401
 import torch.distributed.fsdp
-import torch.distributed.run  # noqa: F401
+import torch.distributed.run
 from transformers.conversion_mapping import get_checkpoint_conversion_mapping
 
 import flora_hf.app
 from tests import tiny
 
+# To resume on several CPU processes, transformers 5.17 loads any optimizer's state to "cpu:0", which torch 2.9 refuses.
+torch.serialization.register_package(11, lambda _: None, lambda storage, place: storage if place == "cpu:0" else None)
 for module in pkgutil.walk_packages(flora_hf.app.__path__, "flora_hf.app."):
     if not module.name.endswith(".plots"):
         importlib.import_module(module.name)

@@ -358,6 +358,7 @@ class Split(nn.Module):
     ids=str,
 )  # fmt: skip
 @pytest.mark.slow
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its fake tensors cannot make a constant on the second device")
 def test_a_split_model_keeps_its_state_on_its_devices_and_waits_once_per_update(options, dtype):
     with FakeTensorMode(allow_non_fake_inputs=True), HostWaits() as waits:
         model = Split(dtype)

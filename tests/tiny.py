@@ -1,7 +1,12 @@
 """Real architectures at toy size, and short Trainer runs on them."""
 
+from pathlib import Path
+
 import torch
 import transformers as hf
+from safetensors.torch import load
+
+from flora_hf.compat.transformers import checkpointing_option, with_current_names
 
 VOCAB, LENGTH = 53, 9
 _DECODER = {
@@ -78,6 +83,11 @@ def build(name="llama", dtype=torch.float32, seed=0, **overrides):
     return auto.from_config(hf.AutoConfig.for_model(name, **{**options, **overrides})).to(dtype).train()
 
 
+def load_file(path):
+    """Unlike the function of safetensors, this leaves the file unmapped, so that Windows can replace it."""
+    return load(Path(path).read_bytes())
+
+
 def examples(name="llama", count=16, dtype=torch.float32, seed=1):
     generator = torch.Generator().manual_seed(seed)
     ids = torch.randint(3, VOCAB, (count, LENGTH), generator=generator)
@@ -101,6 +111,8 @@ def arguments(folder, kind=hf.TrainingArguments, **overrides):
         "disable_tqdm": True, "logging_steps": 1,
     }  # fmt: skip
     options = {**defaults, **overrides}
+    if checkpointing_option() != "activation_checkpointing":  # a transformers that has only the older name
+        options = with_current_names(options)
     if options["optim"] == "flora":
         options.setdefault("optim_args", "rank=5")
     return kind(output_dir=str(folder), **options)

@@ -57,7 +57,9 @@ def imitating_cuda_autocast() -> Iterator[None]:
     kernels: dict[str, Callable[..., Any]] = dict.fromkeys(
         operators_with_autocast(_KEY), torch.library.fallthrough_kernel
     )
-    kernels |= {name: partial(_run, policy, _operator(name)) for names, policy in policies for name in names.split()}
+    cast_on_cuda = operators_with_autocast("AutocastCUDA")  # an older torch casts fewer
+    for names, policy in policies:
+        kernels |= {name: partial(_run, policy, _operator(name)) for name in cast_on_cuda.intersection(names.split())}
     with torch.library._scoped_library("aten", "IMPL") as library:
         with warnings.catch_warnings(action="ignore"):  # of replacing a kernel
             for name in kernels.keys() - _SAME_ON_CPU:  # torch's own kernels also cache the weights' casts

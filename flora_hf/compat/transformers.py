@@ -52,8 +52,9 @@ def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
     return None
 
 
-def enable_checkpointing(model: Any, **options: Any) -> None:
-    (getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable)(**options)
+def enable_checkpointing(model: Any, *kwargs: Mapping[str, Any], **options: Any) -> None:
+    enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
+    enable(*kwargs, **options)
 
 
 def why_no_host_checkpoints() -> str | None:

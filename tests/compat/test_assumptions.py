@@ -8,6 +8,7 @@ from torch.utils import checkpoint
 from flora_hf import Flora
 from flora_hf.compat import recomputation
 from flora_hf.compat.recomputation import Pass, current_pass
+from flora_hf.compat.transformers import enable_checkpointing
 from tests import tiny
 from tests.lean.parity import assert_trains_as_original
 
@@ -50,7 +51,7 @@ def test_a_checkpoint_whose_passes_look_alike_trains_rightly_with_a_warning(monk
         lambda self, pack, unpack: original(self, pack, lambda packed: unpack(packed)),
     )
     model = tiny.build()
-    model.activation_checkpointing_enable()
+    enable_checkpointing(model)
     assert_trains_as_original(model, tiny.batch())
     assert "cannot tell the two passes of an activation checkpoint apart" in caplog.text
 

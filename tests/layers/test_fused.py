@@ -172,7 +172,8 @@ def test_layer_under_a_device_map_hook_is_fused_and_restored():
     layer = add_hook_to_module(nn.Linear(8, 8), AlignDevicesHook("cpu"))
     own = layer._old_forward
     optimizer = Flora(layer, rank=2)
-    assert layer(torch.randn(8)).grad_fn.saved_tensors[0].shape == (2,)
+    outputs = layer(torch.randn(8))
+    assert outputs.grad_fn.saved_tensors[0].shape == (2,)
     optimizer.detach()
     assert layer._old_forward == own
 

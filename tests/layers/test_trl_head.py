@@ -7,6 +7,8 @@ from trl.trainer import utils
 from flora_hf import Flora
 from tests import tiny
 
+pytestmark = pytest.mark.skipif(not hasattr(utils, "add_fused_lm_head"), reason="this TRL has no fused head")
+
 
 def backward(model, use, autocast):
     utils.add_fused_lm_head(model, temperature=0.7, outputs=("log_probs", "entropy"))

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from flora_hf.compat.tensors import TorchDispatchMode
+from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean import attention, grouped_heads
 from tests import shallow, tiny
 from tests.lean.parity import assert_trains_as_original, lean
@@ -60,7 +61,7 @@ def test_no_repeated_head_is_kept_and_only_a_kernel_that_needs_them_gets_them(ke
 def test_gradients_are_the_original_models(precision, padded, checkpointing, dropout):
     model = shallow.build(**HEADS, attention_dropout=float(dropout))
     if checkpointing:
-        model.activation_checkpointing_enable()
+        enable_checkpointing(model)
     assert_trains_as_original(model, batch(padded), precision)
 
 

@@ -75,7 +75,7 @@ def test_in_tiles_a_norm_and_its_mlp_keep_nothing_but_the_norms_input():
     try:
         with lean(block), Alive() as alive:
             outputs = block.mlp(block.post_attention_layernorm(inputs))
-            assert set(alive.storages) - given == {outputs.untyped_storage()}
+            assert {storage for storage in alive.storages if storage.size()} - given == {outputs.untyped_storage()}
     finally:
         gc.enable()
 

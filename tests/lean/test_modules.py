@@ -9,6 +9,7 @@ import transformers as hf
 from accelerate import dispatch_model
 
 from flora_hf import Flora
+from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean.checking import LeanModule
 from flora_hf.lean.modules import LeanLayers
 from tests import tiny
@@ -60,11 +61,11 @@ def copying_to_the_host(**_):
 @pytest.mark.mostly_slow
 @pytest.mark.usefixtures("small_tiles")
 @pytest.mark.parametrize(("name", "precision"), [("llama", "cuda bf16"), ("gemma2", "fp32")])
-@pytest.mark.parametrize("how", [{}, {"offload": True}, {"activation_checkpointing_kwargs": {"use_reentrant": True}}])
+@pytest.mark.parametrize("how", ["plain", "on the host", "reentrant"])
 def test_tiles_are_right_inside_checkpoints_also_on_the_host(name, precision, how, monkeypatch):
     monkeypatch.setattr(hf.modeling_utils, "save_on_cpu", copying_to_the_host)
     model = build(name)
-    model.activation_checkpointing_enable(**how)
+    enable_checkpointing(model, {"use_reentrant": how == "reentrant"}, offload=how == "on the host")
     assert_trains_as_original(model, tiny.batch(), precision)
 
 
@@ -132,7 +133,7 @@ def test_one_option_leaves_every_module_unmodified():
 def test_checkpoints_on_the_host_leave_no_blocks_input_on_the_device(monkeypatch):
     monkeypatch.setattr(hf.modeling_utils, "save_on_cpu", copying_to_the_host)
     model, inputs = build("llama", num_hidden_layers=4), []
-    model.activation_checkpointing_enable(offload=True)
+    enable_checkpointing(model, offload=True)
     for block in model.model.layers:
         block.register_forward_pre_hook(lambda _, args: inputs.append(weakref.ref(args[0].untyped_storage())))
     _optimizer = Flora(model, rank=5, chunked_loss=True)

@@ -3,6 +3,7 @@
 import pytest
 
 from flora_hf import Flora
+from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean import mlp
 from flora_hf.lean.tiles import in_tiles
 from tests.placement.offload.common import assert_same_values, load, saved
@@ -17,7 +18,7 @@ def test_offloaded_weights_train_in_tiles(checkpointing, tmp_path, monkeypatch):
     model, expected, tiled = load(original, "disk"), load(original), []
     monkeypatch.setattr(mlp, "in_tiles", lambda *args: tiled.append(args[-1]) or in_tiles(*args))
     if checkpointing:
-        model.activation_checkpointing_enable()
+        enable_checkpointing(model)
     for each, is_lean in ((model, True), (expected, False)):
         loop(each, Flora(each, 1e-2, rank=5, lean=is_lean, chunked_loss=True), range(2), [0])
     assert set(tiled) == {4}

@@ -7,6 +7,7 @@ import torch
 from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
 from flora_hf import Flora
+from flora_hf.compat.transformers import enable_checkpointing
 from tests import shallow, tiny
 from tests.lean.parity import Work, assert_trains_as_original, loss_of
 
@@ -17,7 +18,7 @@ TOKENS = 2 * tiny.LENGTH
 def multiply_adds(name, checkpointing, **options):
     model = tiny.build(name, **DROPOUT[name])
     if checkpointing:
-        model.activation_checkpointing_enable()
+        enable_checkpointing(model)
     _optimizer = Flora(model, rank=5, **options)
     with Work() as work:
         loss_of(model, tiny.batch())
@@ -51,7 +52,7 @@ def test_tiles_cost_two_products_and_inside_a_checkpoint_nothing(request):
 @pytest.mark.parametrize("precision", ["fp32", "cuda bf16"])
 def test_the_closing_dropout_draws_the_same_mask_again_and_leaves_the_random_stream(name, precision):
     model = shallow.build(name, **DROPOUT[name])
-    model.activation_checkpointing_enable()
+    enable_checkpointing(model)
     assert_trains_as_original(model, tiny.batch(), precision)
     loss_of(model, tiny.batch())
     expected = torch.get_rng_state()
@@ -63,5 +64,5 @@ def test_the_closing_dropout_draws_the_same_mask_again_and_leaves_the_random_str
 def test_a_selective_checkpoint_sees_the_same_products_in_both_passes():
     model = tiny.build()
     contexts = partial(create_selective_checkpoint_contexts, [torch.ops.aten.mm.default])
-    model.activation_checkpointing_enable({"use_reentrant": False, "context_fn": contexts})
+    enable_checkpointing(model, {"use_reentrant": False, "context_fn": contexts})
     assert_trains_as_original(model, tiny.batch(), projection="gaussian")

@@ -33,7 +33,7 @@ def test_a_run_closes_each_file_before_it_deletes_or_replaces_it(offloads, chat_
     with open_files_locked() as refused:
         interrupt(chat_model, output, *flags)
         train(chat_model, output, *flags)
-        resumed = {name: weight.clone() for name, weight in weights_in(output).items()}
+        resumed = weights_in(output)
         assert train(chat_model, output, *flags, "--overwrite_output_dir", "true")["train_steps"] == 3
     assert refused == []
     torch.testing.assert_close(resumed, weights_in(output), rtol=0, atol=0)

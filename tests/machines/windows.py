@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from unittest import mock
 
-IS_IMITABLE = Path("/proc/self/maps").exists()
+IS_IMITABLE = sys.platform == "linux"
 
 
 def files_in_use():

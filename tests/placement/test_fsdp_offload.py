@@ -1,6 +1,7 @@
 """FSDP2's CPU offload, where the mesh's device is not the shards'. Fake tensors raise where devices meet."""
 
 from contextlib import ExitStack
+from types import SimpleNamespace
 from unittest import mock
 
 import pytest
@@ -19,7 +20,8 @@ from tests.test_optimizer import HostWaits
 
 
 @pytest.fixture
-def mesh():
+def mesh(monkeypatch):
+    monkeypatch.setattr(torch, "lazy", SimpleNamespace(device_count=lambda: 2), raising=False)  # as `torch.cuda` has
     dist.init_process_group("fake", rank=0, world_size=2, store=FakeStore())
     yield DeviceMesh.from_group(dist.group.WORLD, "lazy")
     dist.destroy_process_group()

@@ -15,6 +15,7 @@ from torch.distributed.tensor import DTensor
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 from flora_hf import Flora
+from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean import mlp
 from tests import shallow, tiny
 from tests.placement.sharded_trainers import scenarios as sharded_trainers
@@ -186,7 +187,7 @@ def tile_scenarios(folder, rank):
     for kind, checkpointing in TILED:
         model = tiny.build()
         if checkpointing:
-            model.activation_checkpointing_enable()
+            enable_checkpointing(model)
         wrapped = shard(model) if kind == "fsdp" else nn.parallel.DistributedDataParallel(model)
         hold = nullcontext if kind == "fsdp" else wrapped.no_sync
         in_tiles = mock.Mock(wraps=mlp.in_tiles)

@@ -20,7 +20,7 @@ def _in_a_copy_of_the_release(tmp_path, monkeypatch):
 def test_an_interrupted_chat_run_resumes_when_its_command_is_repeated(name, capsys):
     assert ("device_map" in Path(name, "run.json").read_text()) == (name == "offloaded-chat")
     toy_chat.train("chat-model", Path(name), *write.CHAT_RUNS[name])
-    assert f"Resuming from {name}/checkpoint-3" in capsys.readouterr().err
+    assert f"Resuming from {Path(name, 'checkpoint-3')}" in capsys.readouterr().err
     assert_ends_as_the_release_did(name)
 
 

@@ -31,7 +31,7 @@ def test_a_script_resumes_from_its_stored_arguments_and_checkpoint():
 @pytest.mark.mostly_slow
 def test_an_interrupted_recipe_resumes_when_its_command_is_repeated(capsys):
     toy_recipe.train("toy.json", Path("recipe"), "--save_steps", 3)
-    assert "Resuming from recipe/checkpoint-3" in capsys.readouterr().err
+    assert f"Resuming from {Path('recipe/checkpoint-3')}" in capsys.readouterr().err
     assert_ends_as_the_release_did("recipe")
 
 

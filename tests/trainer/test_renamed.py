@@ -2,9 +2,10 @@
 
 import pytest
 import torch
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 
 from tests import tiny
+from tests.tiny import load_file
 
 
 def run(folder, name, seed=0, dtype=torch.float32, **options):

@@ -88,8 +88,8 @@ def test_a_recipes_loss_does_not_depend_on_the_micro_batch(family, optim, tmp_pa
     base = tmp_path / "base"
     if family == "mixtral":
         toy_chat.save_model(base, name=family, **ROUTER)
-    else:
-        checkpoints.save_multimodal(base, family, **ROUTER)
+    elif checkpoints.save_multimodal(base, family, **ROUTER)(torch.ones(1, 2, dtype=torch.long)).aux_loss is None:
+        pytest.skip("this transformers ignores output_router_logits in a multimodal config")
     for size in (1, 4):
         flags = ["--optim", optim, "--per_device_train_batch_size", size, "--max_steps", 1]
         results = checkpoints.train(base, tmp_path / str(size), *flags, rows=toy_chat.pairs(1) * 4)

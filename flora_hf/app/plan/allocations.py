@@ -52,7 +52,8 @@ class Allocations(UncompiledDispatchMode):
         """What `save_on_cpu` keeps stops counting, until the backward pass brings it back."""
 
         def send(tensor: Tensor) -> Any:
-            self.sent_to_host += 1 << max(tensor.nbytes - 1, 0).bit_length()  # pinned memory comes in powers of two
+            if tensor.nbytes:
+                self.sent_to_host += 1 << (tensor.nbytes - 1).bit_length()  # pinned memory comes in powers of two
             return tensor.shape, tensor.dtype
 
         def set_up(hooks: save_on_cpu, *args: Any, **kwargs: Any) -> None:

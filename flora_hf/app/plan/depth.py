@@ -62,7 +62,6 @@ class Depth:
     def _before(self, block: nn.Module, args: Any, kwargs: Any) -> None:
         if not in_backward() and not isinstance(block, SkippedBlock):
             self._mark(self._starts, (block, False))
-            self._sent_to_host[block] = -self._allocations.sent_to_host
             _when_gradient_arrives((args, kwargs), partial(self._mark, self._ends, (block, True)))
 
     def _after(self, following: nn.Module | None, block: Any, _: Any, outputs: Any) -> None:
@@ -76,7 +75,8 @@ class Depth:
             _when_gradient_arrives(outputs, lambda: self._repeats[self._now].insert(0, (block.like, True)))
         else:
             self._mark(self._ends, (block, False))
-            self._sent_to_host[block] += self._allocations.sent_to_host
+            # All since the block before, because some versions of torch save a checkpoint's inputs ahead of its hooks.
+            self._sent_to_host[block] = self._allocations.sent_to_host - sum(self._sent_to_host.values())
             _when_gradient_arrives(outputs, partial(self._mark, self._starts, (block, True)))
 
     def _mark(self, marks: dict[Visit, int], visit: Visit) -> None:

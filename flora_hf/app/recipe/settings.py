@@ -17,7 +17,7 @@ from flora_hf.app.files.configs import load_config
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
-from flora_hf.compat.transformers import OPTIM_NAME, with_current_names
+from flora_hf.compat.transformers import CHECKPOINTING, OPTIM_NAME, checkpointing_option, with_current_names
 from flora_hf.config import FloraConfig, OptimArgs
 from flora_hf.messages import logger, suggest
 
@@ -95,6 +95,9 @@ class Parser(HfArgumentParser):
     def add_argument(self, *names: str, **options: Any) -> Any:
         if names[0].lstrip("-") in DATA_PATHS:
             options |= {"action": _AddPaths, "nargs": "+"}
+        newer, older = CHECKPOINTING
+        if checkpointing_option() == older:  # the manual's flag works with an older transformers too
+            names += tuple(name.replace(older, newer) for name in names if older in name)
         return super().add_argument(*names, **options)
 
     def error(self, message: str) -> NoReturn:

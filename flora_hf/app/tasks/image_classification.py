@@ -67,7 +67,8 @@ class ImageClassification(Task):
     def load_processor(name: str) -> Any:
         if not find_spec("PIL"):
             raise ValueError(missing_extra("image-classification", "pillow", "images"))
-        from transformers import AutoImageProcessor
+        # In transformers 5.17, the name at the top level asks for torchvision, although pillow is enough.
+        from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
         try:
             return AutoImageProcessor.from_pretrained(name, trust_remote_code=False)

@@ -144,7 +144,7 @@ def test_a_wider_model_gets_a_lower_learning_rate_unless_the_user_names_one(widt
     [("bfloat16", True, "bfloat16"), ("bfloat16", False, "float32"), ("float16", True, "bfloat16")],
 )
 def test_the_stored_dtype_is_kept_unless_it_is_slow_or_unsafe(stored, has_instructions, loaded, tmp_path, monkeypatch):
-    monkeypatch.setattr("torch.cpu.get_capabilities", lambda: {"amx_bf16": has_instructions})
+    monkeypatch.setattr("torch.cpu.get_capabilities", lambda: {"amx_bf16": has_instructions}, raising=False)
     model = toy_chat.save_model(tmp_path / "model")
     hf.AutoModelForCausalLM.from_pretrained(model, dtype=stored).save_pretrained(model)
     train(model, tmp_path / "run", "--train_file", write_pairs(tmp_path / "mine.jsonl", 4))

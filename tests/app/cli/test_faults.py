@@ -1,7 +1,6 @@
 """Runs that are killed, fill the disk or meet a hostile checkpoint, on one process and on two."""
 
 import os
-import resource
 import signal
 import sys
 from unittest import mock
@@ -44,6 +43,7 @@ def test_a_kill_after_the_last_checkpoint_takes_no_further_step(flags, gpt2_reci
 
 @pytest.mark.slow
 def test_a_full_disk_is_named_and_leaves_earlier_checkpoints_complete(gpt2_recipe, tmp_path, capsys):
+    resource = pytest.importorskip("resource")
     train(gpt2_recipe, tmp_path / "uninterrupted")
     output, resume = tmp_path / "full", ["--resume_from_checkpoint", "true"]
     train(gpt2_recipe, output, "--max_steps", 2)

@@ -12,6 +12,7 @@ from flora_hf.app.plan import capacity
 from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.search import Search
 from flora_hf.app.recipe.meter import Meter
+from flora_hf.compat.transformers import checkpointing_kwargs
 from tests import toy_chat
 from tests.toy_chat import arguments, train, used_arguments, write
 
@@ -51,7 +52,7 @@ def test_a_run_stays_within_the_gpus_memory_and_keeps_its_batch_and_the_users_fl
     assert results["peak_tensor_mib"] < 18
     used = used_arguments(tmp_path / "run")
     assert used.per_device_train_batch_size * used.gradient_accumulation_steps == 4
-    assert not used.activation_checkpointing
+    assert checkpointing_kwargs(used) is None
     assert used.optim_args.startswith("rank=")
     assert "seed=1" in used.optim_args
     assert "To fit in 18 MiB" in (said := capsys.readouterr().err)
@@ -121,6 +122,6 @@ def test_plan_prints_what_train_chooses_and_keeps_chats_batch_size(memory, model
     assert best["batch_size"] * best["accumulation"] == 16
     assert best["method"] == f"flora:{used.optim_args}"
     assert best["batch_size"] == used.per_device_train_batch_size
-    assert best["checkpointing"] == used.activation_checkpointing
+    assert best["checkpointing"] == (checkpointing_kwargs(used) is not None)
     assert best.get("offloading", {}).get("device_map") == chosen_in(tmp_path / "run").get("device_map")
     assert ("offloading" in best) == (memory == "9MiB")

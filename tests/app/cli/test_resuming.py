@@ -6,10 +6,10 @@ from pathlib import Path
 
 import pytest
 import torch
-from safetensors.torch import load_file
 
 from flora_hf.app.recipe.meter import Meter
 from tests import toy_chat
+from tests.tiny import load_file
 from tests.toy_chat import arguments, train, write_pairs
 from tests.toy_recipe import final_weights
 
@@ -94,7 +94,7 @@ def test_a_smaller_micro_batch_and_a_moved_file_give_each_step_the_same_rows(cha
         ("--do_eval false", "do_eval=True"),
         ("--do_train false", "loads no checkpoint"),
         ("--lr_scheduler_type reduce_lr_on_plateau", "lr_scheduler_type=linear"),
-        ("--train_file new.jsonl", "--model_name_or_path run/checkpoint-6 and another --output_dir"),
+        ("--train_file new.jsonl", f"--model_name_or_path {Path('run/checkpoint-6')} and another --output_dir"),
         ("--learning_rate 1e-3", "nothing would be trained. To train on, raise --num_train_epochs or --max_steps"),
         ("--max_steps 3", "has had 6 steps, and these settings ask for 3"),
     ],

@@ -8,7 +8,7 @@ import types
 import pytest
 import torch
 import transformers as hf
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 
 from flora_hf.app.files.configs import find_config
 from flora_hf.app.recipe import saving, stages
@@ -17,6 +17,7 @@ from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.settings import merge_settings
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks.task import Split
+from tests.tiny import load_file
 from tests.toy_chat import arguments, train, write_pairs
 
 

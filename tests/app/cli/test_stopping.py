@@ -14,6 +14,7 @@ from tests import launch, toy_chat
 from tests.toy_chat import arguments, train, write_pairs
 from tests.toy_recipe import final_weights, results
 
+HANG_UP = getattr(signal, "SIGHUP", None) or signal.SIGBREAK  # Windows has only the latter
 # Three updates an epoch, each of two micro-batches.
 FLAGS = ["--num_train_epochs", 3, "--total_batch_size", 4, "--per_device_train_batch_size", 2, "--do_predict", "false"]
 
@@ -50,7 +51,7 @@ def stopped(command, capsys):
     ("number", "update", "flags"),
     [
         (signal.SIGINT, 5, "--train_file {}/train.jsonl"),
-        (signal.SIGHUP, 3, "--train_file {}/train.jsonl --eval_strategy epoch --save_strategy no"),
+        (HANG_UP, 3, "--train_file {}/train.jsonl --eval_strategy epoch --save_strategy no"),
         (signal.SIGTERM, 5, "--dataset_name {} --streaming true --max_steps 8 --max_held_out 2"),
     ],
     ids=["in the second epoch", "at an epoch's end", "in a stream's second pass"],
@@ -65,7 +66,7 @@ def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
     in_update(update, lambda: signal.raise_signal(number))
     status, message = stopped(arguments(model, tmp_path / "run", *flags), capsys)
     assert status == 128 + number
-    assert f"saved {tmp_path / 'run'}/checkpoint-{update}. To resume, repeat the command" in message
+    assert f"saved {tmp_path / 'run' / f'checkpoint-{update}'}. To resume, repeat the command" in message
     assert signal.getsignal(number) is handler
     resumed = train(model, tmp_path / "run", *flags)
     assert "Resuming from" in capsys.readouterr().err
@@ -73,6 +74,7 @@ def test_a_signal_saves_and_the_same_command_ends_with_the_same_weights(
     assert (resumed["before_loss"], resumed["eval_loss"]) == (expected["before_loss"], expected["eval_loss"])
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="has no nohup")
 def test_under_nohup_a_closed_terminal_does_not_stop_the_run(model, in_update, tmp_path, request):
     request.addfinalizer(partial(signal.signal, signal.SIGHUP, signal.signal(signal.SIGHUP, signal.SIG_IGN)))
     in_update(2, lambda: signal.raise_signal(signal.SIGHUP))
@@ -97,7 +99,7 @@ def train_until_the_output_closes(command, open_ends, number):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("open_ends", "number"), [(os.pipe, signal.SIGINT), (os.openpty, signal.SIGHUP)])
+@pytest.mark.parametrize(("open_ends", "number"), [(os.pipe, signal.SIGINT), (getattr(os, "openpty", None), HANG_UP)])
 def test_a_run_saves_though_its_output_is_gone(open_ends, number, model, tmp_path):
     flags = ["--train_file", write_pairs(tmp_path / "mine.jsonl", 12), *FLAGS, "--logging_steps", 1]
     command = arguments(model, tmp_path / "run", *flags, "--disable_tqdm", "false")

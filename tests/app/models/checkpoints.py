@@ -6,7 +6,7 @@ import signal
 import pytest
 import torch
 import transformers as hf
-from safetensors.torch import load_file, save_file
+from safetensors.torch import save_file
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.plan import offloading
@@ -14,6 +14,7 @@ from flora_hf.app.plan.predict import build_without_weights
 from flora_hf.app.recipe import run_plan
 from flora_hf.app.recipe.meter import Meter
 from tests import toy_chat
+from tests.tiny import load_file
 
 TEXT = {
     "hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2,

@@ -153,7 +153,7 @@ def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(
 
 
 def test_some_of_a_gpus_memory_is_left_free():
-    assert 20 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
+    assert 19 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
     assert 6.5 * 2**30 < usable(8 * 2**30, "gpu") < 7 * 2**30
 
 

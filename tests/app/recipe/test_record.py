@@ -8,6 +8,7 @@ import transformers
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.recipe.record import RunRecord
+from flora_hf.compat.transformers import checkpointing_option
 from tests import toy_chat, toy_recipe
 from tests.release import write
 from tests.release.stored import assert_ends_as_the_release_did, enter_copy_of
@@ -41,7 +42,7 @@ def test_another_spelling_is_no_change(same):
         ({"optim_args": ""}, {"beta1": (0.9, None)}),
         ({"seed": 1}, {"seed": (42, 1)}),
         ({"learning_rate": 5e-5}, {"learning_rate": (4e-5, 5e-5)}),  # the Trainer's default, but not this run's
-        ({"gradient_checkpointing": False}, {"activation_checkpointing": (True, False)}),
+        ({"gradient_checkpointing": False}, {checkpointing_option(): (True, False)}),
     ],
 )
 def test_another_meaning_is_a_change(other, changes):

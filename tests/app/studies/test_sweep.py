@@ -143,7 +143,7 @@ def test_a_script_runs_only_when_trusted(gpt2_recipe, tmp_path, refused):
     assert "--trust_scripts" in refused(command)
     with pytest.raises(SystemExit, match="1"):
         main([*command, "--trust_scripts"])
-    assert "signal 9" in records(tmp_path)[0].error
+    assert ("Exit status 9" if os.name == "nt" else "signal 9") in records(tmp_path)[0].error
 
 
 @pytest.mark.parametrize(

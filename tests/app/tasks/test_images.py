@@ -9,6 +9,7 @@ import torch
 import transformers as hf
 from PIL import Image
 from safetensors.torch import load
+from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from flora_hf.app.files.images import list_images, read_image
 from tests.toy_recipe import arguments, train
@@ -55,7 +56,7 @@ def test_a_new_head_learns_the_folders_classes(flags, recipe, tmp_path):
 
 def test_the_saved_model_classifies_with_transformers_alone_and_keeps_its_head(recipe, tmp_path):
     train(recipe, run := tmp_path / "run")
-    model, processor = hf.ViTForImageClassification.from_pretrained(run), hf.AutoImageProcessor.from_pretrained(run)
+    model, processor = hf.ViTForImageClassification.from_pretrained(run), AutoImageProcessor.from_pretrained(run)
     with torch.no_grad():
         logits = model(**processor([picture(colour, 99) for colour in COLOURS], return_tensors="pt")).logits
     assert [model.config.id2label[index] for index in logits.argmax(-1).tolist()] == list(COLOURS)

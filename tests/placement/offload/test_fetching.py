@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from flora_hf import Flora
+from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.placement.offload import link
 from tests import tiny
 from tests.placement.offload.common import assert_same_values, load, saved
@@ -108,7 +109,7 @@ class Uses(TorchDispatchMode):
 
 
 def train(model, device=None, autocast=False, steps=2):
-    model.activation_checkpointing_enable()
+    enable_checkpointing(model)
     optimizer = Flora(model, 1e-2, rank=5, chunked_loss=True)
     for _ in range(steps):
         if device:

@@ -13,6 +13,7 @@ import transformers as hf
 from accelerate.utils.modeling import get_state_dict_offloaded_model
 
 from flora_hf import Flora
+from flora_hf.compat.transformers import checkpointing_option
 from flora_hf.placement.offload import model as offload
 from tests import launch, shallow, tiny
 from tests.placement.offload.common import assert_same_values, checksums, load, saved
@@ -205,6 +206,7 @@ def test_the_example_in_the_manual_trains_and_saves(tmp_path, monkeypatch):
     page, original = (launch.ROOT / "docs" / "offloading.md").read_text(encoding="utf-8"), saved(tmp_path)
     code = re.search(r"```python\n(.*?)```", page, re.DOTALL)[1]
     code = code.replace('{0: "2GiB", "cpu": "24GiB"}', '{"cpu": 25000}')
+    code = code.replace("activation_checkpointing", checkpointing_option())  # as the manual says for older versions
     exec(code, given := {"name": original, "dataset": tiny.examples()})
     assert {"cpu", "disk"} == set(given["model"].hf_device_map.values())
     before, after = (load(folder).state_dict() for folder in (original, tmp_path / "outputs" / "run"))
