@@ -15,3 +15,23 @@ jobs:
         with:
           python-version: "3.11"
       - run: bash scripts/test.sh
+
+  versions:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [ubuntu-latest, windows-latest, macos-latest]
+        versions: [oldest, newest]
+        include:
+          - { os: ubuntu-latest, versions: gpu-check }
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 60
+    env:
+      UV_TORCH_BACKEND: cpu
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.13"
+      - run: pip install uv
+      - run: python scripts/test_versions.py ${{ matrix.versions }}

@@ -142,10 +142,7 @@ class Trained:
             turns = [{"role": "user", "content": f"{turns[0]['content']}\n\n{turns[1]['content']}"}, *turns[2:]]
         yield turns, tools
         yield reasoning_as_text(turns), tools
-        yield (
-            [turn | {"thinking": turn["reasoning_content"]} if "reasoning_content" in turn else turn for turn in turns],
-            tools,
-        )
+        yield [{key.replace("reasoning_content", "thinking"): turn[key] for key in turn} for turn in turns], tools
 
     def check(self, row, turns, tools=None, keeps_empty_blocks=False):
         ends = [index + 1 for index, turn in enumerate(turns) if turn["role"] == "assistant"]
