@@ -135,6 +135,13 @@ def around_loss(trainer: Any, context: Callable[[Any], AbstractContextManager[An
     return _wrap(trainer, "compute_loss", compute_loss)
 
 
+def clip_as_on_one_mesh(trainer: Any, is_on_one_mesh: Callable[[Any], bool]) -> ExitStack:
+    """Have one Trainer clip in its usual way if `is_on_one_mesh(model)`, whatever the types of the gradients are."""
+    if not hasattr(trainer, "_has_mixed_mesh_grads"):  # this transformers has no other way
+        return ExitStack()
+    return _wrap(trainer, "_has_mixed_mesh_grads", lambda asks, model: not is_on_one_mesh(model) and asks(model))
+
+
 def set_train_sampler(trainer: Any, sampler: Any) -> ExitStack:
     return _wrap(trainer, "_get_train_sampler", lambda *_: sampler)
 

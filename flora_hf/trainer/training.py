@@ -29,11 +29,17 @@ def training_with_flora(trainer: Any) -> Iterator[None]:
             callback.bound_to(trainer, added_by_user=bool(given)),
             restoring_weights(trainer),
             counting_router_loss_once(trainer),
+            patches.clip_as_on_one_mesh(trainer, _is_on_one_mesh),
         ):
             yield
     finally:
         if not given and callback in callbacks:
             callbacks.remove(callback)
+
+
+def _is_on_one_mesh(model: Any) -> bool:
+    """The Trainer would ask the gradients, and take a sketch of a sharded weight for one that is not sharded."""
+    return len({getattr(weight, "device_mesh", None) for weight in model.parameters() if weight.requires_grad}) == 1
 
 
 def restoring_weights(trainer: Any) -> ExitStack:

@@ -1,6 +1,7 @@
 """More scenarios for `worker.py`: the ways in which a Trainer's model comes to be sharded."""
 
 import gc
+import inspect
 import re
 
 import peft
@@ -11,11 +12,14 @@ from accelerate import PartialState
 from accelerate.utils import DistributedType, FullyShardedDataParallelPlugin
 from torch.distributed.fsdp import CPUOffloadPolicy
 from torch.distributed.tensor import DTensor
+from transformers import trainer
 from transformers.distributed import DistributedConfig
 
 from tests import shallow, tiny
 
 OPTIONS = "rank=5,beta1=0.9,kappa=2"
+# An older Trainer wraps such a model in DDP and fails, with any optimizer.
+TRAINS_SHARDED_ON_LOAD = "is_distributed_loading_by_transformers" in inspect.getsource(trainer)
 PLUGINS = {
     "usual": {},
     "offload": {"cpu_offload": CPUOffloadPolicy(pin_memory=False)},
@@ -90,7 +94,8 @@ def scenarios(folder, rank):
     if rank == 0:
         build().save_pretrained(folder / "llama")
     dist.barrier()
-    for name, wrap in {"on load": lambda model: model, "adapters on load": with_adapters}.items():
+    on_load = {"on load": lambda model: model, "adapters on load": with_adapters} if TRAINS_SHARDED_ON_LOAD else {}
+    for name, wrap in on_load.items():
         model = hf.LlamaForCausalLM.from_pretrained(folder / "llama", distributed_config=DistributedConfig(fsdp_size=2))
         yield f"sharded-{name}", ended(tiny.trainer(folder, wrap(model), optim_args=OPTIONS, max_steps=steps_of(name)))
 

@@ -120,6 +120,8 @@ def test_fsdp2_shards_sketches_and_state_and_keeps_no_unsharded_gradient(folder)
 
 @pytest.mark.parametrize("way", ["on load", *sharded_trainers.PLUGINS, "adapters", "adapters on load"])
 def test_a_sharded_trainer_gives_the_update_of_one_process(folder, way, tmp_path):
+    if "on load" in way and not sharded_trainers.TRAINS_SHARDED_ON_LOAD:
+        pytest.skip("this Trainer cannot train a model that was sharded as it loaded")
     model = sharded_trainers.build()
     model = sharded_trainers.with_adapters(model) if "adapters" in way else model
     flags = {"optim_args": sharded_trainers.OPTIONS, "max_steps": sharded_trainers.steps_of(way)}
