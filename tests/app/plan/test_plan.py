@@ -152,8 +152,9 @@ def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(
     assert "Nothing fits in 1.0 MiB" in describe(nothing)
 
 
-def test_some_of_a_gpus_memory_is_left_free():
-    assert 19 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
+def test_some_of_a_gpus_memory_is_left_free(monkeypatch):
+    monkeypatch.setattr("flora_hf.app.plan.capacity.has_expandable_segments", lambda: True)
+    assert 20 * 2**30 < usable(24 * 2**30, "gpu") < 22 * 2**30
     assert 6.5 * 2**30 < usable(8 * 2**30, "gpu") < 7 * 2**30
 
 

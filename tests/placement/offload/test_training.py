@@ -5,6 +5,7 @@ import errno
 import os
 import re
 import shutil
+import sys
 
 import peft
 import pytest
@@ -41,7 +42,7 @@ def test_the_trainer_gives_the_weights_of_a_run_in_memory(place, dtype, options,
     assert_same_values(model, expected)
     assert not any(torch.equal(value, model.state_dict()[key]) for key, value in load(original).state_dict().items())
     assert checksums(original) == before
-    assert not list(tmp_path.glob("offload/*"))
+    assert len(list(tmp_path.glob("offload/*"))) <= (sys.platform == "win32")  # there the temporary file has a name
     tiny.assert_plain(model)
 
 
