@@ -4,6 +4,8 @@ import re
 import warnings
 from typing import Any
 
+from torch import nn
+
 from flora_hf.app.models.multimodal import Absent
 from flora_hf.compat import patches
 from flora_hf.messages import missing_extra
@@ -42,9 +44,15 @@ def _adapt(function: str, model: Any, rank: int, modules_to_save: list[str] | No
         warnings.filterwarnings("ignore", message="You have passed exclude_modules")
         config = peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", modules_to_save=modules_to_save)
         # The saved config names layers by their last words, which would also match in the parts that are absent now.
-        if absent := [re.escape(path) for path, module in model.named_modules() if isinstance(module, Absent)]:
-            config.exclude_modules = rf"({'|'.join(absent)})(\..*)?"
+        left_out = [path for path, part in model.named_modules() if isinstance(part, Absent) or _routes(path, part)]
+        if left_out:
+            config.exclude_modules = rf"({'|'.join(map(re.escape, left_out))})(\..*)?"
         return getattr(peft, function)(model=model, peft_config=config)
+
+
+def _routes(path: str, module: nn.Module) -> bool:
+    """Llama 4's router is a linear layer that returns several tensors, which an adapter cannot add to."""
+    return path.endswith(".router") and isinstance(module, nn.Linear) and type(module).forward is not nn.Linear.forward
 
 
 def _adapted_layers(model: Any) -> dict[str, Any]:

@@ -77,10 +77,11 @@ def test_an_interrupted_run_resumes_to_the_same_complete_model(family, offloaded
 
 
 @pytest.mark.slow
-def test_adapters_leave_out_the_vision_tower_and_load_into_the_complete_model(tmp_path):
+@pytest.mark.parametrize("family", ["gemma3", "llama4"])
+def test_adapters_leave_out_the_vision_tower_and_load_into_the_complete_model(family, tmp_path):
     import peft
 
-    model = save_multimodal(base := tmp_path / "base", "gemma3", num_hidden_layers=3)  # peft shortens 20 names or more
+    model = save_multimodal(base := tmp_path / "base", family, num_hidden_layers=3)  # peft shortens 20 names or more
     interrupt(base, output := tmp_path / "run", "--lora_rank", 2)
     results = train(base, output, "--lora_rank", 2)
     adapted = peft.PeftModel.from_pretrained(model, output)
