@@ -139,6 +139,7 @@ def clip_as_on_one_mesh(trainer: Any, is_on_one_mesh: Callable[[Any], bool]) -> 
     """Have one Trainer clip in its usual way if `is_on_one_mesh(model)`, whatever the types of the gradients are."""
     if not hasattr(trainer, "_has_mixed_mesh_grads"):  # this transformers has no other way
         return ExitStack()
+    is_on_one_mesh = functools.cache(is_on_one_mesh)  # the Trainer asks in every step
     return _wrap(trainer, "_has_mixed_mesh_grads", lambda asks, model: not is_on_one_mesh(model) and asks(model))
 
 

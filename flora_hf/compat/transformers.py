@@ -52,9 +52,9 @@ def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
     return None
 
 
-def enable_checkpointing(model: Any, *kwargs: Mapping[str, Any], **options: Any) -> None:
+def enable_checkpointing(model: Any, *args: Any, **options: Any) -> None:
     enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
-    enable(*kwargs, **options)
+    enable(*args, **options)
 
 
 def why_no_host_checkpoints() -> str | None:

@@ -96,7 +96,7 @@ class Parser(HfArgumentParser):
         if names[0].lstrip("-") in DATA_PATHS:
             options |= {"action": _AddPaths, "nargs": "+"}
         newer, older = CHECKPOINTING
-        if checkpointing_option() == older:  # the manual's flag works with an older transformers too
+        if older in names[0] and checkpointing_option() == older:  # the manual's flag works in older versions too
             names += tuple(name.replace(older, newer) for name in names if older in name)
         return super().add_argument(*names, **options)
 
