@@ -71,9 +71,8 @@ def _clean_global_state():
 
 @pytest.fixture(autouse=True)
 def _restore_logger():
-    """Undo what the `flora-hf` command does to the package's logger."""
+    """Undo what the `flora-hf` command did to the package's logger, in an earlier test or in a shared fixture."""
     logger = logging.getLogger("flora_hf")
-    yield
     logger.handlers, logger.propagate = [], True
 
 

@@ -26,7 +26,9 @@ def test_the_lists_cover_what_this_torch_casts_on_cuda():
     lists = cuda_autocast.TO_16_BITS, cuda_autocast.TO_FP32, cuda_autocast.TO_FP32_BY_DEFAULT, cuda_autocast.WIDENED
     left_out = {"binary_cross_entropy", "_cudnn_rnn", "linalg_matrix_sqrth"}  # refused, or of no use in a transformer
     cast = {name for name in operators_with_autocast("AutocastCUDA") if "name" not in name}  # without named tensors
-    assert cast - left_out - set(" ".join(lists).split()) == set()
+    listed = set(" ".join(lists).split())
+    assert cast - left_out - listed == set()
+    assert listed - cast <= {"rms_norm"}  # torch 2.9 does not cast it; a misspelt name would be skipped in silence
     assert len(cast) > 100
 
 

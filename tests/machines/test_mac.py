@@ -2,10 +2,9 @@
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from flora_hf import Flora, FloraConfig
+from flora_hf.compat.tensors import TorchDispatchMode, tree_leaves
 from flora_hf.optim import rows
 from tests import tiny
 

@@ -2,16 +2,14 @@
 
 import json
 import weakref
-from unittest import mock
 
 import pytest
 import torch
-from safetensors.torch import load_file
 
 from flora_hf.app.recipe import attempts
 from flora_hf.app.recipe.meter import Meter
-from flora_hf.messages import logger
 from tests import toy_chat
+from tests.app.models.checkpoints import weights_in
 from tests.toy_chat import train, used_arguments, write_pairs
 
 FLAGS = ["--max_steps", 4, "--total_batch_size", 4, "--learning_rate", 1e-3, "--optim_args", "rank=4"]
@@ -22,14 +20,8 @@ QUIET = ["--do_predict", "false", "--do_eval", "false"]
 def undisturbed(chat_model, tmp_path_factory):
     folder = tmp_path_factory.mktemp("undisturbed")
     flags = ["--train_file", write_pairs(folder / "mine.jsonl", 40), *FLAGS, *QUIET]
-    with mock.patch.object(logger, "handlers", []):  # the command's handler would keep this fixture's stderr
-        train(chat_model, folder / "run", *flags)
-    logger.propagate = True
+    train(chat_model, folder / "run", *flags)
     return flags, weights_in(folder / "run")
-
-
-def weights_in(folder):
-    return {name: weight for file in folder.glob("*.safetensors") for name, weight in load_file(file).items()}
 
 
 def fail_at(monkeypatch, event, updates):

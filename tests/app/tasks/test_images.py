@@ -8,10 +8,10 @@ import pytest
 import torch
 import transformers as hf
 from PIL import Image
-from safetensors.torch import load
 from transformers.models.auto.image_processing_auto import AutoImageProcessor
 
 from flora_hf.app.files.images import list_images, read_image
+from tests.tiny import load_file
 from tests.toy_recipe import arguments, train
 
 COLOURS = {"blue": (0, 0, 200), "green": (0, 200, 0), "red": (200, 0, 0)}
@@ -73,11 +73,11 @@ def test_the_saved_model_classifies_with_transformers_alone_and_keeps_its_head(r
 def test_a_resumed_run_ends_with_the_same_weights(flags, recipe, tmp_path):
     flags = [*flags.split(), "--save_steps", 10, "--eval_steps", 10]
     train(recipe, run := tmp_path / "run", *flags)
-    uninterrupted = load((run / "model.safetensors").read_bytes())
+    uninterrupted = load_file(run / "model.safetensors")
     shutil.rmtree(run / "checkpoint-20")
     (run / "all_results.json").unlink()
     train(recipe, run, *flags)
-    torch.testing.assert_close(load((run / "model.safetensors").read_bytes()), uninterrupted, rtol=0, atol=0)
+    torch.testing.assert_close(load_file(run / "model.safetensors"), uninterrupted, rtol=0, atol=0)
 
 
 def test_a_data_set_by_name_with_validation_held_out(recipe, tmp_path):
