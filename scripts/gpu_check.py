@@ -18,6 +18,7 @@ from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
 MEASUREMENTS = ("flora", "lora-32", "flora-32", "offloaded")  # of gpu_measurements.py
+GPU_TESTS = "tests/gpu"
 OUTPUT_LINES = 60
 
 
@@ -27,7 +28,7 @@ def steps(rehearse: bool) -> dict[str, list[str]]:
     return {
         "doctor": ["-m", "flora_hf", "doctor", *["--device", "cpu"] * rehearse],
         # The other tests' fixtures need `datasets`, and other packages' plugins may need anything.
-        "tests": ["-m", "pytest", "-q", "--tb=short", "--noconftest", "-p", "no:cacheprovider", "tests/test_gpu.py"],
+        "tests": ["-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", "--confcutdir", GPU_TESTS, GPU_TESTS],
         **{name: [*measure, name] for name in MEASUREMENTS},
     }
 
@@ -63,6 +64,7 @@ def _variables(rehearse: bool) -> dict[str, str]:
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
         "CUDA_VISIBLE_DEVICES": gpu,
         "HF_HUB_OFFLINE": "1",
+        "FLORA_REHEARSE": "1" * rehearse,
     }
 
 

@@ -8,16 +8,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # tiny models gain nothing from t
 
 import datasets
 import pytest
-import torch
-from accelerate.state import AcceleratorState, GradientState
 from hypothesis import settings
 
 import flora_hf  # noqa: F401
 from flora_hf.app.cli.main import main
 from flora_hf.app.studies import job
-from flora_hf.layers import attachment
 from flora_hf.lean import eager_attention, recurrent
 from tests import toy_chat, toy_recipe
+from tests.clean_state import clean_global_state, detach_optimizers  # noqa: F401
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -50,23 +48,6 @@ def _freeze_older_objects():
     """Each Trainer's run collects garbage, which would otherwise walk all that was imported or cached."""
     gc.collect()
     gc.freeze()
-
-
-@pytest.fixture(autouse=True)
-def _detach_optimizers():
-    """An attached optimizer has patches outside its model too, such as the one in TRL."""
-    yield
-    for left in list(attachment._live):
-        left.discard()
-
-
-@pytest.fixture(autouse=True)
-def _clean_global_state():
-    torch.manual_seed(0)
-    yield
-    AcceleratorState._reset_state(reset_partial_state=True)
-    GradientState._reset_state()
-    os.environ.pop("ACCELERATE_MIXED_PRECISION", None)
 
 
 @pytest.fixture(autouse=True)

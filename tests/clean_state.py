@@ -1,0 +1,26 @@
+"""Fixtures that keep one test's global state from the next."""
+
+import os
+
+import pytest
+import torch
+from accelerate.state import AcceleratorState, GradientState
+
+from flora_hf.layers import attachment
+
+
+@pytest.fixture(autouse=True)
+def detach_optimizers():
+    """An attached optimizer has patches outside its model too, such as the one in TRL."""
+    yield
+    for left in list(attachment._live):
+        left.discard()
+
+
+@pytest.fixture(autouse=True)
+def clean_global_state():
+    torch.manual_seed(0)
+    yield
+    AcceleratorState._reset_state(reset_partial_state=True)
+    GradientState._reset_state()
+    os.environ.pop("ACCELERATE_MIXED_PRECISION", None)

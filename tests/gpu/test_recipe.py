@@ -1,0 +1,38 @@
+import pytest
+import torch
+
+from tests import toy_chat
+from tests.gpu import DEVICE, needs_cuda, needs_device
+
+pytestmark = needs_device
+pytest.importorskip("datasets")
+
+
+def train(folder, model, *flags):
+    rows = toy_chat.write_pairs(folder / "rows.jsonl", 200)
+    on_device = "--use_cpu", DEVICE == "cpu", "--dtype", "bfloat16"
+    return toy_chat.train(model, folder / "run", "--train_file", rows, "--learning_rate", 1e-2, *on_device, *flags)
+
+
+@pytest.mark.parametrize("flags", ["", pytest.param("--fp16 true", marks=needs_cuda), "--lora_rank 4"])
+def test_a_chat_run_learns(flags, tmp_path):
+    if "lora" in flags:
+        pytest.importorskip("peft")
+    results = train(tmp_path, toy_chat.save_model(tmp_path / "model"), *flags.split())
+    assert results["eval_loss"] < results["before_loss"] - 0.05
+
+
+@needs_cuda
+def test_a_run_that_is_out_of_memory_goes_on_with_a_smaller_plan(tmp_path, capfd):
+    """The run plans for all that is free, while the allocator refuses to hold the weights."""
+    shape = {"hidden_size": 2048, "intermediate_size": 8192, "num_hidden_layers": 8, "num_attention_heads": 16}
+    with torch.device("cuda"):
+        model = toy_chat.save_model(tmp_path / "model", dtype=torch.bfloat16, **shape)
+    torch.cuda.empty_cache()
+    torch.cuda.set_per_process_memory_fraction(0.8 * 2**30 / torch.cuda.get_device_properties(0).total_memory)
+    try:
+        results = train(tmp_path, model, "--learning_rate", 1e-4, "--max_steps", 4, "--save_strategy", "no")
+    finally:
+        torch.cuda.set_per_process_memory_fraction(1.0)
+    assert "Out of memory" in capfd.readouterr().err
+    assert results["eval_loss"] < results["before_loss"]
