@@ -25,7 +25,7 @@ def _forget_what_was_registered(monkeypatch):
 def sgd_steps(matrices, config):
     def step_of(matrix):
         projection = matrix.gradient.projection
-        return lambda target, chunk, scale: projection.add_scaled_(target, matrix.direction[chunk], scale)
+        return lambda target, chunk, scale: projection.add_expanded_(target, matrix.direction[chunk] * scale)
 
     return [step_of(matrix) for matrix in matrices]
 

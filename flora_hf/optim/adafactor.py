@@ -12,7 +12,9 @@ from torch import Tensor
 from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
 from flora_hf.optim.layout import Chunk, wide_chunks
+from flora_hf.optim.rows import Rows
 from flora_hf.optim.rule import Matrix, Step, Traits
+from flora_hf.optim.scaled_step import ScaledStep
 from flora_hf.optim.shard import Shard
 from flora_hf.optim.sketch import State, state_tensor
 
@@ -35,34 +37,31 @@ def count_step(state: State) -> float:
 def factored_step(matrix: Matrix) -> Step:
     """Update the row and column means of G², and return the step, without forming a tensor of the weight's size."""
     (values, projection), direction, state, share, shard, _ = matrix
-    *batch, rows, _ = values.shape
-    width = projection.width
-    like = values[..., :1, :].expand(values.shape)  # has the shape of `values`, which may be `Rows` and no tensor
+    # The rows of an embedding that no token touched are all zero, and are read as one.
+    stored, slots = (values.values, values.slots) if isinstance(values, Rows) else (values, None)
+    stored_direction = stored if direction is values else direction
 
-    counts = projection.pool(like.new_ones(width))
-    row_sums, column_sums = like.new_empty(*batch, rows), like.new_zeros(*batch, len(counts))
-    for chunk in wide_chunks(like, len(counts)):
-        squares = projection.squares(values[chunk])
+    def of_all_rows(by_stored_row: Tensor) -> Tensor:
+        return by_stored_row if slots is None else by_stored_row[slots]
+
+    counts = projection.pool(stored.new_ones(projection.width))
+    row_sums, column_sums = stored.new_empty(stored.shape[:-1]), stored.new_zeros(*stored.shape[:-2], len(counts))
+    for chunk in wide_chunks(stored, len(counts)):
+        squares = projection.squares(stored[chunk])
         row_sums[chunk[:2]] = squares @ counts
         column_sums += squares.sum(-2)
-    row_means = _update_mean(state, "row_means", row_sums / width, share)
+    row_means = _update_mean(state, "row_means", of_all_rows(row_sums) / projection.width, share)
     column_sums = shard.sum_over_rows(column_sums)
     column_means = _update_mean(state, "column_means", projection.spread(column_sums) / shard.full_shape[-2], share)
 
     mean = shard.sum_over_rows(row_means.sum(-1, keepdim=True)) / shard.full_shape[-2]
     row_scale = (row_means / mean).rsqrt_().unsqueeze(-1)
     column_scale = column_means.rsqrt()
-    pooled = projection.pool(column_scale.square()).unsqueeze(-1)
-    norms = [
-        torch.linalg.vector_norm((projection.squares(direction[chunk]) @ pooled).sqrt_() * row_scale[chunk])
-        for chunk in wide_chunks(like, len(counts))
-    ]
-    row_scale /= _excess(norms, shard)
-
-    def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
-        projection.add_expanded_(target, direction[chunk] * (row_scale[chunk] * scale), column_scale[chunk[0]])
-
-    return step
+    pooled, row_sums = projection.pool(column_scale.square()).unsqueeze(-1), row_sums.unsqueeze(-1)
+    for chunk in wide_chunks(stored, len(counts)):
+        row_sums[chunk] = projection.squares(stored_direction[chunk]) @ pooled
+    row_scale /= _excess([torch.linalg.vector_norm(of_all_rows(row_sums).sqrt_() * row_scale)], shard)
+    return ScaledStep(direction, projection, row_scale, column_scale)
 
 
 def unfactored_step(matrix: Matrix) -> Step:

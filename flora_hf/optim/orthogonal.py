@@ -19,9 +19,10 @@ from torch import Tensor
 from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
 from flora_hf.optim.adafactor import EPSILON
-from flora_hf.optim.layout import Chunk, row_chunks
+from flora_hf.optim.layout import row_chunks
 from flora_hf.optim.roots import exact_products, inverse_roots
 from flora_hf.optim.rule import Matrix, Step, Traits
+from flora_hf.optim.scaled_step import ScaledStep
 from flora_hf.optim.sketch import state_tensor
 
 TRAITS = Traits(shares_work=True, folds_in_cycles=True)
@@ -63,10 +64,4 @@ def _step(matrix: Matrix, root: Tensor) -> Step:
     for chunk in row_chunks(values):
         rows = matrix.direction[chunk] @ root
         torch.div(rows, torch.linalg.vector_norm(rows, dim=-1, keepdim=True).clamp_(EPSILON**0.5), out=values[chunk])
-
-    row_norm = (projection.rank if matrix.is_embedding else projection.width) ** 0.5
-
-    def step(target: Tensor, chunk: Chunk, scale: Tensor | float) -> None:
-        projection.add_scaled_(target, values[chunk], scale * row_norm)
-
-    return step
+    return ScaledStep(values, projection, (projection.rank if matrix.is_embedding else projection.width) ** 0.5)

@@ -23,13 +23,12 @@ class Projection(ABC):
     def expand(self, c: Tensor) -> Tensor:
         """Return c A."""
 
-    def add_expanded_(self, target: Tensor, c: Tensor, column_scale: Tensor) -> None:
+    def add_expanded_(self, target: Tensor, c: Tensor, column_scale: Tensor | None = None) -> None:
         """target += (c A) * column_scale"""
-        target.addcmul_(self.expand(c), column_scale.unsqueeze(-2))
-
-    def add_scaled_(self, target: Tensor, c: Tensor, scale: Tensor | float) -> None:
-        """target += (c A) * scale"""
-        target.add_(self.expand(c * scale))
+        if column_scale is None:
+            target.add_(self.expand(c))
+        else:
+            target.addcmul_(self.expand(c), column_scale.unsqueeze(-2))
 
     def squares(self, c: Tensor) -> Tensor:
         """Return the distinct columns of (c A)². `pool` and `spread` map between them and all `width` columns."""
@@ -55,6 +54,9 @@ class Identity(Projection):
 
     def expand(self, c: Tensor) -> Tensor:
         return c
+
+    def column_factors(self, column_scale: Tensor | None, like: Tensor) -> Tensor:
+        return like.new_ones(self.width) if column_scale is None else column_scale
 
 
 class Gaussian(Projection):
@@ -95,13 +97,16 @@ class Fold(Projection):
     def expand(self, c: Tensor) -> Tensor:
         return self.spread(c) * self.signs.to(c)
 
-    def add_expanded_(self, target: Tensor, c: Tensor, column_scale: Tensor) -> None:
-        self._add_spread_(target, c, column_scale * self.signs.to(c), 1.0)
+    def add_expanded_(self, target: Tensor, c: Tensor, column_scale: Tensor | None = None) -> None:
+        blocks, rest = self._split(target)
+        block_factors, rest_factors = self._split(self.column_factors(column_scale, c).unsqueeze(-2))
+        blocks.addcmul_(c.unsqueeze(-2), block_factors)
+        if rest.shape[-1]:
+            rest.addcmul_(c[..., : rest.shape[-1]], rest_factors)
 
-    def add_scaled_(self, target: Tensor, c: Tensor, scale: Tensor | float) -> None:
-        if isinstance(scale, Tensor):
-            c, scale = c * scale, 1.0
-        self._add_spread_(target, c, self.signs.to(c), scale)
+    def column_factors(self, column_scale: Tensor | None, like: Tensor) -> Tensor:
+        """Column j of (c A) * column_scale is column j mod r of c, times entry j of the result."""
+        return self.signs.to(like) if column_scale is None else column_scale * self.signs.to(like)
 
     def squares(self, c: Tensor) -> Tensor:
         return c.square()
@@ -115,13 +120,6 @@ class Fold(Projection):
 
     def spread(self, per_distinct_column: Tensor) -> Tensor:
         return per_distinct_column.tile(-(-self.width // self.rank))[..., : self.width]
-
-    def _add_spread_(self, target: Tensor, c: Tensor, per_column: Tensor, scale: float) -> None:
-        blocks, rest = self._split(target)
-        block_scale, rest_scale = self._split(per_column.unsqueeze(-2))
-        blocks.addcmul_(c.unsqueeze(-2), block_scale, value=scale)
-        if rest.shape[-1]:
-            rest.addcmul_(c[..., : rest.shape[-1]], rest_scale, value=scale)
 
     def _split(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return views of the full blocks, as (..., blocks, rank), and of the short last one."""

@@ -14,9 +14,11 @@ from torch import Tensor
 
 from flora_hf.config import FloraConfig
 from flora_hf.optim import adafactor, momentum, rule
+from flora_hf.optim.change import Change
 from flora_hf.optim.draws import Draws
-from flora_hf.optim.layout import sum_dtype, weight_chunks
-from flora_hf.optim.rounding import round_into_, rounding_noise
+from flora_hf.optim.fused.update import apply_fused
+from flora_hf.optim.layout import sum_dtype
+from flora_hf.optim.rounding import rounding_noise
 from flora_hf.optim.sketch import Sketch, State
 
 # The entries of the rank × rank matrices in one batch. A rule keeps about four such stacks, which together take no more
@@ -51,18 +53,13 @@ class WeightUpdate(NamedTuple):
             dtype = sum_dtype(weight)
             if self.scale_parameter:
                 lr = lr * adafactor.parameter_scale(weight, dtype, shard)
-            if is_rounded := weight.dtype != dtype:
+            noise = None
+            if weight.dtype != dtype:
                 row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
-                row_noise = shard.part(row_noise)
-            for chunk in weight_chunks(weight):
-                exact = weight[chunk].to(dtype)
-                own_lr = lr if self.is_used is None else self.is_used[chunk].to(dtype) * lr
-                if decay:
-                    exact.mul_(1 - own_lr * decay)
-                self.step(exact, chunk, -own_lr)
-                if is_rounded:
-                    round_into_(weight[chunk], exact, row_noise[chunk], column_noise)
-                del exact
+                noise = shard.part(row_noise), column_noise
+            change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise)
+            if not apply_fused(weight, change):
+                change.apply(weight)
 
 
 def prepare(

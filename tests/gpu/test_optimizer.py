@@ -8,6 +8,7 @@ from flora_hf.compat.transformers import enable_checkpointing
 from tests import tiny
 from tests.gpu import DEVICE, needs_cuda, needs_device
 from tests.lean import parity
+from tests.optim import fused_parity
 
 pytestmark = needs_device
 
@@ -77,3 +78,11 @@ def test_forward_and_backward_never_wait_for_the_device():
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert layers[1].weight.grad.sketch.is_cuda
+
+
+@pytest.mark.parametrize("decay", [0, 0.1])
+@pytest.mark.parametrize(("name", "options"), fused_parity.CASES)
+def test_the_fused_update_gives_the_bits_of_the_plain_one(name, options, decay):
+    if DEVICE == "cuda":
+        pytest.importorskip("triton")
+    fused_parity.assert_gives_the_plain_bits(name, options, decay, DEVICE)

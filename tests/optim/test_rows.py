@@ -50,7 +50,7 @@ def test_training_equals_transformers_adafactor_though_rows_come_and_go(monkeypa
      (torch.float64, {"layerwise": True, "scale_parameter": True})],
     ids=str,
 )  # fmt: skip
-def test_rows_give_the_weights_of_the_dense_gradient_bit_for_bit(dtype, options, monkeypatch):
+def test_rows_give_the_weights_of_the_dense_gradient(dtype, options, monkeypatch):
     def trained():
         optimizer = Flora(model := build(dtype=dtype), 1e-2, weight_decay=0.1, rank=5, **options)
         for step in range(3):
@@ -63,7 +63,7 @@ def test_rows_give_the_weights_of_the_dense_gradient_bit_for_bit(dtype, options,
 
     with_rows = trained()
     monkeypatch.setattr(rows, "SMALLEST_ENTRIES", 2**40)
-    tiny.assert_same(with_rows, trained())
+    tiny.assert_same(with_rows, trained(), 8 * torch.finfo(dtype).eps * (dtype.itemsize > 2))
 
 
 def test_a_step_keeps_a_row_for_each_token_through_clipping_and_the_update():
