@@ -11,10 +11,11 @@ from flora_hf.trainer import registration as _registration
 if TYPE_CHECKING:
     from flora_hf.optimizer import Flora
     from flora_hf.trainer.callback import FloraCallback
+    from flora_hf.trainer.packing import pack_rows
     from flora_hf.trainer.trainers import FloraSeq2SeqTrainer, FloraTrainer
 
 __version__ = "0.1.0"
-__all__ = ["Flora", "FloraCallback", "FloraConfig", "FloraSeq2SeqTrainer", "FloraTrainer"]
+__all__ = ["Flora", "FloraCallback", "FloraConfig", "FloraSeq2SeqTrainer", "FloraTrainer", "pack_rows"]
 
 # Loaded on first use, because importing torch and the Trainer takes seconds.
 _LAZY_IMPORTS = {
@@ -22,6 +23,7 @@ _LAZY_IMPORTS = {
     "FloraCallback": "flora_hf.trainer.callback",
     "FloraSeq2SeqTrainer": "flora_hf.trainer.trainers",
     "FloraTrainer": "flora_hf.trainer.trainers",
+    "pack_rows": "flora_hf.trainer.packing",
 }
 
 sys.meta_path.insert(0, _MovedModules())

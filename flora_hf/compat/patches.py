@@ -13,6 +13,7 @@ from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from types import ModuleType
 from typing import Any
+from unittest import mock
 
 from flora_hf.compat.import_hooks import after_import
 from flora_hf.compat.transformers import OPTIM_NAME, unsupported_release
@@ -192,6 +193,25 @@ def wrap_model_functions(file: Any, names: Iterable[str], wrapper: Function) -> 
         for name in names:
             stack.enter_context(_wrap(file, name, wrapper))
         return stack.pop_all()
+
+
+def wrap_attention(implementations: Iterable[str], make_mask: Function, attend: Function) -> ExitStack:
+    """Have all models call `make_mask(original, ...)` for their masks, and `attend(original, ...)` for attention."""
+    from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS as masks
+    from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS as functions
+
+    def look_up(original: Function, *args: Any, **kwargs: Any) -> Function:
+        return functools.partial(attend, original(*args, **kwargs))
+
+    with _wrap(functions, "get_interface", look_up) as stack:
+        wrapped = {name: functools.partial(make_mask, masks[name]) for name in implementations}
+        stack.enter_context(mock.patch.dict(masks._local_mapping, wrapped))
+        return stack.pop_all()
+
+
+def wrap_training_step(trainer: Any, step: Function) -> ExitStack:
+    """Have one Trainer call `step(original, model, inputs, ...)` for each batch."""
+    return _wrap(trainer, "training_step", step)
 
 
 def unwrapped(function: Any) -> Any:

@@ -5,15 +5,15 @@ CUDA's flash kernel does not apply, as in fp32 and on older GPUs, torch then fal
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
 from torch.backends import cuda
 
-from flora_hf.compat.recomputation import Pass, current_pass
 from flora_hf.compat.tensors import version
+from flora_hf.lean.rebuilding import call_on_built
 
 
 def kernel_takes_groups(
@@ -55,21 +55,9 @@ class RepeatTracker:
 
 def attend_repeated(attend: Callable[..., Tensor], query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor:
     """Call `attend` with a key and a value for each head, but save them unrepeated for the backward pass."""
-    groups = query.shape[1] // key.shape[1]
-    repeats = [(_repeat(part, groups), part.detach()) for part in (key, value)]
-
-    def pack(tensor: Tensor) -> tuple[Tensor, int]:
-        return next(((part, groups) for repeated, part in repeats if repeated is tensor), (tensor.detach(), 1))
-
-    # Our hooks would hide those that are already in force, such as a checkpoint's, which saves nothing anyway.
-    if current_pass() is not Pass.PLAIN:
-        return attend(query, repeats[0][0], repeats[1][0], **options)
-    try:
-        with saved_tensors_hooks(pack, lambda packed: _repeat(*packed)):
-            return attend(query, repeats[0][0], repeats[1][0], **options)
-    finally:
-        repeats.clear()  # autograd holds on to `pack`
+    build = partial(repeat, groups=query.shape[1] // key.shape[1])
+    return call_on_built(partial(attend, query, **options), build, [key], [value])
 
 
-def _repeat(heads: Tensor, groups: int) -> Tensor:
+def repeat(heads: Tensor, groups: int) -> Tensor:
     return heads if groups == 1 else heads.unsqueeze(2).expand(-1, -1, groups, -1, -1).flatten(1, 2).contiguous()

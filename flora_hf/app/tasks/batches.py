@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-IGNORED = -100  # the label that cross_entropy ignores
+from flora_hf.packing.division import IGNORED
 
 
 def padding_id(tokenizer: Any) -> int:

@@ -1,0 +1,71 @@
+"""From a padded batch to its rows, and from rows to the model's inputs for one micro-batch."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from flora_hf.packing.attention import attending_within_rows
+from flora_hf.packing.division import IGNORED, TokenRow
+from flora_hf.packing.layout import Layout
+
+_KEYS = {"input_ids", "attention_mask", "labels"}
+
+
+class MicroBatch(NamedTuple):
+    """The model takes `inputs`, inside `attention()` for both its forward and its backward pass."""
+
+    rows: Sequence[int]  # their places in the batch
+    inputs: dict[str, Tensor]  # on the CPU
+    layout: Layout | None = None  # None if the rows are padded
+
+    def attention(self) -> AbstractContextManager[Any]:
+        return nullcontext() if self.layout is None else attending_within_rows(self.layout)
+
+    def sum_by_row(self, values: Tensor) -> Tensor:
+        """Add up `values`, which has the shape of the labels, over each row's own tokens."""
+        if self.layout is None:
+            return values.sum(1)
+        return torch.stack([own.sum() for own in values[0].split(self.layout.own_lengths)])
+
+
+def rows_of(batch: Mapping[str, Any]) -> list[TokenRow]:
+    shape = getattr(batch.get("input_ids"), "shape", ())
+    if not {"labels"} < batch.keys() <= _KEYS or len(shape) != 2 or any(t.shape != shape for t in batch.values()):
+        found = ", ".join(f"{name} {tuple(getattr(value, 'shape', ()))}" for name, value in batch.items())
+        raise ValueError(
+            "Packing takes batches of input_ids, labels and attention_mask, all of one shape, but the collator gives "
+            f"{found}. Use a collator that only pads, or train without packing."
+        )
+    ids, labels = (batch[name].cpu().numpy() for name in ("input_ids", "labels"))
+    is_token = batch["attention_mask"].bool().cpu().numpy() if "attention_mask" in batch else np.ones(shape, bool)
+    is_token[:, 0] |= ~is_token.any(1)  # even an empty row needs a token
+    return [TokenRow(ids[row, kept], labels[row, kept]) for row, kept in enumerate(is_token)]
+
+
+def pack(rows: Sequence[TokenRow], layout: Layout) -> dict[str, Tensor]:
+    own = [(row, placed.shared) for row, placed in zip(rows, layout.rows, strict=True)]
+    columns = {
+        "input_ids": np.concatenate([row.input_ids[shared:] for row, shared in own]),
+        "labels": np.concatenate([row.labels[shared:] for row, shared in own]),
+        "position_ids": np.concatenate([np.arange(shared, len(row.input_ids)) for row, shared in own]),
+        # Without a mask, transformers would wait for the device to look for rows in the positions.
+        "attention_mask": np.ones(layout.tokens),
+    }
+    columns["labels"][layout.starts[:-1]] = IGNORED  # or the end of the row before would learn to predict it
+    return {name: torch.tensor(values[None], dtype=torch.long) for name, values in columns.items()}
+
+
+def pad(rows: Sequence[TokenRow]) -> dict[str, Tensor]:
+    """Pad on the right, with each row's last token, since any will do."""
+    longest = max(len(row.input_ids) for row in rows)
+    ends = [(0, longest - len(row.input_ids)) for row in rows]
+    columns = {
+        "input_ids": [np.pad(row.input_ids, end, "edge") for row, end in zip(rows, ends, strict=True)],
+        "labels": [np.pad(row.labels, end, constant_values=IGNORED) for row, end in zip(rows, ends, strict=True)],
+        "attention_mask": [np.arange(longest) < len(row.input_ids) for row in rows],
+    }
+    return {name: torch.tensor(np.stack(values), dtype=torch.long) for name, values in columns.items()}

@@ -1,0 +1,62 @@
+"""Turns batches into micro-batches, in the best way that is exact for the model."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+
+from flora_hf.messages import logger
+from flora_hf.packing.division import Division, PaddedDivision, TokenRow, shareable_starts
+from flora_hf.packing.micro_batches import MicroBatch, pack, pad, rows_of
+from flora_hf.packing.probe import Obstacles, find_obstacles
+
+# CUDA's kernel needs a copy of the shared keys and values for each row, though only of one layer at a time.
+SHARED_COST_ON_CUDA = 1 / 8
+
+
+class Packer:
+    """Makes micro-batches of at most `capacity` tokens. All of the accelerator's processes must call it together."""
+
+    def __init__(self, accelerator: Any, capacity: int, share_starts: bool) -> None:
+        self._accelerator, self.capacity, self._share_starts = accelerator, capacity, share_starts
+        self._probed: tuple[Any, Obstacles] | None = None
+
+    def split(self, model: Any, batch: Mapping[str, Any]) -> list[MicroBatch]:
+        rows = rows_of(batch)
+        obstacles, lengths = self._obstacles(model, rows), [len(row.input_ids) for row in rows]
+        if obstacles.to_packing:
+            groups = self._groups(PaddedDivision(lengths))
+            return [MicroBatch(group, pad([rows[row] for row in group])) for group in groups]
+        shareable = shareable_starts(rows) if self._share_starts and not obstacles.to_sharing else None
+        division = Division(lengths, shareable, SHARED_COST_ON_CUDA * (self._accelerator.device.type == "cuda"))
+        layouts = [(group, division.layout(group)) for group in self._groups(division)]
+        return [MicroBatch(group, pack([rows[row] for row in group], layout), layout) for group, layout in layouts]
+
+    def _groups(self, division: Division) -> list[list[int]]:
+        """Sharded weights need every process in every pass, so all make as many as the one that needs the most."""
+        groups, accelerator = division.groups(self.capacity), self._accelerator
+        if accelerator.num_processes == 1:
+            return groups
+        most = int(accelerator.gather(torch.tensor([len(groups)], device=accelerator.device)).max())
+        return groups if most == len(groups) else division.groups(self.capacity, fewest=most)
+
+    def _obstacles(self, model: Any, rows: Sequence[TokenRow]) -> Obstacles:
+        accelerator = self._accelerator
+        model = accelerator.unwrap_model(model)
+        if self._probed is None or self._probed[0] is not model:
+            ids = np.concatenate([row.input_ids for row in rows])
+            with accelerator.autocast():
+                self._probed = model, find_obstacles(model, ids, self.capacity, accelerator.device)
+            if accelerator.is_main_process:
+                self._report(self._probed[1])
+        return self._probed[1]
+
+    def _report(self, obstacles: Obstacles) -> None:
+        size = f"Micro-batches hold up to {self.capacity:,} tokens"
+        if obstacles.to_packing:
+            logger.warning(f"{size}. The model gets padded groups of like length, since {obstacles.to_packing}.")
+        elif self._share_starts and obstacles.to_sharing:
+            logger.warning(f"{size}, packed. A common start is computed for each row, since {obstacles.to_sharing}.")
+        else:
+            logger.info(f"{size}, packed.{' A start that rows have in common is computed once.' * self._share_starts}")

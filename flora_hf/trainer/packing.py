@@ -1,0 +1,94 @@
+"""Packing in any Trainer: each batch is divided into micro-batches that are measured in tokens."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from numbers import Integral
+from typing import Any
+from unittest import mock
+
+from torch import Tensor
+from transformers.models.auto import modeling_auto
+
+from flora_hf.compat import patches
+from flora_hf.packing.packer import Packer
+from flora_hf.trainer.loss_shares import weighing_by_tokens
+
+_DECODERS = modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, modeling_auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES
+
+
+def pack_rows(trainer: Any, micro_batch_tokens: int, *, share_starts: bool = True) -> None:
+    """Have a Trainer of a causal language model pass each batch's rows through the model without padding.
+
+    The batch is divided into as few micro-batches as hold it, so `per_device_train_batch_size` can be all the rows of
+    an update. No row sees another, and the update is the same as without packing. A model for which that would not
+    hold, such as a recurrent one, gets padded groups of like length. It works with any optimizer.
+
+    Args:
+        trainer: A `Trainer` whose collator pads `input_ids`, `attention_mask` and `labels`.
+        micro_batch_tokens: The most tokens in one pass, which decides the memory. A longer row goes alone.
+        share_starts: Compute a start that rows have in common, such as a system prompt, only once.
+
+    Example:
+        trainer = Trainer(model, args, train_dataset=dataset, data_collator=collator)
+        pack_rows(trainer, micro_batch_tokens=4096)
+        trainer.train()
+    """
+    if not isinstance(micro_batch_tokens, Integral) or isinstance(micro_batch_tokens, bool) or micro_batch_tokens < 1:
+        raise ValueError(f"micro_batch_tokens must be a positive integer, not {micro_batch_tokens!r}.")
+    train_packed(trainer, Packer(trainer.accelerator, int(micro_batch_tokens), share_starts))
+
+
+def train_packed(trainer: Any, packer: Packer) -> None:
+    _check(trainer)
+    if earlier := vars(trainer).get("_flora_packing"):  # a notebook cell that ran twice
+        earlier.close()
+    vars(trainer)["_flora_packing"] = undo = patches.wrap_training_step(trainer, partial(_step, trainer, packer))
+    if not trainer.model_accepts_loss_kwargs and trainer.compute_loss_func is None:
+        # The mean of the micro-batches' mean losses would change with the way in which the rows were divided.
+        undo.enter_context(mock.patch.object(trainer, "model_accepts_loss_kwargs", True))
+        undo.enter_context(weighing_by_tokens(trainer))
+
+
+def _check(trainer: Any) -> None:
+    model = trainer.model.get_base_model() if hasattr(trainer.model, "get_base_model") else trainer.model
+    names = {kind.__name__ for kind in type(model).__mro__}
+    is_known = any(names.intersection(decoders.values()) for decoders in _DECODERS)
+    if not (is_known or type(model).__name__.endswith("ForCausalLM")) or model.config.is_encoder_decoder:
+        raise ValueError(f"Packing is for causal language models, and {type(model).__name__} is none. Leave it out.")
+    conflicts = {
+        "torch_compile": trainer.args.torch_compile,
+        "DeepSpeed": trainer.is_deepspeed_enabled,
+        "several GPUs in one process": trainer.args.n_gpu > 1,
+        "a loss that is the mean of each batch": getattr(trainer, "loss_is_scaled_for_ga", None) is False,
+    }
+    if conflict := next((name for name, is_present in conflicts.items() if is_present), None):
+        raise ValueError(f"Packing does not work with {conflict}. Drop one of the two.")
+
+
+def _step(
+    trainer: Any, packer: Packer, step: Callable[..., Tensor], model: Any, inputs: Any, *args: Any, **kwargs: Any
+) -> Tensor:
+    micro_batches, losses = packer.split(model, inputs), []
+    # A router's loss counts once in an update, and is divided by this number.
+    passes = trainer.current_gradient_accumulation_steps * len(micro_batches)
+    with mock.patch.object(trainer, "current_gradient_accumulation_steps", passes):
+        for micro_batch in micro_batches:
+            with ExitStack() as stack:
+                if micro_batch is not micro_batches[-1]:
+                    stack.enter_context(_accumulating(trainer.accelerator, model))
+                stack.enter_context(micro_batch.attention())
+                losses.append(step(model, micro_batch.inputs | {"use_cache": False}, *args, **kwargs))
+    return sum(losses[1:], losses[0])
+
+
+@contextmanager
+def _accumulating(accelerator: Any, model: Any) -> Iterator[None]:
+    """Say that more gradients will follow, unless the Trainer has said so already."""
+    with ExitStack() as stack:
+        if accelerator.sync_gradients:
+            accelerator.sync_gradients = False
+            stack.callback(setattr, accelerator, "sync_gradients", True)
+            if not accelerator.gradient_state.plugin_kwargs.get("sync_each_batch"):
+                stack.enter_context(accelerator.no_sync(model))
+        yield

@@ -1,0 +1,44 @@
+from unittest import mock
+
+import pytest
+import torch
+
+from flora_hf.compat import varlen
+from flora_hf.compat.transformers import checkpointing_option
+from tests import tiny
+from tests.gpu import DEVICE, needs_cuda, needs_device
+from tests.packing import parity
+
+pytestmark = needs_device
+
+SHAPE = {"hidden_size": 64, "intermediate_size": 48, "head_dim": 16, "num_attention_heads": 4, "num_key_value_heads": 2}
+ROWS = parity.chats(count=12, start=150)
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.bfloat16, 0.1)])
+@pytest.mark.parametrize("family", tiny.FAMILIES)
+def test_each_family_learns_as_from_rows_that_go_alone(family, dtype, tolerance, tmp_path):
+    model = tiny.build_family(family, dtype, **SHAPE).to(DEVICE)
+    shapes = parity.assert_packs_exactly(tmp_path, model, ROWS, 4096, tolerance, use_cpu=DEVICE == "cpu")
+    assert (shapes[0][0] > 1) == (family in ("qwen3_5_text", "lfm2", "nemotron_h"))
+
+
+@needs_cuda
+@pytest.mark.parametrize("share_starts", [False, True])
+@pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.parametrize("kernel", ["_flash", "_efficient"])
+def test_all_rows_attend_in_one_kernel(kernel, checkpointing, share_starts, tmp_path):
+    """GPUs before Ampere, and torch on Windows, have only the second kernel."""
+    if kernel == "_flash" and torch.cuda.get_device_capability() < (8, 0):
+        pytest.skip("needs Ampere or later")
+    model = tiny.build(dtype=torch.float16, initializer_range=0.1, **SHAPE).cuda()
+    backends = torch.nn.attention.SDPBackend
+    allowed = [backends.MATH, backends.FLASH_ATTENTION if kernel == "_flash" else backends.EFFICIENT_ATTENTION]
+    options = {"use_cpu": False, "share_starts": share_starts, checkpointing_option(): checkpointing}
+    with (
+        torch.nn.attention.sdpa_kernel(allowed),
+        mock.patch.object(varlen, kernel, wraps=getattr(varlen, kernel)) as spy,
+    ):
+        (shape,) = parity.assert_packs_exactly(tmp_path, model, ROWS, 4096, 0.03, **options)
+    assert spy.call_count == 2 * (2 + checkpointing)  # for each layer: the trial, the pass and its recomputation
+    assert (shape[1] < 500) == share_starts
