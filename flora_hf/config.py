@@ -50,6 +50,7 @@ class FloraConfig:
         chunked_loss: Compute the loss a few tokens at a time, without the full logits. By default this is on in a
             Trainer that does not read the logits.
         lean: Let norms, MLPs, attention and activations keep less for the backward pass. `False` leaves them alone.
+        tiles: Let lean MLPs and norms work on a part of a long sequence at a time. `False` is faster, if memory allows.
         seed: The seed of the projections. By default it is the Trainer's, and 0 without a Trainer.
 
     Example:
@@ -71,6 +72,7 @@ class FloraConfig:
     layerwise: bool = False
     chunked_loss: bool | None = None
     lean: bool = True
+    tiles: bool = True
     seed: int | None = None
 
     def __post_init__(self) -> None:
@@ -78,7 +80,7 @@ class FloraConfig:
         self._require("projection", self.projection in ("fold", "gaussian"), "'fold' or 'gaussian'")
         self._require("update", self.update in (None, *UPDATE_RULES), " or ".join(map(repr, UPDATE_RULES)))
         self._require("transfer", self.transfer in ("stable", "paper"), "'stable' or 'paper'")
-        for name in ("embeddings", "factored", "scale_parameter", "layerwise", "lean"):
+        for name in ("embeddings", "factored", "scale_parameter", "layerwise", "lean", "tiles"):
             self._require(name, isinstance(getattr(self, name), bool), "true or false")
         self._require("chunked_loss", isinstance(self.chunked_loss, bool | None), "true or false")
         self._require("seed", self.seed is None or _is_integer(self.seed), "an integer")
@@ -188,6 +190,9 @@ class OptimArgs:
         """Add those of `defaults` that are not named yet."""
         options, order = defaults | dict(self.named), vars(self.config)
         return OptimArgs(tuple((name, options[name]) for name in order if name in options))
+
+    def without(self, name: str) -> "OptimArgs":
+        return OptimArgs(tuple(option for option in self.named if option[0] != name))
 
     def __contains__(self, name: str) -> bool:
         return name in dict(self.named)

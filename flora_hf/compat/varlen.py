@@ -1,7 +1,7 @@
 """CUDA's causal attention over rows of different lengths. torch's public `varlen_attn` covers fewer GPUs and versions.
 
-Queries, keys and values are (1, tokens, heads, width). A row may have more keys than queries, and its last query then
-sees them all.
+Queries, keys and values are (1, tokens, heads, width), or lack the first axis where a kernel says so. A row may have
+more keys than queries, and its last query then sees them all.
 """
 
 from collections.abc import Callable

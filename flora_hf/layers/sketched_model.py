@@ -89,12 +89,13 @@ class SketchedModel:
         with offload.streaming_weights(self.model):
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.streaming_weights(self.model))
-        self._lean_summary = LeanLayers(self.model, self._attachment.undo) if self.config.lean else ""
+        undo = self._attachment.undo
+        self._lean_summary = LeanLayers(self.model, undo, self.config.tiles) if self.config.lean else ""
         self.defer_logits(self._defers_logits)
         if is_sharded:
-            fsdp.attach(self.model, self.sketches, self._attachment.undo)
+            fsdp.attach(self.model, self.sketches, undo)
         elif ddp.is_distributed():
-            ddp.Replicas(self.sketches, self.join, self._attachment.undo)
+            ddp.Replicas(self.sketches, self.join, undo)
 
     def detach(self) -> None:
         if self._attachment is not None:

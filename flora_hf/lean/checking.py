@@ -34,6 +34,7 @@ class LeanModule(ForwardOverride):
     """
 
     noun: ClassVar[str]  # what the start-up line calls this kind of module
+    may_tile = True  # the option `tiles`
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
         """`warned` holds the warnings that were already given for this model."""

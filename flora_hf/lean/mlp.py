@@ -75,18 +75,19 @@ class LeanMlp(LeanModule):
         return getattr(module, form.down)(hidden)
 
     def _tile_count(self, inputs: Tensor) -> int:
-        tokens = inputs.shape[:-1].numel()
-        if (
-            tokens <= TILE_TOKENS[0]
-            or (inputs.shape[-2] <= LONG_ROW and not in_checkpoint())
-            or not self.can_recompute()
-        ):
+        tokens, sequence = inputs.shape[:-1].numel(), max(inputs.shape[-2:-1], default=1)
+        if not (self.may_tile and is_long(tokens, sequence, in_checkpoint()) and self.can_recompute()):
             return 1
         return -(-tokens // min(max(inputs.shape[-1], TILE_TOKENS[0]), TILE_TOKENS[1]))
 
     def _has_inner_hooks(self) -> bool:
         """Whether a submodule has a hook, which would see tiles, and each of them twice."""
         return any(has_hooks(part) for part in self.module.modules() if part is not self.module)
+
+
+def is_long(tokens: int, sequence: int, is_checkpointed: bool) -> bool:
+    """Whether a micro-batch of `tokens`, in sequences of the given length, is worth running in tiles."""
+    return tokens > TILE_TOKENS[0] and (sequence > LONG_ROW or is_checkpointed)
 
 
 def _halves(both: Tensor, form: MlpForm) -> tuple[Tensor, Tensor]:

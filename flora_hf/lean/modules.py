@@ -24,8 +24,8 @@ LEAN_LAYERS: tuple[type[LeanModule], ...] = (
 class LeanLayers:
     """Makes a model's modules lean until `undo` is closed. As a string, it says which stayed unchanged, and why."""
 
-    def __init__(self, model: nn.Module, undo: ExitStack) -> None:
-        self._model, self._undo = model, undo
+    def __init__(self, model: nn.Module, undo: ExitStack, tiles: bool = True) -> None:
+        self._model, self._undo, self._tiles = model, undo, tiles
         self._lean: dict[nn.Module, LeanModule] = {}
         self._unchanged: dict[nn.Module, str] = {}
         self._warned: set[str] = set()
@@ -52,6 +52,7 @@ class LeanLayers:
             except UnsupportedModule as reason:
                 self._unchanged[module] = str(reason)
             else:
+                self._lean[module].may_tile = self._tiles
                 self._unchanged.pop(module, None)
                 self._undo.callback(self._lean[module].remove)
 

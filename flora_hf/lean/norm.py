@@ -50,9 +50,11 @@ class LeanNorm(LeanModule):
         # Most norms round fp64 to fp32 internally, which our backward pass would not reproduce exactly.
         if inputs.ndim < 2 or inputs.itemsize > 4 or (weight is not None and weight.shape != inputs.shape[-1:]):
             return self.original(inputs)
-        if not (torch.is_grad_enabled() or _needs_pieces(inputs)):
+        in_pieces = self.may_tile and inputs.itemsize < 4 and inputs.numel() > PIECE_ENTRIES
+        if not (torch.is_grad_enabled() or in_pieces):
             return self.original(inputs)
-        outputs = _Norm.apply(inputs, weight, self.original, getattr(self.module, self.form.eps_name), self.form.offset)
+        eps = getattr(self.module, self.form.eps_name)
+        outputs = _Norm.apply(inputs, weight, self.original, eps, self.form.offset, in_pieces)
         if outputs.grad_fn is not None and not has_hooks(self.module):
             outputs.grad_fn.origin = Origin(weakref.ref(inputs), self.module, version(outputs))
         return outputs
@@ -92,20 +94,16 @@ def _pieces(*tensors: Tensor) -> Iterator[tuple[Tensor, ...]]:
     return zip(*(tensor.split(step, axis) for tensor in tensors), strict=True)
 
 
-def _needs_pieces(inputs: Tensor) -> bool:
-    return inputs.itemsize < 4 and inputs.numel() > PIECE_ENTRIES
-
-
 class _Norm(torch.autograd.Function):
     """Calls `norm` without autograd, and differentiates it from its input alone."""
 
     @staticmethod
     def forward(
-        ctx: Any, inputs: Tensor, weight: Tensor | None, norm: Callable[[Tensor], Tensor], eps: float, offset: int
+        ctx: Any, inputs: Tensor, weight: Tensor | None, norm: Callable[[Tensor], Tensor], *options: Any
     ) -> Tensor:
-        ctx.eps, ctx.offset = eps, offset
+        ctx.eps, ctx.offset, ctx.in_pieces = options
         ctx.save_for_backward(inputs, weight)
-        if not _needs_pieces(inputs):
+        if not ctx.in_pieces:
             return norm(inputs).detach()
         outputs = torch.empty_like(inputs, dtype=norm(inputs[(slice(1),) * (inputs.ndim - 1)]).dtype)
         for piece, target in _pieces(inputs, outputs):
@@ -117,12 +115,12 @@ class _Norm(torch.autograd.Function):
         inputs, weight = ctx.saved_tensors
         if torch.is_grad_enabled():
             outputs = _rms_norm(inputs, weight, ctx.eps, ctx.offset)
-            return *differentiable_gradients(outputs, (inputs, weight), deltas), None, None, None
+            return *differentiable_gradients(outputs, (inputs, weight), deltas), None, None, None, None
         dtype = sum_dtype(inputs)
         # Always a copy: how `mv` rounds depends on the address, and a resumed run's weights are mapped from a file.
         scale = inputs.new_ones(inputs.shape[-1], dtype=dtype) if weight is None else weight.to(dtype) + ctx.offset
         with torch.autocast(inputs.device.type, enabled=False):
-            if not _needs_pieces(inputs):
+            if not ctx.in_pieces:
                 input_gradients, weight_gradient = _gradients(deltas, inputs, scale, ctx.eps)
             else:
                 input_gradients, weight_gradient = torch.empty_like(inputs), torch.zeros_like(scale)
@@ -131,7 +129,7 @@ class _Norm(torch.autograd.Function):
                     target.copy_(gradients)
                     weight_gradient += piece_gradient
                     del gradients
-        return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, None, None, None
+        return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, None, None, None, None
 
 
 def _gradients(deltas: Tensor, inputs: Tensor, scale: Tensor, eps: float) -> tuple[Tensor, Tensor]:

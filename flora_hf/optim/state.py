@@ -16,7 +16,7 @@ from flora_hf.optim.sketch import Sketch, State
 
 # A resumed run cannot change these options: they set the scale of the stored second moments, and the size of a step.
 _FIXED = ("rank", "projection", "embeddings", "target_modules", "factored", "scale_parameter")
-_NOT_STORED = ("update", "lean")
+_NOT_STORED = ("update", "lean", "tiles")
 _SHARED_BY_RULES = ("momentum", "momentum_period")
 
 

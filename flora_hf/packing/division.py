@@ -11,6 +11,7 @@ from flora_hf.packing.layout import Layout, Placed
 
 IGNORED = -100  # the label that cross_entropy ignores
 SHORTEST_SHARED = 8  # tokens; a shorter start saves less than gathering its keys costs
+FEWEST_PADDED = 512  # tokens; a padded micro-batch of fewer takes even rows that are mostly padding
 
 
 class TokenRow(NamedTuple):
@@ -77,7 +78,7 @@ class PaddedDivision(Division):
 
     def _added_tokens(self, row: int, earlier: Sequence[int]) -> float:
         longest = self._lengths[earlier[0]]
-        return longest if 2 * self._lengths[row] > longest or len(earlier) * longest < 512 else np.inf
+        return longest if 2 * self._lengths[row] > longest or len(earlier) * longest < FEWEST_PADDED else np.inf
 
 
 def shareable_starts(rows: Sequence[TokenRow]) -> np.ndarray:

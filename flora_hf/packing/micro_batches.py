@@ -19,8 +19,13 @@ class MicroBatch(NamedTuple):
     """The model takes `inputs`, inside `attention()` for both its forward and its backward pass."""
 
     rows: Sequence[int]  # their places in the batch
-    inputs: dict[str, Tensor]  # on the CPU
+    inputs: dict[str, Tensor]
     layout: Layout | None = None  # None if the rows are padded
+
+    @classmethod
+    def of_batch(cls, batch: dict[str, Tensor]) -> "MicroBatch":
+        """A padded batch as it is."""
+        return cls(range(len(batch["labels"])), batch)
 
     def attention(self) -> AbstractContextManager[Any]:
         return nullcontext() if self.layout is None else attending_within_rows(self.layout)

@@ -12,9 +12,9 @@ from typing import Any
 from torch import nn
 
 from flora_hf.compat import patches
+from flora_hf.packing.division import IGNORED
 
 _TOKENS = "num_items_in_batch"
-_IGNORED = -100
 
 # Given the keyword arguments of a forward pass, it returns others and a factor for the loss, or None to leave both.
 Reweigh = Callable[[dict[str, Any]], tuple[dict[str, Any], Any] | None]
@@ -48,7 +48,7 @@ def weighing_by_tokens(trainer: Any) -> ExitStack:
     """
 
     def reweigh(inputs: dict[str, Any]) -> tuple[dict[str, Any], Any]:
-        share = (inputs["labels"][:, 1:] != _IGNORED).sum() / inputs[_TOKENS]
+        share = (inputs["labels"][:, 1:] != IGNORED).sum() / inputs[_TOKENS]
         return {name: value for name, value in inputs.items() if name != _TOKENS}, share
 
     return _reweighing(trainer, reweigh)

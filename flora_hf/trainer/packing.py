@@ -56,14 +56,28 @@ def _check(trainer: Any) -> None:
     is_known = any(names.intersection(decoders.values()) for decoders in _DECODERS)
     if not (is_known or type(model).__name__.endswith("ForCausalLM")) or model.config.is_encoder_decoder:
         raise ValueError(f"Packing is for causal language models, and {type(model).__name__} is none. Leave it out.")
+    check_packing(trainer.args, trainer.accelerator.distributed_type)
+    if getattr(trainer, "loss_is_scaled_for_ga", None) is False:
+        raise ValueError(
+            f"{type(trainer).__name__}'s loss is a mean over each batch, which packing would change. Leave packing out."
+        )
+
+
+def check_packing(args: Any, distributed_type: str) -> None:
+    if conflict := conflict_with_packing(args, distributed_type):
+        raise ValueError(f"Packing by micro_batch_tokens does not work with {conflict}. Drop one of the two.")
+
+
+def conflict_with_packing(args: Any, distributed_type: str) -> str | None:
+    """Name the one of the Trainer's arguments, if any, with which a batch cannot be divided."""
+    optim = getattr(args.optim, "value", args.optim)
     conflicts = {
-        "torch_compile": trainer.args.torch_compile,
-        "DeepSpeed": trainer.is_deepspeed_enabled,
-        "several GPUs in one process": trainer.args.n_gpu > 1,
-        "a loss that is the mean of each batch": getattr(trainer, "loss_is_scaled_for_ga", None) is False,
+        "torch_compile": args.torch_compile or args.torch_compile_backend or args.torch_compile_mode,
+        "DeepSpeed": args.deepspeed or distributed_type == "DEEPSPEED",
+        "several GPUs in one process": args.n_gpu > 1,
+        f"optim={optim}, which updates the weights in every backward pass": optim.endswith(("_layerwise", "lomo")),
     }
-    if conflict := next((name for name, is_present in conflicts.items() if is_present), None):
-        raise ValueError(f"Packing does not work with {conflict}. Drop one of the two.")
+    return next((name for name, is_present in conflicts.items() if is_present), None)
 
 
 def _step(

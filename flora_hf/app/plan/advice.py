@@ -9,12 +9,12 @@ import transformers
 
 from flora_hf.app.models.configs import load_model_config
 from flora_hf.app.models.quantized import refuse_if_packed
-from flora_hf.app.plan.batches import BatchSplit
+from flora_hf.app.plan.batches import BatchSplit, packed_splits
 from flora_hf.app.plan.capacity import needed
 from flora_hf.app.plan.methods import ADAFACTOR, ADAMW, LORA, METHODS, Method
 from flora_hf.app.plan.predict import build_without_weights
 from flora_hf.app.plan.search import Search
-from flora_hf.app.plan.setting import Setting, command_line
+from flora_hf.app.plan.setting import MICRO_BATCH_TOKENS, Setting, command_line
 from flora_hf.app.plan.workload import Workload
 from flora_hf.messages import logger, missing_extra, size_as_typed
 
@@ -44,15 +44,18 @@ def make_plan(
         "model": name,
         "parameters": model.num_parameters(),
         "dtype": str(model.dtype).removeprefix("torch."),
-        **asdict(table[0].workload),
+        **{name: value for name, value in asdict(table[0].workload).items() if name != "packing"},
         **({"host_memory": host_memory} if host_memory else {}),
         "methods": [_row(setting, search) for setting in table],
     }
     if memory is None:
         return plan
     # `train` starts from FLORA's defaults. LoRA comes last, because it does not train the weights.
-    train = search.best(Method.flora())
-    best = search.best(ADAMW) or search.best(ADAFACTOR) or train or (search.best(LORA) if LORA in methods else None)
+    train = flora = search.best(Method.flora())
+    best = search.best(ADAMW) or search.best(ADAFACTOR) or flora or (search.best(LORA) if LORA in methods else None)
+    if len(splits) > 1 and not model.config.is_encoder_decoder:  # it packs rows, unless the user sets the micro-batch
+        packed = packed_splits(splits[0], [workload.seq_len], workload.seq_len)
+        train = replace(search, splits=packed).best(Method.flora())
     tried = [best] if best else [search.smallest(method) for method in (Method.flora(), *{LORA}.intersection(methods))]
     smallest = min(table + tried, key=lambda setting: setting.peak)
     return plan | {
@@ -94,7 +97,8 @@ def _row(setting: Setting, search: Search) -> dict[str, Any]:
         "flags": command_line(options),
         "peak": setting.peak,
         **{name: getattr(prediction, name) for name in ("weights", "gradients", "state", "activations")},
-        **{name: getattr(workload, name) for name in ("batch_size", "accumulation", "checkpointing")},
+        **{name: getattr(workload.padded(), name) for name in ("batch_size", "accumulation", "checkpointing")},
+        **({MICRO_BATCH_TOKENS: workload.tokens} if workload.packing else {}),
         "host_checkpoints": prediction.host_checkpoints,
         "keeps_scores": prediction.keeps_scores,
     }

@@ -43,8 +43,8 @@ class Offloading:
         host, way = ("host", "cross the bus") if workload.device == "gpu" else ("process", "are read or written")
         return (
             f"Of the weights, {places}. The {host} needs {format_bytes(self.host_peak)}. In an update of "
-            f"{workload.accumulation} micro-batches, {format_bytes(self.bus_bytes)} {way}, so larger micro-batches "
-            "are faster."
+            f"{workload.micro_batches:.3g} micro-batches, {format_bytes(self.bus_bytes)} {way}, so larger "
+            "micro-batches are faster."
         )
 
 
@@ -67,6 +67,7 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         on_host += unit.size * fits
         places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
     peak = _peak(prediction, away, on_gpu)
+    in_each_pass = sum(unit.size * unit.fetches for unit in away) + 2 * prediction.host_checkpoints
     return Offloading(
         device_map=_device_map(model, places, 0 if on_gpu else workload.device),
         peak=peak,
@@ -76,8 +77,7 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         host_weights=on_host,
         disk_weights=size - on_host,
         host_peak=overhead + on_host if on_gpu else CPU_PROCESS_BYTES + peak,
-        bus_bytes=sum(unit.size * (unit.fetches * workload.accumulation + 2) for unit in away)
-        + 2 * prediction.host_checkpoints * workload.accumulation,
+        bus_bytes=round(workload.micro_batches * in_each_pass) + 2 * size,
     )
 
 

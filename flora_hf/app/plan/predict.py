@@ -3,7 +3,7 @@
 import copy
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,6 +64,10 @@ def predict(model: Any, method: Method, workload: Workload) -> Prediction:
     """Predict the peak. Several rows may or may not need a padding mask, so the case that takes more counts."""
     if workload.host_checkpoints and (reason := why_no_host_checkpoints()):
         raise CannotPlan(reason)
+    if workload.packing:
+        with suppress(CannotPlan):
+            return _predict(model, method, workload, True)
+        workload = workload.padded()  # as a run does for a model that does not take packed rows
     padded = workload.batch_size > 1
     prediction = _predict(model, method, workload, padded)
     if padded and _needs_a_mask_to_be_fused(model, method, workload):

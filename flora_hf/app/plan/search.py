@@ -13,6 +13,7 @@ from flora_hf.app.plan.predict import Prediction, predict
 from flora_hf.app.plan.setting import Setting
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import why_no_host_checkpoints
+from flora_hf.lean import mlp
 from flora_hf.messages import logger
 
 LOWER_RANKS = (128, 64, 32, 8)
@@ -21,7 +22,7 @@ BUSY_TOKENS = 2048  # a micro-batch of fewer leaves a GPU idle, which costs more
 
 @dataclass(frozen=True)
 class Search:
-    """Chooses the micro-batch, checkpointing, FLORA's rank and offloading. A prediction takes seconds, so it makes few.
+    """Chooses the micro-batch, what to recompute, FLORA's rank and offloading. Predictions are slow, so it makes few.
 
     Args:
         model: On the meta device.
@@ -61,15 +62,16 @@ class Search:
         has_space_for_weights = sum(weight.nbytes for weight in self.model.parameters()) < self.budget
         for offloaded, is_possible in ((False, has_space_for_weights), (True, self._can_offload(method))):
             for variant in self._variants(method) if is_possible else ():
-                if found := self._fastest(partial(self.setting, variant, offloaded)):
+                if found := self._fastest(variant, offloaded):
                     return found
         return None
 
     def smallest(self, method: Method) -> Setting:
-        return self.setting(self._variants(method)[-1], self._can_offload(method), self._levels()[-1], self.splits[-1])
+        variant, level = self._levels(self._variants(method)[-1])[-1]
+        return self.setting(variant, self._can_offload(method), level, self.splits[-1])
 
     def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
-        workload = replace(level, batch_size=split.micro_batch, accumulation=split.accumulation)
+        workload = replace(level, **split._asdict())
         if (key := (method.optim, method.options.config, method.lora_rank, workload)) not in self._predictions:
             self._predictions[key] = predict(self.model, method, workload)
         prediction, host_memory = self._predictions[key], self.host_memory or 0
@@ -88,38 +90,51 @@ class Search:
             variants += [options.with_defaults(rank=rank) for rank in LOWER_RANKS if "rank" not in options]
         return [replace(method, options=options) for options in variants]
 
-    def _levels(self) -> list[Workload]:
+    def _levels(self, method: Method) -> list[tuple[Method, Workload]]:
         """The ways to keep activations, fastest first."""
-        levels = [self.workload]
+        workloads = [self.workload]
         if self.may_checkpoint and self.model.supports_gradient_checkpointing:
-            levels.append(replace(self.workload, checkpointing=True))
-        if self.may_checkpoint_to_host and levels[-1].checkpointing and self.workload.device == "gpu":
-            levels += [] if why_no_host_checkpoints() else [replace(levels[-1], host_checkpoints=True)]
-        return list(dict.fromkeys(levels))
+            workloads.append(replace(self.workload, checkpointing=True))
+        if self.may_checkpoint_to_host and workloads[-1].checkpointing and self.workload.device == "gpu":
+            workloads += [] if why_no_host_checkpoints() else [replace(workloads[-1], host_checkpoints=True)]
+        levels = []
+        for workload in dict.fromkeys(workloads):
+            if not workload.host_checkpoints and self._may_drop_tiles(method, workload):
+                levels.append((replace(method, options=method.options.with_defaults(tiles=False)), workload))
+            levels.append((method, workload))
+        return levels
 
-    def _fastest(self, setting_of: Callable[[Workload, BatchSplit], Setting]) -> Setting | None:
-        levels, best = self._levels(), None
-        if setting_of(levels[-1], self.splits[-1]).peak > self.budget:
+    def _may_drop_tiles(self, method: Method, level: Workload) -> bool:
+        """Whether the largest micro-batch would run in tiles, and the user has not asked for that."""
+        if method.optim != "flora" or not method.options.config.lean or "tiles" in method.options:
+            return False
+        tokens = self.splits[0].tokens(level.seq_len)
+        is_long = mlp.is_long(tokens, tokens if self.splits[0].packing else level.seq_len, level.checkpointing)
+        return is_long and any(map(mlp.LeanMlp.resembles, self.model.modules()))
+
+    def _fastest(self, method: Method, offloaded: bool) -> Setting | None:
+        levels = [partial(self.setting, variant, offloaded, level) for variant, level in self._levels(method)]
+        if levels[-1](self.splits[-1]).peak > self.budget:
             return None
-        for level in levels:
+        best = None
+        for (_, level), setting_of in zip(self._levels(method), levels, strict=True):
             if best and (level.host_checkpoints or self._is_fast(best)):
                 break
-            found = self._largest(partial(setting_of, level))
-            if found and (best is None or found.workload.batch_size > best.workload.batch_size):
-                best = found
+            larger = [split for split in self.splits if not best or split.tokens(level.seq_len) > best.workload.tokens]
+            best = self._largest(setting_of, larger) or best
         return best
 
-    def _largest(self, setting_of: Callable[[BatchSplit], Setting]) -> Setting | None:
+    def _largest(self, setting_of: Callable[[BatchSplit], Setting], splits: list[BatchSplit]) -> Setting | None:
         """The largest micro-batch that fits. Large ones are slow to trace, so it starts from an estimate."""
-        if not self._fits(best := setting_of(self.splits[-1])):
+        if not self._fits(best := setting_of(splits[-1])):
             return None
-        per_row = best.prediction.activations / best.workload.batch_size
+        per_token = best.prediction.activations / best.workload.tokens
         rest = best.peak - best.prediction.activations
-        too_large = sum(rest + rows * per_row > self.budget for rows, _ in self.splits)
-        start = min(too_large, len(self.splits) - 1)
-        while not self._fits(best := setting_of(self.splits[start])):  # the estimate left out the padding's mask
+        too_large = sum(rest + split.tokens(best.workload.seq_len) * per_token > self.budget for split in splits)
+        start = min(too_large, len(splits) - 1)
+        while not self._fits(best := setting_of(splits[start])):  # the estimate left out the padding's mask
             start += 1
-        for split in reversed(self.splits[:start]):
+        for split in reversed(splits[:start]):
             if not self._fits(larger := setting_of(split)):
                 break
             best = larger
@@ -133,5 +148,5 @@ class Search:
     def _is_fast(self, setting: Setting) -> bool:
         """Offloaded weights cross the bus for each micro-batch, so with them only the largest counts as fast."""
         workload = setting.workload
-        is_busy = workload.device == "cpu" or workload.batch_size * workload.seq_len >= BUSY_TOKENS
-        return workload.batch_size == self.splits[0].micro_batch or (is_busy and not setting.offloading)
+        is_busy = workload.device == "cpu" or workload.tokens >= BUSY_TOKENS
+        return workload.split == self.splits[0] or (is_busy and not setting.offloading)

@@ -7,6 +7,7 @@ import subprocess
 from dataclasses import dataclass
 from typing import Any
 
+from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import Offloading
 from flora_hf.app.plan.predict import Prediction
@@ -14,6 +15,7 @@ from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
 
 MICRO_BATCH, ACCUMULATION = "per_device_train_batch_size", "gradient_accumulation_steps"
+MICRO_BATCH_TOKENS = "micro_batch_tokens"
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,19 @@ class Setting:
 
     @property
     def options(self) -> dict[str, Any]:
-        """The Trainer's options that ask for this setting."""
+        """The options that ask for this setting."""
         workload, checkpointing = self.workload, checkpointing_option()
         return {
             **({"optim_args": str(self.method.options)} if self.method.options.named else {}),
-            MICRO_BATCH: workload.batch_size,
-            ACCUMULATION: workload.accumulation,
+            **options_of_split(workload.split),
             checkpointing: workload.checkpointing,
             **({f"{checkpointing}_kwargs": {"offload": True}} if workload.host_checkpoints else {}),
         }
+
+
+def options_of_split(split: BatchSplit) -> dict[str, Any]:
+    tokens = {MICRO_BATCH_TOKENS: split.packing.tokens} if split.packing else {}
+    return {MICRO_BATCH: split.batch_size, ACCUMULATION: split.accumulation, **tokens}
 
 
 def command_line(options: dict[str, Any]) -> str:

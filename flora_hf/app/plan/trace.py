@@ -1,5 +1,6 @@
 """One optimizer step on fake tensors, with every allocation counted."""
 
+import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 from dataclasses import replace
@@ -25,6 +26,10 @@ from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.layers.embedding import FusedEmbedding
 from flora_hf.optim.sketch import Sketch
 from flora_hf.optimizer import Flora, sketched_model_of
+from flora_hf.packing.attention import attending_within_rows
+from flora_hf.packing.layout import Layout, Placed
+
+PACKED_INPUTS = "input_ids", "labels", "position_ids", "attention_mask"
 
 
 class Trace(NamedTuple):
@@ -54,6 +59,8 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         stack.enter_context(MemoryOnlyMode(allow_non_fake_inputs=True))
         move_to_fake_cpu(model.train())
         batch = _batch(model.config, workload, padded, is_classifier)
+        if workload.packing:
+            stack.enter_context(attending_within_rows(_fullest_layout(workload)))
         allocations = stack.enter_context(Allocations([*model.parameters(), *model.buffers(), *batch.values()]))
         stack.enter_context(allocations.moving_checkpoints_to_host())
         stack.enter_context(imitating_scans(model, allocations))
@@ -62,7 +69,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         def total(size_of: Callable[[nn.Module], int]) -> int:
             return size_of(model) + depth.of_skipped(size_of)
 
-        if workload.accumulation > 1:
+        if workload.micro_batches > 1:
             _add_earlier_gradients(model, optimizer, workload)
         earlier_gradients = depth.of_skipped(_gradient_bytes)
         with depth.watching():
@@ -90,7 +97,7 @@ def _gradient_bytes(module: nn.Module) -> int:
 def _add_earlier_gradients(model: Any, optimizer: torch.optim.Optimizer, workload: Workload) -> None:
     """Allocate what the step's other micro-batches would have left, without tracing them."""
     sketches = sketched_model_of(optimizer).sketches if isinstance(optimizer, Flora) else {}
-    tokens = workload.batch_size * (workload.seq_len + workload.target_len * model.config.is_encoder_decoder)
+    tokens = workload.tokens + workload.batch_size * workload.target_len * model.config.is_encoder_decoder
     # Embeddings come last, so that a head that is tied to one has already made their gradient dense.
     for module in sorted(model.modules(), key=lambda module: isinstance(module, nn.Embedding)):
         for weight in module.parameters(recurse=False):
@@ -99,7 +106,7 @@ def _add_earlier_gradients(model: Any, optimizer: torch.optim.Optimizer, workloa
             if weight not in sketches:
                 weight.grad = torch.empty_like(weight)
             elif isinstance(module.forward, FusedEmbedding):
-                _add_rows(sketches[weight], (workload.accumulation - 1) * tokens)
+                _add_rows(sketches[weight], (math.ceil(workload.micro_batches) - 1) * tokens)
             else:
                 sketches[weight].open()
 
@@ -125,12 +132,19 @@ def _bytes(values: Iterable[Any]) -> int:
 
 
 def _batch(config: Any, workload: Workload, padded: bool, is_classifier: bool) -> dict[str, Tensor]:
+    if workload.packing:
+        return {name: torch.zeros(1, workload.tokens, dtype=torch.long) for name in PACKED_INPUTS}
     lengths = {
         "input_ids": workload.seq_len,
         "labels": 1 if is_classifier else workload.target_len if config.is_encoder_decoder else workload.seq_len,
         **({"attention_mask": workload.seq_len} if padded else {}),
     }
     return {name: torch.zeros(workload.batch_size, length, dtype=torch.long) for name, length in lengths.items()}
+
+
+def _fullest_layout(workload: Workload) -> Layout:
+    rows, rest = divmod(workload.tokens, workload.seq_len)
+    return Layout([Placed(length) for length in [*[workload.seq_len] * rows, rest] if length])
 
 
 def _optimizer(model: nn.Module, method: Method) -> torch.optim.Optimizer:

@@ -42,7 +42,8 @@ class Attempts:
 
     def run(self, plan: RunPlan) -> dict[str, Any]:
         """Return the results, as written to all_results.json."""
-        first_micro_batch = plan.training.get(MICRO_BATCH, self._recipe.args.per_device_train_batch_size)
+        batch_size = plan.training.get(MICRO_BATCH, self._recipe.args.per_device_train_batch_size)
+        first_micro_batch = 1 if plan.micro_batch_tokens else batch_size  # packed rows need not be of like length
         while True:
             try:
                 return self._attempt(plan, first_micro_batch)
@@ -70,6 +71,8 @@ class Attempts:
             callback = resuming.ResumeCallback(self._has_changes)
             trainer = RecipeTrainer(recipe, folder, record, examples, rest, callback, model=model, args=args)
             trainer.first_micro_batch = first_micro_batch
+            if plan.micro_batch_tokens:
+                trainer.pack(plan.micro_batch_tokens)
             if options.merges_lora and trainer.is_fsdp_enabled:
                 raise ValueError(
                     "lora_rank on random weights ends by merging adapters, which FSDP has sharded. Use DDP."
@@ -86,7 +89,7 @@ class Attempts:
         recipe, checkpoint = self._recipe, self._checkpoint
         can_retry = self._record.processes == 1 and recipe.args.do_train
         if not (plan := can_retry and smaller_run_plan(recipe, self._examples, failed, checkpoint is not None)):
-            raise ValueError(f"{cause}. {out_of_memory.advice(recipe, failed.training, self._folder)}")
+            raise ValueError(f"{cause}. {out_of_memory.advice(recipe, failed, self._folder)}")
         changes = {name: value for name, value in plan.chosen.items() if value != failed.chosen.get(name)}
         offloading = ["more of the weights offloaded"] * bool(changes.pop("device_map", None))
         logger.warning(

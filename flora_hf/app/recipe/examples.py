@@ -1,6 +1,6 @@
 """The second stage of a run: reading its data into examples for its model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -29,6 +29,12 @@ class Examples(NamedTuple):
     def longest(self) -> list[int]:
         """The most tokens in any row's input, and in an encoder-decoder's target. Empty if the rows are not text."""
         return [*map(max, zip(*(split.longest for split in self.splits.values() if split.longest), strict=True))]
+
+    @property
+    def lengths(self) -> Sequence[int]:
+        """The tokens in each training row. For a stream they are unknown, and the longest stands for all."""
+        known = self.splits["train"].lengths if "train" in self.splits else None
+        return self.longest[:1] if known is None else known
 
 
 def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:

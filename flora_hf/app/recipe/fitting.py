@@ -12,12 +12,14 @@ from flora_hf.app.plan import batches, capacity
 from flora_hf.app.plan.methods import OPTIMIZERS, Method
 from flora_hf.app.plan.predict import CannotPlan, build_without_weights
 from flora_hf.app.plan.search import Search
-from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, Setting, command_line
+from flora_hf.app.plan.setting import Setting, command_line, options_of_split
 from flora_hf.app.plan.workload import Device, Workload, this_device
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.splits import splits_of, tokens_of
 from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
+from flora_hf.lean.mlp import LONG_ROW
 from flora_hf.messages import format_bytes, logger, parse_size
 
 SHRINKING = 0.85  # after memory has run out, the next plan may take this share of the last one's
@@ -35,42 +37,38 @@ def fit_to_memory(recipe: Recipe, examples: Examples, chosen: dict[str, Any], re
     It searches if `--memory` is a size, or is `auto` on a GPU. Otherwise `unplanned_split` picks the micro-batch. If
     nothing fits, that is an error for a size that the user gave, and a warning for `auto`.
     """
-    splits, has_explicit_memory = _splits(recipe), recipe.run.memory not in (None, "auto")
+    splits, has_explicit_memory = splits_of(recipe, examples), recipe.run.memory not in (None, "auto")
     if _uses_planner(recipe):
         try:
             search = _search(recipe, examples, splits, chosen, resumes)
             setting = _best_or_smallest(search, _method(recipe, chosen), has_explicit_memory)
-            return Fit(chosen | _left_open(recipe, _options_of(setting)), setting.peak)
+            return Fit(_with_setting(recipe, chosen, setting), setting.peak)
         except CannotPlan as error:
             if has_explicit_memory:
                 raise ValueError(f"--memory cannot be kept to. {error} Drop it. {_INSTEAD}") from error
             logger.warning(f"{error} If memory runs out: {_INSTEAD}")
-    if recipe.run.total_batch_size:
-        split = batches.unplanned_split(splits, (examples.longest or [1])[0])
-        chosen = chosen | _left_open(recipe, _options_of_split(split))
-    return Fit(chosen, None)
+    return Fit(_with_unplanned(recipe, chosen, splits, (examples.longest or [1])[0]), None)
 
 
 def fit_in_less_memory(recipe: Recipe, examples: Examples, failed: Fit) -> Fit | None:
     """Choices with the rank and the rows in a step of `failed`, which take less memory. None if there are none."""
-    micro_batch = (vars(recipe.args) | failed.chosen)[MICRO_BATCH]
-    splits = [split for split in _splits(recipe) if split.micro_batch <= micro_batch]
-    if _uses_planner(recipe):
+    tokens, longest = tokens_of(recipe, examples, failed.chosen), (examples.longest or [1])[0]
+    splits = [split for split in splits_of(recipe, examples) if split.tokens(longest) <= tokens]
+    if splits and _uses_planner(recipe):
         with suppress(CannotPlan):
             search = _search(recipe, examples, splits, failed.chosen, resumes=True)
             peak = min(search.budget, failed.peak or search.budget)
-            kept = {name: value for name, value in failed.chosen.items() if name not in _planned_names()}
             while True:
                 search = replace(search, memory=capacity.needed(int(SHRINKING * peak), search.workload.device))
                 method = _method(recipe, failed.chosen)
                 setting = (best := search.best(method)) or search.smallest(method)
-                chosen, peak = kept | _left_open(recipe, _options_of(setting)), setting.peak
+                chosen, peak = _with_setting(recipe, failed.chosen, setting), setting.peak
                 if chosen != failed.chosen and peak < (failed.peak or math.inf):
                     return Fit(chosen, peak)
                 if not best:
                     return None
-    smaller = next((split for split in splits if split.micro_batch < micro_batch), None)
-    return smaller and Fit(failed.chosen | _options_of_split(smaller), None)
+    smaller = next((split for split in splits if split.tokens(longest) < tokens), None)
+    return smaller and Fit(failed.chosen | options_of_split(smaller), None)
 
 
 def _uses_planner(recipe: Recipe) -> bool:
@@ -78,33 +76,35 @@ def _uses_planner(recipe: Recipe) -> bool:
     return memory not in (None, "auto") or bool(memory and recipe.args.do_train and _is_on_gpu())
 
 
-def _splits(recipe: Recipe) -> list[batches.BatchSplit]:
-    total, args, given = recipe.run.total_batch_size, recipe.args, recipe.training
-    configured = args.per_device_train_batch_size * args.gradient_accumulation_steps
-    rows = math.ceil(total / PartialState().num_processes) if total else configured
-    return batches.possible_splits(rows, given.get(MICRO_BATCH), given.get(ACCUMULATION))
-
-
 def _method(recipe: Recipe, chosen: dict[str, Any]) -> Method:
+    """The method so far. An earlier choice of the rank is kept, but one of tiles is open again."""
     flora = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else recipe.flora
+    flora = flora if "tiles" in recipe.flora else flora.without("tiles")
     return Method(recipe.args.optim, flora, recipe.run.lora_rank)
 
 
-def _options_of(setting: Setting) -> dict[str, Any]:
-    return setting.options | ({"device_map": setting.offloading.device_map} if setting.offloading else {})
+def _with_setting(recipe: Recipe, chosen: dict[str, Any], setting: Setting) -> dict[str, Any]:
+    named_if_needed = {"optim_args", "device_map", f"{compat.checkpointing_option()}_kwargs"}
+    kept = {name: value for name, value in chosen.items() if name not in named_if_needed}
+    device_map = {"device_map": setting.offloading.device_map} if setting.offloading else {}
+    return kept | _left_open(recipe, setting.options | device_map)
 
 
-def _options_of_split(split: batches.BatchSplit) -> dict[str, Any]:
-    return {MICRO_BATCH: split.micro_batch, ACCUMULATION: split.accumulation}
-
-
-def _planned_names() -> set[str]:
-    """The choices that a setting names only if it needs them."""
-    return {"device_map", f"{compat.checkpointing_option()}_kwargs"}
+def _with_unplanned(
+    recipe: Recipe, chosen: dict[str, Any], splits: list[batches.BatchSplit], longest_row: int
+) -> dict[str, Any]:
+    """Short rows run without tiles when they are padded, so packing as many tokens does not bring that cost."""
+    split = batches.unplanned_split(splits, longest_row)
+    options = options_of_split(split) if recipe.run.total_batch_size else {}
+    is_tiled_by_packing = split.packing and longest_row <= LONG_ROW < split.packing.tokens <= batches.UNPLANNED_TOKENS
+    if recipe.trains_with_flora and is_tiled_by_packing and compat.checkpointing_kwargs(recipe.args) is None:
+        options["optim_args"] = str(_method(recipe, chosen).options.with_defaults(tiles=False))
+    return chosen | _left_open(recipe, options)
 
 
 def _left_open(recipe: Recipe, options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name not in recipe.training or name == "optim_args"}
+    given = {*recipe.training, *recipe.settings} - {"optim_args"}
+    return {name: value for name, value in options.items() if name not in given}
 
 
 def _search(

@@ -26,6 +26,8 @@ class RunOptions:
         None, "in place of learning_rate: a small model's, lowered for wider ones"
     )
     total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes")
+    micro_batch_tokens: int | None = option(None, "pack rows, without padding, into micro-batches of this many tokens")
+    share_starts: bool = option(True, "compute a start that packed rows have in common, such as a system prompt, once")
     save_minutes: float | None = option(None, "write a checkpoint about this often, in place of every save_steps")
 
     predict_on_start: bool = option(False, "also score the model before training")

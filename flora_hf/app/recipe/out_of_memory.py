@@ -1,7 +1,7 @@
 """What to do when a run is out of memory."""
 
 import gc
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,6 +10,7 @@ from accelerate import PartialState
 from transformers import TrainerCallback
 
 from flora_hf.app.recipe.output import RunFolder
+from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
@@ -29,10 +30,11 @@ def describe(error: BaseException) -> str:
     return f"Out of memory ({'. '.join(said.split('. ')[:2])[:200]})" if said else "Out of memory"
 
 
-def advice(recipe: Recipe, training: Mapping[str, Any], folder: RunFolder) -> str:
-    """What the user can do where the run cannot help itself. `training` has the arguments that it failed with."""
+def advice(recipe: Recipe, failed: RunPlan, folder: RunFolder) -> str:
+    """What the user can do where the run cannot help itself."""
     resumes = bool(folder.checkpoints())
-    steps = "; ".join(_remedies(recipe, SimpleNamespace(**vars(recipe.args) | dict(training)), resumes))
+    args = SimpleNamespace(**vars(recipe.args) | dict(failed.training), micro_batch_tokens=failed.micro_batch_tokens)
+    steps = "; ".join(_remedies(recipe, args, resumes))
     again = " To go on from the last checkpoint, add --resume_from_checkpoint true and drop --overwrite_output_dir."
     return f"Try, in this order: {steps}.{again * resumes}"
 
@@ -65,9 +67,11 @@ class CompleteUpdate(TrainerCallback):
 def _remedies(recipe: Recipe, args: Any, resumes: bool) -> Iterator[str]:
     """What the user can try. Those that do not change what is learned come first."""
     micro, accumulation = args.per_device_train_batch_size, args.gradient_accumulation_steps
-    if args.do_train and micro > 1:
+    if (args.micro_batch_tokens or 0) > 1:
+        yield "--micro_batch_tokens 1, with which each row goes alone"
+    if args.do_train and micro > 1 and not args.micro_batch_tokens:
         yield f"--per_device_train_batch_size 1 --gradient_accumulation_steps {micro * accumulation}"
-    if args.per_device_eval_batch_size > 1:
+    if args.per_device_eval_batch_size > 1 and not args.micro_batch_tokens:
         yield "--per_device_eval_batch_size 1"
     if args.do_train and compat.checkpointing_kwargs(args) is None:
         yield f"--{compat.checkpointing_option()} true"

@@ -22,7 +22,7 @@ FORMAT_VERSION = 1
 RUN_FILE = "run.json"
 _BATCH = "per_device_train_batch_size", "gradient_accumulation_steps"
 # A run may choose these if they are not set, so setting one to its default is not the same as leaving it out.
-CHOOSABLE = ("learning_rate", *_BATCH, *compat.CHECKPOINTING)
+CHOOSABLE = ("learning_rate", *_BATCH, "micro_batch_tokens", *compat.CHECKPOINTING)
 # These settings do not change the weights that a run ends with, so they are not recorded and may change on resuming.
 _NOT_RECORDED = re.compile(
     r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"

@@ -1,6 +1,7 @@
 """The last stages of a run: training, scoring, and writing the results."""
 
 import pickle
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora
+from flora_hf.placement.offload.model import streaming_weights
 from flora_hf.trainer.lookup import unwrap
 
 
@@ -31,7 +33,10 @@ def train_and_score(
         scored, prefix = validation, "eval"
 
     def ask() -> list[dict[str, str]]:
-        return task.replies(trainer, validation) if validation and args.do_predict else []
+        if not (validation and args.do_predict):
+            return []
+        with _prefetching(trainer):
+            return task.replies(trainer, validation)
 
     replies = {"before": ask()}  # these are the base model's also in a resumed run, which loads its checkpoint later
     if args.do_train:
@@ -55,6 +60,11 @@ def train_and_score(
             write_atomically(folder.path / output.HELD_OUT_FILE, "\n".join([*validation.origins, ""]))
         write_json(folder.path / output.RESULTS_FILE, results)
     return results
+
+
+def _prefetching(trainer: RecipeTrainer) -> AbstractContextManager[None]:
+    """Fetch offloaded weights as training does, a block ahead. accelerate would wait for each layer's in turn."""
+    return streaming_weights(trainer.model) if trainer.recipe.trains_with_flora else nullcontext()
 
 
 def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[str, Any]:
@@ -100,7 +110,10 @@ def _validation_loss(trainer: RecipeTrainer) -> float:
     state = trainer.state
     step = state.best_global_step if trainer.args.load_best_model_at_end else state.global_step
     known = _logged_loss(trainer, step)
-    return trainer.evaluate()["eval_loss"] if known is None else known
+    if known is not None:
+        return known
+    with _prefetching(trainer):
+        return trainer.evaluate()["eval_loss"]
 
 
 def _logged_loss(trainer: RecipeTrainer, step: int) -> float | None:
@@ -109,7 +122,8 @@ def _logged_loss(trainer: RecipeTrainer, step: int) -> float | None:
 
 
 def _score(trainer: RecipeTrainer, task: Task, test: Split, prefix: str) -> dict[str, Any]:
-    scored = task.test(trainer, test)
+    with _prefetching(trainer):
+        scored = task.test(trainer, test)
     if prefix != "before" and trainer.args.should_save and scored.predictions:
         lines = "".join(f"{' '.join(text.split())}\n" for text in scored.predictions)
         (trainer.folder.path / output.PREDICTIONS_FILE).write_text(lines, encoding="utf-8")

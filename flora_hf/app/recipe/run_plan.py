@@ -9,7 +9,7 @@ from accelerate import PartialState
 from accelerate.utils import broadcast_object_list
 from transformers import TrainingArguments
 
-from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, command_line
+from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS, command_line
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.fitting import Fit, fit_in_less_memory, fit_to_memory
 from flora_hf.app.recipe.precision import choose_precision
@@ -32,6 +32,7 @@ class RunPlan:
     chosen: Mapping[str, Any]  # what the run chose where neither the config nor a flag had; a resumed run keeps it
     training: Mapping[str, Any]  # the keyword arguments of `TrainingArguments`
     dtype: str
+    micro_batch_tokens: int | None  # None unless rows are packed
     device_map: Mapping[str, Any] | None
     checkpoints: int  # the most that the output folder holds beside the final model
     peak: int | None  # the bytes of tensors that the planner predicted, if it ran
@@ -73,7 +74,10 @@ def _plan_with(fit: Fit, recipe: Recipe, examples: Examples, resumes: bool) -> R
         schedule = Schedule(recipe, training, examples.splits, processes)
         training, checkpoints = training | schedule.intervals(), schedule.most_checkpoints()
     dtype, device_map = chosen.get("dtype", recipe.run.dtype), chosen.get("device_map")
-    return RunPlan(MappingProxyType(chosen), MappingProxyType(training), dtype, device_map, checkpoints, fit.peak)
+    tokens = chosen.get(MICRO_BATCH_TOKENS, recipe.run.micro_batch_tokens)
+    return RunPlan(
+        MappingProxyType(chosen), MappingProxyType(training), dtype, tokens, device_map, checkpoints, fit.peak
+    )
 
 
 def _choices_still_hold(earlier: RunRecord, recipe: Recipe, processes: int) -> bool:
@@ -95,7 +99,9 @@ def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> Fi
 
 
 def _as_flags(chosen: Mapping[str, Any]) -> str:
-    return command_line({name: value for name, value in chosen.items() if name != "device_map"})
+    """Packed rows make one batch of each update, which needs no flag."""
+    implied = {"device_map", *([MICRO_BATCH, ACCUMULATION] if MICRO_BATCH_TOKENS in chosen else [])}
+    return command_line({name: value for name, value in chosen.items() if name not in implied})
 
 
 def _learning_rate_for_width(base: float, config: Any) -> float:

@@ -58,6 +58,13 @@ class Recipe:
     def trains_with_flora(self) -> bool:
         return bool(self.args.optim == OPTIM_NAME and self.args.do_train)
 
+    def args_on(self, processes: Any) -> Any:
+        """`args` with what `TrainingArguments` would say of the machine. `processes` is accelerate's state."""
+        gpus = torch.cuda.device_count() if processes.num_processes == 1 and processes.device.type == "cuda" else 1
+        return SimpleNamespace(
+            **vars(self.args), device=processes.device, world_size=processes.num_processes, n_gpu=gpus
+        )
+
     @property
     def data_seed(self) -> int:
         return self.args.seed if self.args.data_seed is None else self.args.data_seed
@@ -157,6 +164,11 @@ def _task_options(run: RunOptions, settings: dict[str, Any]) -> DataOptions:
     if run.model_type and not (task.reads_text and run.tokenizer_name):
         raise ValueError(f"model_type={run.model_type} needs a task on text, and a tokenizer_name.")
     own = taken_by(task.Options, settings)
+    if run.micro_batch_tokens and not task.predicts_tokens:
+        raise ValueError(
+            f"The task {run.task} does not pack rows, so it takes no --micro_batch_tokens. "
+            "Use --per_device_train_batch_size."
+        )
     for name in DATA_PATHS:
         if settings.get(name) and name not in own:
             flag = task.Options.flag_of(name.partition("_")[0])

@@ -4,10 +4,7 @@ settings → examples → run plan → TrainingArguments → train → evaluate 
 """
 
 from contextlib import nullcontext
-from types import SimpleNamespace
 from typing import Any
-
-import torch
 
 from flora_hf.app.recipe import resuming
 from flora_hf.app.recipe.attempts import Attempts
@@ -21,14 +18,14 @@ from flora_hf.compat.accelerate import start_processes
 from flora_hf.compat.allocator import use_expandable_segments
 from flora_hf.trainer.callback import announce_device
 from flora_hf.trainer.checks import check_arguments
+from flora_hf.trainer.packing import check_packing
 
 
 def run_recipe(recipe: Recipe) -> dict[str, Any]:
     """Return the results, as written to all_results.json."""
     use_expandable_segments()
     processes = start_processes(recipe.args)
-    if recipe.trains_with_flora:
-        _check_flora_arguments(recipe, processes)
+    _check_arguments(recipe, processes)
     data.check_files(recipe.task)
     announce_device(processes.device, recipe.args)
     folder = RunFolder(recipe.args.output_dir, recipe.settings)
@@ -57,8 +54,10 @@ def _run_in(folder: RunFolder, recipe: Recipe, processes: int) -> dict[str, Any]
     return Attempts(folder, recipe, examples, record, checkpoint, has_changes).run(plan)
 
 
-def _check_flora_arguments(recipe: Recipe, processes: Any) -> None:
-    """Refuse what FLORA cannot train before any data is read, and so before `TrainingArguments` is built."""
-    gpus = torch.cuda.device_count() if processes.num_processes == 1 and processes.device.type == "cuda" else 1
-    machine = {"device": processes.device, "world_size": processes.num_processes, "n_gpu": gpus}
-    check_arguments(SimpleNamespace(**vars(recipe.args), **machine), recipe.flora.config)
+def _check_arguments(recipe: Recipe, processes: Any) -> None:
+    """Refuse what cannot be trained before any data is read, and so before `TrainingArguments` is built."""
+    args = recipe.args_on(processes)
+    if recipe.trains_with_flora:
+        check_arguments(args, recipe.flora.config)
+    if recipe.run.micro_batch_tokens:
+        check_packing(args, processes.distributed_type)

@@ -7,7 +7,6 @@ from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
-from accelerate.utils import send_to_device
 from transformers import AutoModelForMultimodalLM, Trainer, TrainerCallback
 
 from flora_hf.app.recipe.examples import Examples
@@ -26,13 +25,17 @@ from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes
+from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.packing.packer import Packer
 from flora_hf.trainer.checkpoints import mark_complete, mark_incomplete
 from flora_hf.trainer.loss_shares import counting_router_loss_once, weighing_by_tokens
+from flora_hf.trainer.packing import train_packed
 from flora_hf.trainer.training import restoring_weights
 
 
 class RecipeTrainer(Trainer):
     first_micro_batch: int | None = None  # of the run's first attempt, which may have run out of memory
+    packer: Packer | None = None
     has_announced_device = True  # before the data was read, so `FloraCallback` need not
 
     def __init__(
@@ -68,6 +71,11 @@ class RecipeTrainer(Trainer):
         checks = self.update, resuming, TrialSave(), AllSkippedCheck(self.accelerator)
         for callback in filter(None, (*checks, self.meter, self.timer, _CheckpointCallback(self), self.stopper)):
             self.add_callback(callback)
+
+    def pack(self, micro_batch_tokens: int) -> None:
+        """Divide each batch into packed micro-batches, in training and in evaluation."""
+        self.packer = Packer(self.accelerator, micro_batch_tokens, self.recipe.run.share_starts)
+        train_packed(self, self.packer)
 
     def create_scheduler(self, *args: Any, **kwargs: Any) -> Any:
         scheduler = super().create_scheduler(*args, **kwargs)
@@ -109,7 +117,8 @@ class RecipeTrainer(Trainer):
         if not self.predicts_tokens:
             return super().prediction_step(model, inputs, *args, **kwargs)
         # The Trainer gathers these as it would logits and labels. Sharded processes must make equally many calls.
-        return None, *row_losses(model, send_to_device(inputs, self.args.device), chunks=not self.is_fsdp_enabled)
+        micro_batches = self.packer.split(model, inputs) if self.packer else [MicroBatch.of_batch(inputs)]
+        return None, *row_losses(model, micro_batches, self.args.device, chunks=not self.is_fsdp_enabled)
 
     def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
         output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)

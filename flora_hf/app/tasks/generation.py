@@ -1,9 +1,11 @@
 """Generating a target for each test row, in batches of similar length, split over the processes."""
 
+import math
 from typing import Any, Protocol
 
 import torch
 from accelerate.utils import gather_object
+from accelerate.utils.memory import should_reduce_batch_size
 from tqdm.auto import tqdm
 
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
@@ -41,6 +43,21 @@ def generate(model: Any, task: Generating, tokens: Any, batch_size: int, num_bea
     for part in gather_object([texts]):
         texts.update(part)
     return [texts[row] for row in range(len(lengths))]
+
+
+def generate_at_once(model: Any, task: Generating, tokens: Any, accelerator: Any) -> list[str]:
+    """Generate in one batch, since each token takes a pass of all the weights, however many rows there are.
+
+    A lone process tries smaller batches if memory runs out. Several could not agree on that.
+    """
+    batch_size = math.ceil(len(tokens) / accelerator.num_processes)
+    while True:
+        try:
+            return generate(model, task, tokens, batch_size, 1, accelerator)
+        except Exception as error:
+            if not should_reduce_batch_size(error) or batch_size == 1 or accelerator.num_processes > 1:
+                raise
+        batch_size = math.ceil(batch_size / 2)
 
 
 def _generate_batch(model: Any, task: Generating, prompts: list[list[int]], num_beams: int, device: Any) -> list[str]:

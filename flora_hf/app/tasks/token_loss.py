@@ -4,7 +4,9 @@ import inspect
 import math
 from typing import Any
 
+import numpy as np
 import torch
+from accelerate.utils import send_to_device
 from torch import Tensor
 from transformers import PreTrainedModel
 
@@ -12,6 +14,7 @@ from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.lean.loss import label_log_probs
+from flora_hf.packing.micro_batches import MicroBatch
 
 
 def perplexity(trainer: Any, split: Split) -> Scored:
@@ -20,8 +23,20 @@ def perplexity(trainer: Any, split: Split) -> Scored:
 
 
 @torch.no_grad()
-def row_losses(model: Any, batch: dict[str, Tensor], chunks: bool = True) -> tuple[Tensor, Tensor]:
-    """Return each row's summed loss, and its number of learned tokens.
+def row_losses(model: Any, micro_batches: list[MicroBatch], device: Any, chunks: bool = True) -> tuple[Tensor, Tensor]:
+    """Return each row's summed loss and its number of learned tokens, in the order of the batch."""
+    sums, counts = [], []
+    for micro_batch in micro_batches:
+        with micro_batch.attention():
+            losses, is_learned = _token_losses(model, send_to_device(micro_batch.inputs, device), chunks)
+        sums.append(micro_batch.sum_by_row(losses))
+        counts.append(micro_batch.sum_by_row(is_learned))
+    order = np.argsort([row for micro_batch in micro_batches for row in micro_batch.rows]).tolist()
+    return torch.cat(sums)[order], torch.cat(counts)[order]
+
+
+def _token_losses(model: Any, batch: dict[str, Tensor], chunks: bool) -> tuple[Tensor, Tensor]:
+    """Return the loss at each position, and whether it predicts a label.
 
     The decoder runs once. The model is then called again for each chunk of hidden states, so that whatever it does to
     its logits, such as capping them, applies. `chunks=False` calls the model only once, as FSDP needs.
@@ -47,7 +62,7 @@ def row_losses(model: Any, batch: dict[str, Tensor], chunks: bool = True) -> tup
     else:
         logits = model(**inputs).logits
         log_probs = label_log_probs(logits, labels.flatten().to(logits.device), torch.nn.Identity(), IGNORED)
-    return -log_probs.of_labels.view(labels.shape).sum(1).to(labels.device), (labels != IGNORED).sum(1)
+    return -log_probs.of_labels.view(labels.shape).to(labels.device), labels != IGNORED
 
 
 def _decoder_without_head(model: Any) -> Any:

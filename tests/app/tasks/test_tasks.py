@@ -15,6 +15,7 @@ from flora_hf.app.tasks.generation import generate
 from flora_hf.app.tasks.language_modeling import LanguageModeling
 from flora_hf.app.tasks.metrics import Bleu, Rouge
 from flora_hf.app.tasks.summarization import Summarization
+from flora_hf.packing.micro_batches import MicroBatch
 from tests import tiny, toy_recipe
 
 
@@ -97,10 +98,12 @@ def test_the_loss_of_each_row_comes_from_a_few_logits_at_a_time(name, overrides,
     positions, passes = [], []
     model.lm_head.register_forward_hook(lambda module, inputs, logits: positions.append(logits.shape[1]))
     model.get_input_embeddings().register_forward_hook(lambda *_: passes.append(1))
-    sums, counts = token_loss.row_losses(model, batch)
+    sums, counts = token_loss.row_losses(model, [MicroBatch.of_batch(batch)], "cpu")
     torch.testing.assert_close(sums / counts, torch.stack(alone))
     assert (positions, passes) == ([1, 4, 4, 4, 4], [1])  # the 16 learned tokens, after the pass through the decoder
-    torch.testing.assert_close(token_loss.row_losses(model, batch, chunks=False), (sums, counts))
+    torch.testing.assert_close(
+        token_loss.row_losses(model, [MicroBatch.of_batch(batch)], "cpu", chunks=False), (sums, counts)
+    )
     assert "forward" not in vars(model.get_decoder())
 
 

@@ -21,7 +21,7 @@ from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import Template
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
-from flora_hf.app.tasks.generation import generate
+from flora_hf.app.tasks.generation import generate_at_once
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import TextTask
@@ -207,8 +207,7 @@ class Chat(TextTask):
         rows = split.rows.select(range(min(len(split.rows), self.options.num_replies)))
         free_positions = (self._positions or 2**31) - max(rows["prompt_length"])
         self.max_target = min(self.options.max_reply_length, free_positions)
-        batch_size = trainer.args.per_device_eval_batch_size
-        texts = generate(trainer.model, self, rows, batch_size, 1, trainer.accelerator)
+        texts = generate_at_once(trainer.model, self, rows, trainer.accelerator)
         replies = []
         for row, text in zip(rows, texts, strict=True):
             start, labels = row["prompt_length"], [*row["labels"], IGNORED]

@@ -1,0 +1,36 @@
+"""The ways in which a run may divide the rows of an update into micro-batches, given what the user has set."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from accelerate import PartialState
+
+from flora_hf.app.plan import batches
+from flora_hf.app.plan.batches import BatchSplit
+from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS
+from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.settings import Recipe
+from flora_hf.trainer.packing import conflict_with_packing
+
+
+def splits_of(recipe: Recipe, examples: Examples) -> list[BatchSplit]:
+    """The largest micro-batch comes first. Rows are packed where they can be, unless the user has set a batch size."""
+    total, args, given, state = recipe.run.total_batch_size, recipe.args, recipe.training, PartialState()
+    configured = args.per_device_train_batch_size * args.gradient_accumulation_steps
+    rows = math.ceil(total / state.num_processes) if total else configured
+    splits = batches.possible_splits(rows, given.get(MICRO_BATCH), given.get(ACCUMULATION))
+    if tokens := recipe.run.micro_batch_tokens:
+        return [batches.packed_split(splits[0], examples.lengths, tokens)]
+    can_pack = examples.task.predicts_tokens and not conflict_with_packing(
+        recipe.args_on(state), state.distributed_type
+    )
+    if can_pack and total and not given.keys() & {MICRO_BATCH, ACCUMULATION}:
+        return batches.packed_splits(splits[0], examples.lengths, examples.longest[0])
+    return splits
+
+
+def tokens_of(recipe: Recipe, examples: Examples, chosen: Mapping[str, Any]) -> int:
+    """The most tokens in a micro-batch of a run that has made these choices."""
+    options, longest = {**vars(recipe.args), **vars(recipe.run), **chosen}, (examples.longest or [1])[0]
+    return max(options[MICRO_BATCH_TOKENS], longest) if options[MICRO_BATCH_TOKENS] else options[MICRO_BATCH] * longest
