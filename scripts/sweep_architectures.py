@@ -2,7 +2,8 @@
 
 For each: the loss is unchanged, every sketch is the projected gradient, every weight with a gradient moves, and the
 model is unmodified afterwards. That is tried in fp32, under CUDA's autocast, and with the settings of long rows:
-tiles, checkpointing, padding and grouped heads.
+tiles, checkpointing, padding and grouped heads. A causal model is also given packed rows with a common start, which
+must have the loss and the gradients of rows that go alone.
 An architecture that does not train at toy size without FLORA is counted as not built.
 """
 
@@ -17,6 +18,7 @@ from unittest import mock
 
 import torch
 import transformers
+from accelerate import Accelerator
 from transformers.models.auto import modeling_auto
 
 from flora_hf import Flora
@@ -26,6 +28,8 @@ from flora_hf.lean import mlp
 from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.lean.norm import LeanNorm
 from flora_hf.optimizer import sketched_model_of
+from flora_hf.packing.micro_batches import MicroBatch, pad, rows_of
+from flora_hf.packing.packer import Packer
 
 MOST_PARAMETERS = 20_000_000
 SIZES = {
@@ -73,9 +77,44 @@ def shrink(config: Any) -> Any:
 class Trial(NamedTuple):
     autocast: bool = False
     long_rows: bool = False  # tiles, checkpoints, padding and grouped heads
+    packed: bool = False
 
 
-TRIALS = {"fp32": Trial(), "autocast": Trial(autocast=True), "long rows": Trial(long_rows=True)}
+TRIALS = {
+    "fp32": Trial(), "autocast": Trial(autocast=True), "long rows": Trial(long_rows=True),
+    "packed": Trial(long_rows=True, packed=True),
+}  # fmt: skip
+
+
+def loss_of_rows(model: torch.nn.Module, packs: bool) -> tuple[torch.Tensor, str]:
+    """Return the mean loss of three rows with a common start, and how they were passed."""
+    torch.manual_seed(1)
+    ids, places = torch.randint(3, 100, (3, 18)), torch.arange(18)
+    ids[:, :10] = ids[0, :10]
+    mask = places < torch.tensor([[18], [14], [16]])
+    batch = {"input_ids": ids, "attention_mask": mask.long(), "labels": ids.masked_fill(~mask | (places < 12), -100)}
+    micro_batches = Packer(Accelerator(cpu=True), 100, True).split(model, batch) if packs else [
+        MicroBatch([index], pad([row])) for index, row in enumerate(rows_of(batch))
+    ]  # fmt: skip
+    total, learned = torch.zeros(()), (batch["labels"] != -100).sum()
+    for micro_batch in micro_batches:
+        with micro_batch.attention():
+            loss = model(**micro_batch.inputs, use_cache=False).loss * (micro_batch.inputs["labels"] != -100).sum()
+            (loss / learned).backward()
+        total += loss.detach() / learned
+    layout = micro_batches[0].layout
+    return total, "alone" if micro_batches[
+        1:
+    ] else "padded" if layout is None else "shared" if layout.shares else "packed"
+
+
+def turn_noise_off(model: torch.nn.Module) -> None:
+    """Rows that go alone would draw other dropout than packed ones."""
+    for module in model.modules():
+        for owner in (module, getattr(module, "config", module)):
+            for name, value in list(vars(owner).items()):
+                if isinstance(value, float) and (name == "p" or "drop" in name or "jitter" in name):
+                    setattr(owner, name, 0.0)
 
 
 def loss_of(model: torch.nn.Module, trial: Trial) -> torch.Tensor:
@@ -108,18 +147,21 @@ def build(auto: Any, model_type: str, trial: Trial) -> tuple[torch.nn.Module, to
             weight.data.add_(torch.randn_like(weight), alpha=0.2)
     if trial.long_rows and model.supports_gradient_checkpointing:
         enable_checkpointing(model)
+    if trial.packed:
+        turn_noise_off(model)
     plain = copy.deepcopy(model)
-    loss = loss_of(plain, trial)
+    loss = loss_of_rows(plain, packs=False)[0] if trial.packed else loss_of(plain, trial)
     if not all(weight.grad.isfinite().all() for weight in plain.parameters() if weight.grad is not None):
         raise ValueError("not finite")
     return model, plain, loss
 
 
 def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, trial: Trial) -> str:
-    """Compare `model` under FLORA with its unmodified copy, and return FLORA's start-up message."""
+    """Compare `model` under FLORA with its unmodified copy, and return which modules were lean, or how rows passed."""
     optimizer = Flora(model, 1e-2, rank=5, embeddings=True, chunked_loss=True)
     with mock.patch.multiple(mlp, LONG_ROW=4, TILE_TOKENS=(5, 5)) if trial.long_rows else nullcontext():
-        torch.testing.assert_close(loss_of(model, trial), loss, **({"rtol": 5e-3, "atol": 0} if trial.autocast else {}))
+        ours, way = loss_of_rows(model, packs=True) if trial.packed else (loss_of(model, trial), "")
+    torch.testing.assert_close(ours, loss, **({"rtol": 5e-3, "atol": 0} if trial.autocast else {}))
     largest = max(weight.grad.abs().max().item() for weight in plain.parameters() if weight.grad is not None)
     pairs = [
         (name, weight, reference)
@@ -144,7 +186,7 @@ def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, tr
     optimizer.detach()
     for name, module in model.named_modules():
         assert not any(isinstance(value, ForwardOverride) for value in vars(module).values()), f"{name} is not plain"
-    return summary
+    return way or "Lean:" + summary.partition("Lean:")[2]
 
 
 def main() -> None:
@@ -162,21 +204,25 @@ def main() -> None:
     for auto, names in families.items():
         for model_type in [name for name in names if not chosen or name in chosen]:
             for title, trial in TRIALS.items():
+                if trial.packed and auto is not transformers.AutoModelForCausalLM:
+                    continue
                 outcome = "not built"
                 try:
                     built = build(auto, model_type, trial)
                     outcome = "failed"
-                    detail = "Lean:" + check(*built, trial).partition("Lean:")[2]
+                    detail = check(*built, trial)
                     outcome = "passed"
                 except Exception as error:
                     detail = f"{type(error).__name__}: {' '.join(str(error).split())[:160]}"
                 counts[title][outcome] += 1
-                if outcome != "passed" or title == "fp32":
+                if outcome != "passed" or title in ("fp32", "packed"):
                     print(f"{outcome}, {title}: {names[model_type]}: {detail}", flush=True)
                 if title == "fp32" and outcome == "not built":
                     break
                 if title == "fp32" and outcome == "passed":
                     counts["lean"].update(lean_parts(detail))
+                if title == "packed" and outcome == "passed":
+                    counts["rows"][detail] += 1
     for title, counted in counts.items():
         print(f"{title}: {', '.join(f'{count} {what}' for what, count in counted.items())}")
     raise SystemExit(any(counted["failed"] for counted in counts.values()))

@@ -85,6 +85,7 @@ class Fold(Projection):
         self.width, self.rank = width, rank
         signs = random_signs(key, width) * _hadamard_row(position, -(-width // rank)).repeat(rank)[:width]
         self.signs = send(torch.frombuffer(signs, dtype=torch.float32), device)
+        self._cast_signs = self.signs
 
     @staticmethod
     def cycle_length(width: int, rank: int) -> int:
@@ -92,7 +93,10 @@ class Fold(Projection):
         return 1 << ((width - 1) // rank).bit_length()
 
     def compress(self, x: Tensor) -> Tensor:
-        return self.pool(x * self.signs.to(x))
+        if torch.compiler.is_compiling():
+            return self.pool(x * self.signs.to(x))
+        self._cast_signs = self._cast_signs.to(x)  # kept, as every layer would launch a kernel for it in every pass
+        return self.pool(x * self._cast_signs)
 
     def expand(self, c: Tensor) -> Tensor:
         return self.spread(c) * self.signs.to(c)

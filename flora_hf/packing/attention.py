@@ -25,6 +25,7 @@ from flora_hf.optim.randomness import send
 from flora_hf.packing.layout import Layout, Placed
 
 IMPLEMENTATIONS = ("sdpa", "eager")
+BLOCK_QUERIES = 256
 
 Function = Callable[..., Any]
 
@@ -100,13 +101,27 @@ def _attend_fused(query: Tensor, key: Tensor, value: Tensor, masks: RowMasks, sc
         return _attend_in_one_kernel(kernel, masks, scale, *by_token)
     outputs = []
     for row, own, keys, values in _by_row(masks.layout, query, key, value):
-        mask = None if masks.is_causal and not row.shared else masks.of(row)
-        takes_groups = grouped_heads.kernel_takes_groups(own, keys[0], values[0], mask, 0.0, False)
-        groups = 1 if takes_groups else query.shape[1] // key.shape[1]
-        options: Any = {"attn_mask": mask, "is_causal": mask is None, "scale": scale, "enable_gqa": takes_groups}
-        attend = partial(nn.functional.scaled_dot_product_attention, own, **options)
-        outputs.append(call_on_built(attend, partial(_join, groups=groups), keys, values).transpose(1, 2))
+        for block, mask in _blocks(masks, row, own):
+            takes_groups = grouped_heads.kernel_takes_groups(block, keys[0], values[0], mask, 0.0, False)
+            groups = 1 if takes_groups else query.shape[1] // key.shape[1]
+            options: Any = {"attn_mask": mask, "is_causal": mask is None, "scale": scale, "enable_gqa": takes_groups}
+            attend = partial(nn.functional.scaled_dot_product_attention, block, **options)
+            join = partial(_join, groups=groups, length=row.length if mask is None else mask.shape[-1])
+            outputs.append(call_on_built(attend, join, keys, values).transpose(1, 2))
     return torch.cat(outputs, 1)
+
+
+def _blocks(masks: RowMasks, row: Placed, queries: Tensor) -> Iterator[tuple[Tensor, Tensor | None]]:
+    """A row's queries in blocks, each with its mask. Given a mask, a kernel would also compute with the later keys."""
+    mask = None if masks.is_causal and not row.shared else masks.of(row)
+    if mask is None or not masks.is_causal:
+        yield queries, mask
+        return
+    start = 0
+    for block in queries.split(BLOCK_QUERIES, 2):
+        end = start + block.shape[2]
+        yield block, mask[..., start:end, : row.shared + end]
+        start = end
 
 
 def _attend_in_one_kernel(
@@ -138,5 +153,6 @@ def _by_row(
         yield row, own, [keys[piece] for piece in pieces], [values[piece] for piece in pieces]
 
 
-def _join(*pieces: Tensor, groups: int = 1) -> Tensor:
-    return grouped_heads.repeat(torch.cat(pieces, 2) if pieces[1:] else pieces[0], groups)
+def _join(*pieces: Tensor, groups: int = 1, length: int | None = None) -> Tensor:
+    joined = torch.cat(pieces, 2) if pieces[1:] else pieces[0]
+    return grouped_heads.repeat(joined if length in (None, joined.shape[2]) else joined[:, :, :length], groups)

@@ -64,13 +64,13 @@ def pack(rows: Sequence[TokenRow], layout: Layout) -> dict[str, Tensor]:
     return {name: torch.tensor(values[None], dtype=torch.long) for name, values in columns.items()}
 
 
-def pad(rows: Sequence[TokenRow]) -> dict[str, Tensor]:
-    """Pad on the right, with each row's last token, since any will do."""
+def pad(rows: Sequence[TokenRow], masks: bool = False) -> dict[str, Tensor]:
+    """Pad on the right, where no token sees the padding. So any token will do, and attention is faster unmasked."""
     longest = max(len(row.input_ids) for row in rows)
     ends = [(0, longest - len(row.input_ids)) for row in rows]
     columns = {
         "input_ids": [np.pad(row.input_ids, end, "edge") for row, end in zip(rows, ends, strict=True)],
         "labels": [np.pad(row.labels, end, constant_values=IGNORED) for row, end in zip(rows, ends, strict=True)],
-        "attention_mask": [np.arange(longest) < len(row.input_ids) for row in rows],
+        "attention_mask": [np.arange(longest) < (len(row.input_ids) if masks else longest) for row in rows],
     }
     return {name: torch.tensor(np.stack(values), dtype=torch.long) for name, values in columns.items()}

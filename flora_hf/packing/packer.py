@@ -9,7 +9,7 @@ import torch
 from flora_hf.messages import logger
 from flora_hf.packing.division import Division, PaddedDivision, TokenRow, shareable_starts
 from flora_hf.packing.micro_batches import MicroBatch, pack, pad, rows_of
-from flora_hf.packing.probe import Obstacles, find_obstacles
+from flora_hf.packing.probe import Obstacles, find_obstacles, has_router_loss
 
 # CUDA's kernel needs a copy of the shared keys and values for each row, though only of one layer at a time.
 SHARED_COST_ON_CUDA = 1 / 8
@@ -26,20 +26,21 @@ class Packer:
         rows = rows_of(batch)
         obstacles, lengths = self._obstacles(model, rows), [len(row.input_ids) for row in rows]
         if obstacles.to_packing:
-            groups = self._groups(PaddedDivision(lengths))
-            return [MicroBatch(group, pad([rows[row] for row in group])) for group in groups]
+            groups = self._groups(PaddedDivision(lengths), 0 if obstacles.to_padding else self.capacity)
+            masks = has_router_loss(self._accelerator.unwrap_model(model))
+            return [MicroBatch(group, pad([rows[row] for row in group], masks)) for group in groups]
         shareable = shareable_starts(rows) if self._share_starts and not obstacles.to_sharing else None
         division = Division(lengths, shareable, SHARED_COST_ON_CUDA * (self._accelerator.device.type == "cuda"))
-        layouts = [(group, division.layout(group)) for group in self._groups(division)]
+        layouts = [(group, division.layout(group)) for group in self._groups(division, self.capacity)]
         return [MicroBatch(group, pack([rows[row] for row in group], layout), layout) for group, layout in layouts]
 
-    def _groups(self, division: Division) -> list[list[int]]:
+    def _groups(self, division: Division, capacity: int) -> list[list[int]]:
         """Sharded weights need every process in every pass, so all make as many as the one that needs the most."""
-        groups, accelerator = division.groups(self.capacity), self._accelerator
+        groups, accelerator = division.groups(capacity), self._accelerator
         if accelerator.num_processes == 1:
             return groups
         most = int(accelerator.gather(torch.tensor([len(groups)], device=accelerator.device)).max())
-        return groups if most == len(groups) else division.groups(self.capacity, fewest=most)
+        return groups if most == len(groups) else division.groups(capacity, fewest=most)
 
     def _obstacles(self, model: Any, rows: Sequence[TokenRow]) -> Obstacles:
         accelerator = self._accelerator
@@ -54,7 +55,9 @@ class Packer:
 
     def _report(self, obstacles: Obstacles) -> None:
         size = f"Micro-batches hold up to {self.capacity:,} tokens"
-        if obstacles.to_packing:
+        if obstacles.to_padding:
+            logger.warning(f"Each row is a micro-batch, since {obstacles.to_packing}, and {obstacles.to_padding}.")
+        elif obstacles.to_packing:
             logger.warning(f"{size}. The model gets padded groups of like length, since {obstacles.to_packing}.")
         elif self._share_starts and obstacles.to_sharing:
             logger.warning(f"{size}, packed. A common start is computed for each row, since {obstacles.to_sharing}.")

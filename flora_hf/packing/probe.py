@@ -18,19 +18,39 @@ _LENGTH, _SHARED = 12, 5
 # The first row's embeddings are made NaN, which shows the slightest leak. The third row starts as the second does.
 _LAYOUT = Layout([Placed(_LENGTH), Placed(_LENGTH), Placed(_LENGTH, _SHARED, source=1)])
 # For the typical token's logits. Another shape makes the kernels round otherwise, through all the layers.
-_TOLERANCES = {2: 0.1, 4: 2e-3, 8: 2e-3}  # by the bytes of the dtype
+_TOLERANCES = {2: 0.1, 4: 2e-4, 8: 2e-4}  # by the bytes of the dtype
 
 
 class Obstacles(NamedTuple):
-    """Why a model's rows cannot be packed, and why they cannot share their start. None where they can."""
+    """Why a model's rows cannot be packed, share their start, or be padded in place of packing. None where they can."""
 
     to_packing: str | None = None
     to_sharing: str | None = None
+    to_padding: str | None = None
 
 
 @torch.no_grad()
 def find_obstacles(model: Any, ids: np.ndarray, capacity: int, device: torch.device) -> Obstacles:
     """`ids` are tokens of the data, and `capacity` the most tokens in a micro-batch."""
+    with _unchanged(model, device):
+        obstacles = _to_packing(model, ids, capacity, device)
+        if obstacles.to_packing and not _takes_padding(model.eval(), ids, device):
+            return obstacles._replace(to_padding="padding changes its results")
+    return obstacles
+
+
+def has_router_loss(model: Any) -> bool:
+    """Such a loss is a mean over the tokens that the attention mask leaves."""
+    return bool(getattr(model.config.get_text_config(), "output_router_logits", False))
+
+
+def _takes_padding(model: Any, ids: np.ndarray, device: torch.device) -> bool:
+    long, short = (TokenRow(row, row) for row in np.split(np.resize(ids, 3 * _LENGTH), [2 * _LENGTH]))
+    padded = _logits(model, pad([long, short], has_router_loss(model)), device)[1, :_LENGTH]
+    return _error(padded, _logits(model, pad([short]), device)[0]) <= _tolerance(model, device)
+
+
+def _to_packing(model: Any, ids: np.ndarray, capacity: int, device: torch.device) -> Obstacles:
     config = model.config.get_text_config()
     if (name := attention_implementation(model.get_decoder())) not in IMPLEMENTATIONS:
         return Obstacles(f"its attention is {name}, and not {' or '.join(IMPLEMENTATIONS)}")
@@ -39,26 +59,25 @@ def find_obstacles(model: Any, ids: np.ndarray, capacity: int, device: torch.dev
     tokens = np.resize(ids, (3, _LENGTH))
     tokens[2, :_SHARED] = tokens[1, :_SHARED]
     rows = [TokenRow(row, row) for row in tokens]
-    with _unchanged(model, device):
-        before = _random_state(device)
-        alone = _logits(model.train(), pad(rows[1:]), device)
-        is_random = not all(map(torch.equal, before, _random_state(device)))
-        alone = _logits(model.eval(), pad(rows[1:]), device) if is_random else alone
-        try:
-            with attending_within_rows(_LAYOUT), model.get_input_embeddings().register_forward_hook(_spoil_first_row):
-                _, second, third = _logits(model.eval(), pack(rows, _LAYOUT), device)[0].split(_LAYOUT.own_lengths)
-        except torch.OutOfMemoryError:
-            raise
-        except Exception as error:  # anyone's model code, given a mask that it may not expect
-            return Obstacles(f"its forward does not take packed rows ({type(error).__name__})")
+    before = _random_state(device)
+    alone = _logits(model.train(), pad(rows[1:]), device)
+    is_random = not all(map(torch.equal, before, _random_state(device)))
+    alone = _logits(model.eval(), pad(rows[1:]), device) if is_random else alone
+    try:
+        with attending_within_rows(_LAYOUT), model.get_input_embeddings().register_forward_hook(_spoil_first_row):
+            _, second, third = _logits(model.eval(), pack(rows, _LAYOUT), device)[0].split(_LAYOUT.own_lengths)
+    except torch.OutOfMemoryError:
+        raise
+    except Exception as error:  # anyone's model code, given a mask that it may not expect
+        return Obstacles(f"its forward does not take packed rows ({type(error).__name__})")
     if second.isnan().any():
         return Obstacles("its layers carry state from one row into the next")
-    tolerance = _TOLERANCES[_compute_dtype(model, device).itemsize]
+    tolerance = _tolerance(model, device)
     if not _error(second, alone[0]) <= tolerance:
         return Obstacles("it gives packed rows other results")
     if not _error(third, alone[1, _SHARED:]) <= tolerance:
         return Obstacles(to_sharing="the model would then give other results")
-    if getattr(config, "output_router_logits", False):
+    if has_router_loss(model):
         return Obstacles(to_sharing="the router's balancing loss counts each row's tokens")
     return Obstacles(to_sharing="each row draws its own dropout or noise" if is_random else None)
 
@@ -79,10 +98,10 @@ def _error(logits: Tensor, expected: Tensor) -> float:
     return float(((logits - expected).norm(dim=1) / (expected - expected.mean(1, keepdim=True)).norm(dim=1)).median())
 
 
-def _compute_dtype(model: Any, device: torch.device) -> torch.dtype:
+def _tolerance(model: Any, device: torch.device) -> float:
     is_autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     uses_tf32 = device.type == "cuda" and torch.get_float32_matmul_precision() != "highest"
-    return torch.float16 if is_autocast or uses_tf32 else model.dtype
+    return _TOLERANCES[2 if is_autocast or uses_tf32 else model.dtype.itemsize]
 
 
 def _random_state(device: torch.device) -> list[Tensor]:

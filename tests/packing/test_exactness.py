@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from flora_hf.compat.transformers import checkpointing_option
+from flora_hf.packing import attention
 from tests import tiny
 from tests.packing import parity
 
@@ -102,3 +103,15 @@ def test_a_model_that_ignores_the_number_of_tokens_is_weighed_by_them(tmp_path):
 def test_16_bits_are_packed(tmp_path):
     shapes = parity.assert_packs_exactly(tmp_path, build("llama", dtype=torch.bfloat16), ROWS, 500, tolerance=0.05)
     assert shapes == [(1, ALL_TOKENS - SHARED_TOKENS)]
+
+
+def test_a_row_that_shares_its_start_attends_in_blocks(tmp_path, monkeypatch):
+    monkeypatch.setattr(attention, "BLOCK_QUERIES", 3)
+    assert len(parity.assert_packs_exactly(tmp_path, tiny.build(), parity.chats(), 200)) == 1
+
+
+def test_a_model_that_sees_its_padding_gets_each_row_alone(tmp_path, caplog):
+    model = tiny.build()
+    model.model.norm.register_forward_hook(lambda _, args, hidden: hidden + hidden.mean(1, keepdim=True))
+    assert [rows for rows, _ in parity.assert_packs_exactly(tmp_path, model, parity.chats(), 200)] == [1] * 6
+    assert "padding changes its results" in caplog.text

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from flora_hf import Flora
-from tests import tiny
+from tests import shallow, tiny
 from tests.placement import processes, sharded_trainers, worker, wrappers
 
 pytestmark = pytest.mark.slow
@@ -67,6 +67,20 @@ def test_ddp_and_fsdp2_in_tiles_give_the_update_of_one_process_without(folder):
         together = result(folder, f"tiles-{kind}-{checkpointing}")
         assert together["tile counts"] == [4]
         assert_close(together["weights"], tiny.weights(alone), 2e-5)
+
+
+@pytest.mark.parametrize("name", dict(worker.PACKED))
+def test_packed_rows_give_the_update_of_one_process_that_takes_each_row_alone(folder, name, tmp_path):
+    flags = {"per_device_train_batch_size": 1, "gradient_accumulation_steps": 8, "max_steps": 2, "optim_args": "rank=5"}
+    alone = tiny.trainer(tmp_path, shallow.build(name, torch.float64), worker.packed_rows(), **flags)
+    alone.train()
+    for kind in ("ddp", "fsdp"):
+        first, second = (torch.load(folder / f"packed-{kind}-{name}-{rank}.pt") for rank in range(2))
+        assert_close(result(folder, f"packed-{kind}-{name}")["weights"], tiny.weights(alone.model), 2e-5)
+        assert first["norms"] == pytest.approx(tiny.logged(alone, "grad_norm"), rel=1e-4)
+        assert len(first["shapes"]) == len(second["shapes"]) > 2
+        longer = sum(len(row["input_ids"]) for row in worker.packed_rows()[:4])
+        assert sum(tokens for _, tokens in first["shapes"]) < 2 * longer  # they shared their start
 
 
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])

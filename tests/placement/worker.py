@@ -14,12 +14,13 @@ from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor import DTensor
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
-from flora_hf import Flora
+from flora_hf import Flora, pack_rows
 from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean import mlp
 from tests import shallow, tiny
+from tests.packing import parity
+from tests.placement.sharded_trainers import ended, sharding_trainer, unsharded_weights
 from tests.placement.sharded_trainers import scenarios as sharded_trainers
-from tests.placement.sharded_trainers import unsharded_weights
 from tests.placement.wrappers import wrapper_scenarios
 
 VARIANTS = {
@@ -29,6 +30,7 @@ VARIANTS = {
 }
 MODELS = ("gpt2", "mixtral")  # sharded by columns; and by rows and by experts
 TILED = [(kind, checkpointing) for kind in ("ddp", "fsdp") for checkpointing in (False, True)]
+PACKED = (("llama", True), ("mixtral", False))  # and whether with checkpointing
 
 
 def build(name, dtype=torch.float64, seed=0):
@@ -197,6 +199,25 @@ def tile_scenarios(folder, rank):
         yield f"tiles-{kind}-{checkpointing}", {"weights": unsharded_weights(model), "tile counts": sorted(counts)}
 
 
+def packed_rows():
+    """The first process gets the longer rows of each update, and so needs more micro-batches than the second."""
+    rows = sorted(parity.chats(8), key=lambda row: -len(row["input_ids"]))
+    return [*rows[:4], *({name: values[-9:] for name, values in row.items()} for row in rows[4:])]
+
+
+def packing_scenarios(folder, rank):
+    flags = {"optim_args": "rank=5", "per_device_train_batch_size": 4, "gradient_accumulation_steps": 1, "max_steps": 2}
+    for kind, make in (("ddp", tiny.trainer), ("fsdp", sharding_trainer)):
+        for name, checkpointing in PACKED:
+            model = shallow.build(name, torch.float64)
+            run = make(
+                folder, model, train_sampling_strategy="sequential", gradient_checkpointing=checkpointing, **flags
+            )
+            run.train_dataset, run.data_collator, shapes = packed_rows(), parity.collate, parity.passes_of(model)
+            pack_rows(run, 40)
+            yield f"packed-{kind}-{name}", ended(run) | {"shapes": shapes}
+
+
 def refusals(folder, rank):
     split = parallelize_module(nn.Linear(8, 8), init_device_mesh("cpu", (2,)), ColwiseParallel())
     attempts = {
@@ -218,7 +239,7 @@ def main(folder):
     loop(wrapped, optimizer, range(3), [rank], wrapped.no_sync)
     torch.save({"weights": tiny.weights(model)}, folder / f"optimizer-first-{rank}.pt")
     plain_loops = loop_scenarios, wrapper_scenarios, fsdp_scenarios, tile_scenarios
-    for scenarios in (ddp_scenarios, *plain_loops, refusals, sharded_trainers):
+    for scenarios in (ddp_scenarios, *plain_loops, refusals, packing_scenarios, sharded_trainers):
         for name, result in scenarios(folder, rank):
             torch.save(result, folder / f"{name}-{rank}.pt")
 

@@ -24,6 +24,13 @@ def test_an_interrupted_chat_run_resumes_when_its_command_is_repeated(name, caps
     assert_ends_as_the_release_did(name)
 
 
+def test_a_chat_run_that_goes_on_packed_keeps_the_order_of_its_rows(capsys):
+    flags = [*write.CHAT_RUNS["chat"], "--micro_batch_tokens", 64, "--resume_from_checkpoint", "true"]
+    toy_chat.train("chat-model", Path("chat"), *flags)
+    assert "up to 64 tokens, packed" in capsys.readouterr().err
+    assert_ends_as_the_release_did("chat")
+
+
 @pytest.mark.slow
 def test_an_offloaded_script_resumes_from_optimizer_state_of_format_2():
     state = torch.load("offloaded-script/checkpoint-3/optimizer.pt", weights_only=True)

@@ -1,8 +1,8 @@
 """Dividing the rows of an optimizer step into micro-batches. `search.py` picks among the splits by their memory."""
 
 from collections.abc import Sequence
-from itertools import count, takewhile
-from typing import NamedTuple
+from itertools import count
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from flora_hf.packing.division import Division
 # Where there is no memory to plan for, a micro-batch stays within both, unless one row is longer. Packed rows only
 # keep to the tokens.
 UNPLANNED_ROWS, UNPLANNED_TOKENS = 4, 2048
-FEWEST_TOKENS = 256  # that the planner chooses for a packed micro-batch
-SAMPLED_ROWS = 2048  # from which it finds how many micro-batches a batch takes
+SAMPLED_ROWS = 2048  # are packed to find how many micro-batches a batch takes
 NEARLY_ONE = 1.05  # micro-batches in a batch, at which more tokens would gain nothing
 
 
@@ -50,16 +49,12 @@ def packed_split(split: BatchSplit, lengths: Sequence[int], tokens: int) -> Batc
 
 def packed_splits(split: BatchSplit, lengths: Sequence[int], longest_row: int) -> list[BatchSplit]:
     """The useful sizes of a packed micro-batch, largest first. The smallest holds just the longest row."""
-    most = split.batch_size * longest_row
-    sizes = (FEWEST_TOKENS * 2**power * halves // 2 for power in count() for halves in (2, 3))
-    splits: list[BatchSplit] = []
-    fewest = np.inf
-    for tokens in [longest_row, *(size for size in takewhile(most.__gt__, sizes) if size > longest_row), most]:
-        packed = packed_split(split, lengths, tokens)
-        if packed.packing and packed.packing.micro_batches < fewest:
-            splits, fewest = [packed, *splits], packed.packing.micro_batches
-        if fewest <= NEARLY_ONE:
+    splits = [packed_split(split, lengths, longest_row)]
+    for tokens in (factor << power for power in count() for factor in (2, 3)):  # ..., 2048, 3072, 4096, 6144, ...
+        if cast(Packing, splits[0].packing).micro_batches <= NEARLY_ONE:
             break
+        if tokens > longest_row:
+            splits.insert(0, packed_split(split, lengths, tokens))
     return splits
 
 

@@ -67,7 +67,6 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         on_host += unit.size * fits
         places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
     peak = _peak(prediction, away, on_gpu)
-    in_each_pass = sum(unit.size * unit.fetches for unit in away) + 2 * prediction.host_checkpoints
     return Offloading(
         device_map=_device_map(model, places, 0 if on_gpu else workload.device),
         peak=peak,
@@ -77,8 +76,14 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         host_weights=on_host,
         disk_weights=size - on_host,
         host_peak=overhead + on_host if on_gpu else CPU_PROCESS_BYTES + peak,
-        bus_bytes=round(workload.micro_batches * in_each_pass) + 2 * size,
+        bus_bytes=bus_bytes(away, workload.micro_batches, prediction.host_checkpoints),
     )
+
+
+def bus_bytes(away: list[Unit], micro_batches: float, host_checkpoints: int = 0) -> int:
+    """What crosses the bus in an optimizer step, both ways. The update fetches each weight and writes it back."""
+    in_each_pass = sum(unit.size * unit.fetches for unit in away) + 2 * host_checkpoints
+    return round(micro_batches * in_each_pass) + 2 * sum(unit.size for unit in away)
 
 
 def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.capacity import PROCESS_BYTES, usable
@@ -18,6 +18,13 @@ from flora_hf.messages import logger
 
 LOWER_RANKS = (128, 64, 32, 8)
 BUSY_TOKENS = 2048  # a micro-batch of fewer leaves a GPU idle, which costs more than checkpointing does
+
+
+class Level(NamedTuple):
+    """How much is recomputed: the workload's checkpointing, and tiles."""
+
+    workload: Workload
+    drops_tiles: bool
 
 
 @dataclass(frozen=True)
@@ -67,8 +74,8 @@ class Search:
         return None
 
     def smallest(self, method: Method) -> Setting:
-        variant, level = self._levels(self._variants(method)[-1])[-1]
-        return self.setting(variant, self._can_offload(method), level, self.splits[-1])
+        level = self._levels(method)[-1].workload
+        return self.setting(self._variants(method)[-1], self._can_offload(method), level, self.splits[-1])
 
     def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
         workload = replace(level, **split._asdict())
@@ -90,38 +97,37 @@ class Search:
             variants += [options.with_defaults(rank=rank) for rank in LOWER_RANKS if "rank" not in options]
         return [replace(method, options=options) for options in variants]
 
-    def _levels(self, method: Method) -> list[tuple[Method, Workload]]:
+    def _levels(self, method: Method) -> list[Level]:
         """The ways to keep activations, fastest first."""
         workloads = [self.workload]
         if self.may_checkpoint and self.model.supports_gradient_checkpointing:
             workloads.append(replace(self.workload, checkpointing=True))
         if self.may_checkpoint_to_host and workloads[-1].checkpointing and self.workload.device == "gpu":
             workloads += [] if why_no_host_checkpoints() else [replace(workloads[-1], host_checkpoints=True)]
-        levels = []
-        for workload in dict.fromkeys(workloads):
-            if not workload.host_checkpoints and self._may_drop_tiles(method, workload):
-                levels.append((replace(method, options=method.options.with_defaults(tiles=False)), workload))
-            levels.append((method, workload))
-        return levels
+        is_open = method.optim == "flora" and method.options.config.lean and "tiles" not in method.options
+        may_drop_tiles = is_open and any(map(mlp.LeanMlp.resembles, self.model.modules()))
+        return [
+            Level(workload, drops_tiles)
+            for workload in dict.fromkeys(workloads)
+            for drops_tiles in ((True, False) if may_drop_tiles and not workload.host_checkpoints else (False,))
+        ]
 
-    def _may_drop_tiles(self, method: Method, level: Workload) -> bool:
-        """Whether the largest micro-batch would run in tiles, and the user has not asked for that."""
-        if method.optim != "flora" or not method.options.config.lean or "tiles" in method.options:
-            return False
-        tokens = self.splits[0].tokens(level.seq_len)
-        is_long = mlp.is_long(tokens, tokens if self.splits[0].packing else level.seq_len, level.checkpointing)
-        return is_long and any(map(mlp.LeanMlp.resembles, self.model.modules()))
+    def _setting_at(self, method: Method, offloaded: bool, level: Level, split: BatchSplit) -> Setting:
+        """It names `tiles` only for a micro-batch that would run in tiles."""
+        tokens = split.tokens(row := level.workload.seq_len)
+        if level.drops_tiles and mlp.is_long(tokens, tokens if split.packing else row, level.workload.checkpointing):
+            method = replace(method, options=method.options.with_defaults(tiles=False))
+        return self.setting(method, offloaded, level.workload, split)
 
     def _fastest(self, method: Method, offloaded: bool) -> Setting | None:
-        levels = [partial(self.setting, variant, offloaded, level) for variant, level in self._levels(method)]
-        if levels[-1](self.splits[-1]).peak > self.budget:
+        levels, best, row = self._levels(method), None, self.workload.seq_len
+        if self._setting_at(method, offloaded, levels[-1], self.splits[-1]).peak > self.budget:
             return None
-        best = None
-        for (_, level), setting_of in zip(self._levels(method), levels, strict=True):
-            if best and (level.host_checkpoints or self._is_fast(best)):
+        for level in levels:
+            if best and (level.workload.host_checkpoints or self._is_fast(best)):
                 break
-            larger = [split for split in self.splits if not best or split.tokens(level.seq_len) > best.workload.tokens]
-            best = self._largest(setting_of, larger) or best
+            larger = [split for split in self.splits if not best or split.tokens(row) > best.workload.tokens]
+            best = self._largest(partial(self._setting_at, method, offloaded, level), larger) or best
         return best
 
     def _largest(self, setting_of: Callable[[BatchSplit], Setting], splits: list[BatchSplit]) -> Setting | None:

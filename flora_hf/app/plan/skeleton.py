@@ -49,13 +49,13 @@ def stacks_of(module: nn.Module) -> Iterator[nn.ModuleList]:
             yield from stacks_of(child)
 
 
-def move_to_fake_cpu(model: nn.Module) -> None:
-    """To be called under `FakeTensorMode`. Unlike `to_empty`, it keeps tied weights tied."""
+def allocate(model: nn.Module, device: torch.device | str) -> None:
+    """Give a model on the meta device empty tensors. Unlike `to_empty`, it keeps tied weights tied."""
     moved: dict[torch.Tensor, torch.Tensor] = {}
     for module in model.modules():
         for name, old in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]:
             if old not in moved:
-                new = torch.empty(old.shape, dtype=old.dtype, device="cpu")
+                new = torch.empty(old.shape, dtype=old.dtype, device=device)
                 moved[old] = nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
             setattr(module, name, moved[old])
 

@@ -3,24 +3,20 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
-from accelerate.utils import convert_to_fp32
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend
-from transformers.optimization import Adafactor
 
-from flora_hf.app.models.lora import add_lora
 from flora_hf.app.plan.allocations import Allocations
 from flora_hf.app.plan.depth import Depth
 from flora_hf.app.plan.kernels import kernels_of
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.scans import imitating_scans
-from flora_hf.app.plan.skeleton import move_to_fake_cpu, shallow_copy
+from flora_hf.app.plan.skeleton import allocate
+from flora_hf.app.plan.step import loss_of, optimizer_of, trained_copy
 from flora_hf.app.plan.workload import Workload
-from flora_hf.compat import transformers as compat
 from flora_hf.compat.patches import assume_no_row_is_packed
 from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.layers.embedding import FusedEmbedding
@@ -47,24 +43,19 @@ class Trace(NamedTuple):
 def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace:
     """`model` is on the meta device. Only a few of its blocks run, and the result is extended to all."""
     is_classifier = type(model).__name__.endswith("ForSequenceClassification")
-    model = shallow_copy(model)
-    if method.lora_rank:
-        with torch.device("meta"):
-            model = add_lora(model, method.lora_rank)
-    if workload.checkpointing:
-        compat.enable_checkpointing(model, **({"offload": True} if workload.host_checkpoints else {}))
+    model = trained_copy(model, method, workload)
     with ExitStack() as stack:
         kernels = stack.enter_context(kernels_of(workload))
         stack.enter_context(assume_no_row_is_packed())
         stack.enter_context(MemoryOnlyMode(allow_non_fake_inputs=True))
-        move_to_fake_cpu(model.train())
+        allocate(model, "cpu")
         batch = _batch(model.config, workload, padded, is_classifier)
         if workload.packing:
             stack.enter_context(attending_within_rows(_fullest_layout(workload)))
         allocations = stack.enter_context(Allocations([*model.parameters(), *model.buffers(), *batch.values()]))
         stack.enter_context(allocations.moving_checkpoints_to_host())
         stack.enter_context(imitating_scans(model, allocations))
-        optimizer, depth, history = _optimizer(model, method), Depth(model, allocations), allocations.history
+        optimizer, depth, history = optimizer_of(model, method), Depth(model, allocations), allocations.history
 
         def total(size_of: Callable[[nn.Module], int]) -> int:
             return size_of(model) + depth.of_skipped(size_of)
@@ -73,7 +64,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
             _add_earlier_gradients(model, optimizer, workload)
         earlier_gradients = depth.of_skipped(_gradient_bytes)
         with depth.watching():
-            loss = _loss(model, batch, workload)
+            loss = loss_of(model, batch, workload, "cpu")
             loss.backward()
         end, gradients, traced_gradients = len(history), total(_gradient_bytes), _gradient_bytes(model)
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
@@ -118,15 +109,6 @@ def _add_rows(sketch: Sketch, count: int) -> None:
         sketch.open_rows(torch.zeros(tokens, dtype=torch.long))
 
 
-def _loss(model: Any, batch: dict[str, Any], workload: Workload) -> Tensor:
-    options = {"use_cache": False} if hasattr(model.config.get_text_config(), "use_cache") else {}
-    if not workload.autocast:
-        return model(**batch, **options).loss
-    with torch.autocast("cpu", getattr(torch, workload.autocast)):
-        outputs = model(**batch, **options)
-    return convert_to_fp32(outputs)["loss"]  # as accelerate does, to the logits too
-
-
 def _bytes(values: Iterable[Any]) -> int:
     return sum(value.nbytes for value in values if isinstance(value, Tensor))
 
@@ -145,16 +127,3 @@ def _batch(config: Any, workload: Workload, padded: bool, is_classifier: bool) -
 def _fullest_layout(workload: Workload) -> Layout:
     rows, rest = divmod(workload.tokens, workload.seq_len)
     return Layout([Placed(length) for length in [*[workload.seq_len] * rows, rest] if length])
-
-
-def _optimizer(model: nn.Module, method: Method) -> torch.optim.Optimizer:
-    """The optimizer as the Trainer builds it."""
-    weights = [weight for weight in model.parameters() if weight.requires_grad]
-    if method.optim == "flora":
-        config = method.options.config
-        return Flora(model, config=replace(config, chunked_loss=config.chunked_loss is not False))
-    if method.optim == "adafactor":
-        return Adafactor(weights, lr=1e-3, scale_parameter=False, relative_step=False)
-    if method.optim == "adamw_torch":
-        return torch.optim.AdamW(weights, foreach=True)
-    return torch.optim.AdamW(weights, fused=True)

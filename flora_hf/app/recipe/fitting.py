@@ -3,18 +3,18 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
-import torch
 from accelerate import PartialState
 
 from flora_hf.app.plan import batches, capacity
-from flora_hf.app.plan.methods import OPTIMIZERS, Method
-from flora_hf.app.plan.predict import CannotPlan, build_without_weights
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.predict import CannotPlan
 from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.setting import Setting, command_line, options_of_split
-from flora_hf.app.plan.workload import Device, Workload, this_device
 from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.planned import model_and_workload
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.splits import splits_of, tokens_of
 from flora_hf.compat import transformers as compat
@@ -110,34 +110,14 @@ def _left_open(recipe: Recipe, options: dict[str, Any]) -> dict[str, Any]:
 def _search(
     recipe: Recipe, examples: Examples, splits: list[batches.BatchSplit], chosen: dict[str, Any], resumes: bool
 ) -> Search:
-    options, args, state, (config, task, _) = recipe.run, recipe.args, PartialState(), examples
+    options, state = recipe.run, PartialState()
     memory = capacity.free_memory() if options.memory == "auto" else parse_size(str(options.memory))
     if not memory:
         raise CannotPlan("This device does not say how much memory is free.")
     logger.info(f"Planning for {format_bytes(memory)}{' of free memory' * (options.memory == 'auto')} ...")
-    if not examples.longest:
-        raise CannotPlan("The planner knows models of text only.")
-    if args.fsdp or state.distributed_type == "FSDP":
-        raise CannotPlan("The planner does not model FSDP.")
-    if args.optim not in OPTIMIZERS:
-        raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
-    if (dtype := chosen.get("dtype", options.dtype)) == "auto":
-        dtype = str(torch.float32 if options.starts_at_random else config.dtype or torch.float32)
-    model = build_without_weights(
-        config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts
-    )
-    source, target = examples.longest
-    kwargs, checkpointing = compat.checkpointing_kwargs(args), compat.checkpointing_option()
-    device: Device = "cpu" if args.use_cpu else this_device()
-    workload = Workload(
-        batch_size=1,
-        seq_len=source,
-        target_len=target if config.is_encoder_decoder else source,
-        checkpointing=kwargs is not None and model.supports_gradient_checkpointing,
-        device=device,
-        autocast="bfloat16" if args.bf16 else "float16" if chosen.get("fp16", args.fp16) else None,
-        host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
-    )
+    args = SimpleNamespace(**vars(recipe.args) | {"fp16": chosen.get("fp16", recipe.args.fp16)})
+    model, workload = model_and_workload(recipe, examples, args, chosen.get("dtype", options.dtype))
+    checkpointing = compat.checkpointing_option()
     return Search(
         model,
         workload,

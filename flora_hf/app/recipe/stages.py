@@ -8,6 +8,7 @@ from typing import Any
 
 from flora_hf.app.recipe import resuming
 from flora_hf.app.recipe.attempts import Attempts
+from flora_hf.app.recipe.estimate import announce_time
 from flora_hf.app.recipe.examples import load_examples
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord, read_record
@@ -50,6 +51,7 @@ def _run_in(folder: RunFolder, recipe: Recipe, processes: int) -> dict[str, Any]
     if earlier:
         resuming.check_batch_size(earlier, record, checkpoint)
 
+    announce_time(recipe, examples, plan)
     has_changes = bool(earlier and earlier.changes(recipe.settings))
     return Attempts(folder, recipe, examples, record, checkpoint, has_changes).run(plan)
 

@@ -39,6 +39,11 @@ class Tally:
     skipped: int = 0
     named: list[str] = field(default_factory=list)  # the first skipped rows, each with its reason
     notes: set[str] = field(default_factory=set)
+    limit: int | None = None  # the most rows to use
+
+    def room(self, rows: int) -> int:
+        """How many of the next `rows` may be read before any is counted, without going beyond the limit."""
+        return rows if self.limit is None else min(rows, self.limit - self.used)
 
     def skip(self, row: ParsedRow, reason: str) -> None:
         self.skipped += 1

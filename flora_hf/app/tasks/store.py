@@ -76,19 +76,19 @@ def _moved(written: list[Path], paths: list[Path]) -> list[Path]:
     return paths
 
 
-def _limited(rows: Iterable[ParsedRow], tally: Tally, limit: int | None) -> Iterator[ParsedRow]:
+def _limited(rows: Iterable[ParsedRow], tally: Tally) -> Iterator[ParsedRow]:
     for row in rows:
         yield row
-        if tally.used == limit:
+        if tally.used == tally.limit:
             return
 
 
 def _write(reader: Reader, rows: Iterable[ParsedRow], limit: int | None, paths: list[Path]) -> None:
     data, index, summary = paths
-    tally, digest = Tally(), hashlib.sha256()
+    tally, digest = Tally(limit=limit), hashlib.sha256()
 
     def digested() -> Iterator[ParsedRow]:
-        for row in _limited(rows, tally, limit):
+        for row in _limited(rows, tally):
             digest.update(repr(row.content).encode(errors="replace"))
             yield row
 

@@ -72,7 +72,8 @@ class TextTask(Task):
 
     def identity(self) -> Any:
         """Return everything that the examples depend on, apart from the data and the code. It keys the cache."""
-        return type(self).__name__, vars(self.options), self.tokenizer, self.max_length, self.stop_ids, self.auto_class
+        tokenizer = _identity_of(self.tokenizer)
+        return type(self).__name__, vars(self.options), tokenizer, self.max_length, self.stop_ids, self.auto_class
 
     def format_digest(self) -> str:
         return hashlib.sha256(repr(self._format()).encode(errors="replace")).hexdigest()
@@ -189,6 +190,14 @@ def _may_reach(examples: Any, token: int) -> bool:
         if any((compute.max(compute.list_flatten(column)).as_py() or 0) >= token for column in lists):
             return True
     return False
+
+
+def _identity_of(tokenizer: Any) -> Any:
+    """Hashing a whole tokenizer visits each of its tokens in Python, which takes longer than a thousand rows do."""
+    if not hasattr(tokenizer, "backend_tokenizer"):
+        return tokenizer
+    settings = {name: value for name, value in vars(tokenizer).items() if isinstance(value, str | int | None)}
+    return type(tokenizer).__name__, tokenizer.backend_tokenizer.to_str(), tokenizer.special_tokens_map, settings
 
 
 def _shortened(text: str) -> str:

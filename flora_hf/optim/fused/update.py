@@ -37,6 +37,7 @@ def apply_fused(weight: Tensor, change: Change) -> bool:
 def _operands(weight: Tensor, change: Change) -> Operands:
     step, lr = change.step, change.rate((..., slice(None), slice(None)))
     assert isinstance(step, ScaledStep)
+    assert isinstance(step.projection, Fold | Identity)
     assert change.noise is not None
     *_, height, width = weight.shape
 

@@ -117,14 +117,15 @@ def test_a_stream_is_read_only_as_far_as_it_is_needed(chat_model, tmp_path, monk
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize(
     ("flags", "micro_batch", "accumulation"),
-    [("", 4, 4), ("--per_device_train_batch_size 2", 2, 8), ("--gradient_accumulation_steps 2", 8, 2),
-     ("--total_batch_size 7", 1, 7), ("--per_device_train_batch_size 3 --gradient_accumulation_steps 1", 3, 1)],
+    [("", 16, 1), ("--per_device_train_batch_size 2", 2, 8), ("--gradient_accumulation_steps 2", 8, 2),
+     ("--total_batch_size 7", 7, 1), ("--per_device_train_batch_size 3 --gradient_accumulation_steps 1", 3, 1)],
 )  # fmt: skip
 def test_the_batch_is_divided_around_the_users_flags(flags, micro_batch, accumulation, chat_model, tmp_path):
     file = write_pairs(tmp_path / "mine.jsonl", 4)
     train(chat_model, tmp_path / "run", "--train_file", file, "--do_eval", "false", *flags.split())
     used = toy_chat.used_arguments(tmp_path / "run")
     assert (used.per_device_train_batch_size, used.gradient_accumulation_steps) == (micro_batch, accumulation)
+    assert ("micro_batch_tokens" in (tmp_path / "run" / "run.json").read_text()) == (micro_batch in (16, 7))
 
 
 @pytest.mark.mostly_slow

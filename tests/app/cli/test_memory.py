@@ -1,6 +1,7 @@
 """`flora-hf train --memory`."""
 
 import json
+import re
 import signal
 
 import pytest
@@ -109,19 +110,18 @@ def test_a_memory_that_cannot_be_kept_to_is_refused(more, message, model, flags,
 def test_plan_prints_what_train_chooses_and_keeps_chats_batch_size(memory, model, tmp_path, capsys, monkeypatch):
     def predict(model, method, workload):
         gradients = 64 * MIB if method.optim != "flora" else MIB * method.options.config.rank // 32
-        activations = workload.batch_size * MIB // (8 if workload.checkpointing else 2)
+        activations = workload.tokens * MIB // workload.seq_len // (8 if workload.checkpointing else 2)
         return Prediction(sum(weight.nbytes for weight in model.parameters()), gradients, 0, activations, 0, 0, False)
 
     monkeypatch.setattr("flora_hf.app.plan.search.predict", predict)
-    main(["plan", str(model), "--memory", memory, "--host-memory", "8GiB", "--json"])
-    plan = json.loads(capsys.readouterr().out)
     flags = ["--train_file", toy_chat.write_pairs(tmp_path / "mine.jsonl", 4), "--do_eval", "false"]
     train(model, tmp_path / "run", *flags, "--memory", memory, "--host_memory", "8GiB")
-    used, best = used_arguments(tmp_path / "run"), plan["best"]
-    assert best == plan["train"]
-    assert best["batch_size"] * best["accumulation"] == 16
+    longest = re.search(r"for rows of (\d+) tokens", capsys.readouterr().err)[1]
+    main(["plan", str(model), "--memory", memory, "--host-memory", "8GiB", "--seq-len", longest, "--json"])
+    used, best = used_arguments(tmp_path / "run"), json.loads(capsys.readouterr().out)["train"]
+    assert used.per_device_train_batch_size == 16 <= best["batch_size"] * best["accumulation"]
     assert best["method"] == f"flora:{used.optim_args}"
-    assert best["batch_size"] == used.per_device_train_batch_size
+    assert best["micro_batch_tokens"] == chosen_in(tmp_path / "run")["micro_batch_tokens"]
     assert best["checkpointing"] == (checkpointing_kwargs(used) is not None)
     assert best.get("offloading", {}).get("device_map") == chosen_in(tmp_path / "run").get("device_map")
     assert ("offloading" in best) == (memory == "9MiB")

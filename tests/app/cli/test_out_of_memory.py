@@ -6,7 +6,7 @@ import weakref
 import pytest
 import torch
 
-from flora_hf.app.recipe import attempts
+from flora_hf.app.recipe import attempts, splits
 from flora_hf.app.recipe.meter import Meter
 from tests import toy_chat
 from tests.app.models.checkpoints import weights_in
@@ -45,23 +45,34 @@ def fail_at(monkeypatch, event, updates):
 
 
 @pytest.mark.parametrize(
-    ("event", "updates", "start", "micro_batch"),
+    ("event", "updates", "start", "tokens"),
     [
-        ("on_step_begin", [1], "its start", 2),
-        ("on_step_begin", [2, 3], "checkpoint-2", 1),
-        ("on_optimizer_step", [3], "its start", 2),  # the weights are half updated, so they are not saved
+        ("on_step_begin", [1], "its start", 64),
+        ("on_step_begin", [2, 3], "checkpoint-2", 48),
+        ("on_optimizer_step", [3], "its start", 64),  # the weights are half updated, so they are not saved
     ],
 )
 def test_it_goes_on_with_a_smaller_micro_batch(
-    event, updates, start, micro_batch, undisturbed, chat_model, tmp_path, monkeypatch, capsys
+    event, updates, start, tokens, undisturbed, chat_model, tmp_path, monkeypatch, capsys
 ):
     flags, expected = undisturbed
     alive = fail_at(monkeypatch, event, updates)
     assert train(chat_model, tmp_path, *flags, "--overwrite_output_dir", "true")["train_steps"] == 4
-    assert f"{start} with --per_device_train_batch_size {micro_batch} " in capsys.readouterr().err
-    assert used_arguments(tmp_path).per_device_train_batch_size == micro_batch
+    assert f"{start} with --micro_batch_tokens {tokens}. " in capsys.readouterr().err
+    assert json.loads((tmp_path / "run.json").read_text())["chosen"]["micro_batch_tokens"] == tokens
     assert alive == [0] * (1 + len(updates))
     torch.testing.assert_close(weights_in(tmp_path), expected, rtol=0, atol=2e-5)
+
+
+def test_padded_rows_go_on_in_a_smaller_micro_batch_too(undisturbed, chat_model, tmp_path, monkeypatch, capsys):
+    flags = [*undisturbed[0], "--train_sampling_strategy", "random"]
+    train(chat_model, tmp_path / "packed", *flags)
+    monkeypatch.setattr(splits, "conflict_with_packing", lambda *_: "anything")
+    fail_at(monkeypatch, "on_step_begin", [2])
+    train(chat_model, tmp_path / "padded", *flags)
+    assert "checkpoint-1 with --per_device_train_batch_size 2 " in capsys.readouterr().err
+    assert used_arguments(tmp_path / "padded").per_device_train_batch_size == 2
+    torch.testing.assert_close(weights_in(tmp_path / "padded"), weights_in(tmp_path / "packed"), rtol=0, atol=2e-5)
 
 
 @pytest.mark.slow

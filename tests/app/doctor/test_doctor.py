@@ -9,7 +9,7 @@ from flora_hf.app.doctor.finding import Finding, run_check
 from flora_hf.app.doctor.offloading import check_offloading
 from flora_hf.app.doctor.precision import PRECISIONS, Case, check_precision
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
-from flora_hf.optim import update
+from flora_hf.optim import change
 from flora_hf.optim.sketch import Sketch
 from flora_hf.placement.offload.link import Link
 
@@ -35,7 +35,7 @@ def test_a_lost_micro_batch_fails(monkeypatch):
 
 
 def test_an_update_that_never_reaches_bf16_weights_fails(monkeypatch):
-    monkeypatch.setattr(update, "round_into_", lambda *args: None)
+    monkeypatch.setattr(change, "round_into_", lambda *args: None)
     assert not check_precision([Case(lean=False)], CPU, PRECISIONS["bf16 weights"])[0]
 
 

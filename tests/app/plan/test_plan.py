@@ -143,7 +143,7 @@ def test_memory_names_the_best_setting_that_fits_with_headroom_or_the_shortfall(
     assert json.loads(plan("--memory", "1GiB", "--batch-size", "1", "--json"))["best"] == adamw
     text = plan("--memory", f"{flora['peak'] / 1000}KiB")
     assert "\n* flora:rank=256 + checkpointing " in text
-    assert text.endswith(
+    assert text.partition("\nWith --memory alone")[0].endswith(
         "--optim flora --optim_args rank=256 --per_device_train_batch_size 1 --gradient_accumulation_steps 16 "
         f"--{checkpointing_option()} true --dtype float32\n"
     )

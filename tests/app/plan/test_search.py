@@ -7,7 +7,7 @@ import torch
 import transformers as hf
 
 from flora_hf.app.plan import search
-from flora_hf.app.plan.batches import possible_splits
+from flora_hf.app.plan.batches import packed_splits, possible_splits
 from flora_hf.app.plan.capacity import needed
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
@@ -34,16 +34,27 @@ def llama_8b():
 
 @pytest.fixture
 def choose(monkeypatch):
-    """Beside the weights: 1 GiB for rank 256, 2 for dense embeddings, and for each row 4, 1 or 0.5."""
+    """Beside the weights: 1 GiB for rank 256, 2 for dense embeddings, and for each row 4, 1 or 0.5, and 0.5 untiled."""
 
     def predict(model, method, workload):
         config = method.options.config
         gradients = GIB * config.rank // 256 + 2 * GIB * (not config.embeddings)
         row = GIB // 2 if workload.host_checkpoints else GIB if workload.checkpointing else 4 * GIB
-        return Prediction(WEIGHTS, gradients, 0, row * workload.batch_size, 0, GIB * workload.host_checkpoints, False)
+        activations = (row + GIB // 2 * (not config.tiles)) * workload.tokens // workload.seq_len
+        return Prediction(WEIGHTS, gradients, 0, activations, 0, GIB * workload.host_checkpoints, False)
 
-    def run(spare, optim_args="", seq_len=512, micro_batch=None, accumulation=None, host_memory=32 * GIB, **limits):
+    def run(
+        spare,
+        optim_args="",
+        seq_len=512,
+        micro_batch=None,
+        accumulation=None,
+        host_memory=32 * GIB,
+        lengths=(),
+        **limits,
+    ):
         workload, splits = Workload(1, seq_len, seq_len, False, "gpu"), possible_splits(12, micro_batch, accumulation)
+        splits = packed_splits(splits[0], lengths, seq_len) if lengths else splits
         memory = needed(WEIGHTS + spare * GIB, "gpu")
         return Search(llama_8b(), workload, splits, memory, host_memory, **limits).best(Method.flora(optim_args))
 
@@ -56,14 +67,16 @@ def choose(monkeypatch):
     [
         (51, {}, ("", 12, 1, False)),
         (20, {}, ("", 4, 3, False)),
-        (12, {}, ("", 6, 2, True)),
-        (12, {"seq_len": 2048}, ("", 2, 6, False)),
+        (12, {}, ("tiles=false", 6, 2, True)),
+        (8, {}, ("", 4, 3, True)),
+        (12, {"optim_args": "tiles=true"}, ("tiles=true", 6, 2, True)),
+        (12, {"seq_len": 2048}, ("tiles=false", 2, 6, False)),
         (3.6, {}, ("", 1, 12, "host")),
         (3.6, {"host_memory": 2 * GIB}, ("embeddings=true", 2, 6, True)),
         (1.1, {}, ("rank=128,embeddings=true", 1, 12, "host")),
         (12, {"may_checkpoint": False}, ("", 2, 6, False)),
         (12, {"micro_batch": 1}, ("", 1, 12, False)),
-        (12, {"accumulation": 4}, ("", 3, 4, True)),
+        (12, {"accumulation": 4}, ("tiles=false", 3, 4, True)),
         (3.1, {"optim_args": "embeddings=false,seed=3"}, ("rank=128,embeddings=false,seed=3", 1, 12, "host")),
         (3.1, {"optim_args": "rank=512"}, ("rank=512,embeddings=true", 1, 12, True)),
     ],
@@ -78,6 +91,26 @@ def test_it_gives_up_speed_before_rank_and_keeps_the_batch_and_what_was_given(ch
         settings["gradient_accumulation_steps"],
         "host" if f"{CHECKPOINTING}_kwargs" in settings else settings[CHECKPOINTING],
     )
+
+
+@pytest.mark.parametrize(
+    ("spare", "tokens", "optim_args", "checkpointing"),
+    [(60, 4096, "tiles=false", False), (13, 2048, "tiles=false", False), (11.5, 2048, None, False),
+     (6, 2048, "tiles=false", True), (5.1, 2048, None, True)],
+)  # fmt: skip
+def test_packed_rows_are_recomputed_only_as_far_as_memory_demands(choose, spare, tokens, optim_args, checkpointing):
+    options = choose(spare, seq_len=1024, lengths=[300]).options
+    assert (options["per_device_train_batch_size"], options["gradient_accumulation_steps"]) == (12, 1)
+    assert [options.get(name) for name in ("micro_batch_tokens", "optim_args", CHECKPOINTING)] == [
+        tokens, optim_args, checkpointing,
+    ]  # fmt: skip
+
+
+def test_offloaded_weights_cross_the_bus_for_each_packed_micro_batch(choose):
+    packed, padded = (choose(-5, seq_len=1024, **given) for given in ({"lengths": [300]}, {}))
+    assert (packed.workload.tokens, packed.workload.micro_batches, padded.workload.micro_batches) == (4096, 1, 3)
+    away = packed.offloading.host_weights
+    assert 3.5 * away < packed.offloading.bus_bytes <= 4 * away
 
 
 def test_weights_leave_the_gpu_when_nothing_else_fits(choose):

@@ -13,7 +13,7 @@ from flora_hf.app.tasks.chat.fallbacks import Fallbacks
 from flora_hf.app.tasks.chat.reasoning import ReasoningFormat
 from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import Template, shared_length
-from flora_hf.app.tasks.chat.tokens import ChatTokenizer
+from flora_hf.app.tasks.chat.tokens import ChatTokenizer, Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation, is_learned
 
 # An example for each reply repeats the earlier turns, so the tokens grow with the square of the replies. With more
@@ -35,9 +35,10 @@ class Encoder:
         self._reasoning = ReasoningFormat(template, fallbacks)
         self._renderer = ExchangeRenderer(template, self._reasoning, stops)
         self._tokenizer = ChatTokenizer(template, stops.tokens)
+        self.run = self._tokenizer.run
         self._stop_ids = set(template.tokenizer.convert_tokens_to_ids(list(stops.tokens)))
 
-    def encode(self, conversation: Conversation, max_length: int, notes: set[str]) -> list[Tokens]:
+    def encode(self, conversation: Conversation, max_length: int, notes: set[str]) -> Tokenizing[list[Tokens]]:
         """Return the examples of a conversation, up to the first reply beyond `max_length`. Warnings go to `notes`."""
         turns, tools = self._tokenizer.escape(list(self._fallbacks.apply(conversation, notes)))
         is_long = sum(map(is_learned, turns)) > FEW_REPLIES
@@ -48,11 +49,11 @@ class Encoder:
             if gap is None and previous and is_long:
                 gap = self._gap_after_empty_blocks(previous, exchange.prompt, notes)
             if gap is None:
-                ids = self._tokenizer.encode(exchange.prompt)
+                ids = yield from self._tokenizer.encode(exchange.prompt)
                 examples.append(Tokens(ids, [IGNORED] * len(ids)))
             else:
-                self._extend(examples[-1], self._tokenizer.encode(gap))
-            ids, is_stable = self._tokenizer.encode_completion(*exchange)
+                self._extend(examples[-1], (yield from self._tokenizer.encode(gap)))
+            ids, is_stable = yield from self._tokenizer.encode_completion(*exchange)
             if not ids or ids[-1] not in self._stop_ids or not self._stop_ids.isdisjoint(ids[:-1]):
                 raise ValueError("the tokenizer does not end a reply with exactly one stop token.")
             is_beyond = len(examples[-1].input_ids) >= max_length

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,6 +20,7 @@ from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
 from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import Template
+from flora_hf.app.tasks.chat.tokens import Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
 from flora_hf.app.tasks.generation import generate_at_once
@@ -29,6 +31,7 @@ from flora_hf.app.tasks.token_loss import perplexity
 from flora_hf.messages import logger
 
 DEFAULT_LENGTH = 2048
+BATCH_ROWS = 64  # are tokenized together
 
 
 @dataclass
@@ -129,28 +132,34 @@ class Chat(TextTask):
             return ParsedRow(self.conversations.read(values), where)
 
     def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
-        for row in rows:
-            turns = [read_reasoning(turn) for turn in row.content.turns]
-            last = max((index for index, turn in enumerate(turns) if is_learned(turn)), default=None)
-            if last is None:
-                is_marked = any(turn.get("weight") == 0 for turn in turns)
-                tally.skip(row, "it is marked as not to be learned" if is_marked else "it has no reply to learn")
-                continue
-            if not any(turn["content"].strip() for turn in turns[:last] if turn["role"] != "assistant"):
-                tally.skip(row, "it has no prompt before its reply")
-                continue
-            conversation = Conversation(self._with_kept_reasoning(turns[: last + 1], tally), row.content.tools)
-            with _errors_located(row.where):
-                encoded = self._encoder.encode(conversation, self.max_length, tally.notes)
-            key = key_of(row.content)  # one for all examples of a row, so that they are held out together
-            examples = [self._truncated(ids, labels, row.where, key) for ids, labels in encoded]
-            if not (kept := [example for example in examples if example is not None]):
-                tally.skip(row, f"its first reply starts beyond max_length={self.max_length} tokens")
-                continue
-            tally.used += 1
-            yield from kept[:-1]
-            yield kept[-1] if len(kept) == len(examples) else kept[-1]._replace(cut=True)
+        rows = iter(rows)
+        while batch := list(islice(rows, tally.room(BATCH_ROWS))):
+            results = self._encoder.run([self._examples_of(row, tally) for row in batch])
+            for row, result in zip(batch, results, strict=True):
+                if isinstance(result, str):
+                    tally.skip(row, result)
+                else:
+                    tally.used += 1
+                    yield from result
         tally.notes.update(self.conversations.take_notes())
+
+    def _examples_of(self, row: ParsedRow, tally: Tally) -> Tokenizing[list[Example] | str]:
+        """Return the row's examples, or why it has none."""
+        turns = [read_reasoning(turn) for turn in row.content.turns]
+        last = max((index for index, turn in enumerate(turns) if is_learned(turn)), default=None)
+        if last is None:
+            is_marked = any(turn.get("weight") == 0 for turn in turns)
+            return "it is marked as not to be learned" if is_marked else "it has no reply to learn"
+        if not any(turn["content"].strip() for turn in turns[:last] if turn["role"] != "assistant"):
+            return "it has no prompt before its reply"
+        conversation = Conversation(self._with_kept_reasoning(turns[: last + 1], tally), row.content.tools)
+        with _errors_located(row.where):
+            encoded = yield from self._encoder.encode(conversation, self.max_length, tally.notes)
+        key = key_of(row.content)  # one for all examples of a row, so that they are held out together
+        examples = [self._truncated(ids, labels, row.where, key) for ids, labels in encoded]
+        if not (kept := [example for example in examples if example is not None]):
+            return f"its first reply starts beyond max_length={self.max_length} tokens"
+        return kept if len(kept) == len(examples) else [*kept[:-1], kept[-1]._replace(cut=True)]
 
     def _with_kept_reasoning(self, turns: list[Turn], tally: Tally) -> list[Turn]:
         if self.options.reasoning == "keep" and self._mode.is_off:

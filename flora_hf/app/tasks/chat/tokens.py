@@ -1,14 +1,18 @@
 """Tokenizing rendered conversations, so that a prompt has the tokens that it will have when the model is asked."""
 
 import re
-from collections.abc import Mapping
-from functools import lru_cache
-from typing import Any
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any, TypeVar
 
 from flora_hf.app.tasks.chat.stops import any_of
 from flora_hf.app.tasks.chat.template import FOLLOW_UP, QUESTION, REPLY, Template
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
+
+Result = TypeVar("Result")
+# A computation that yields each text that it needs tokenized, and is sent its tokens. `ChatTokenizer.run` runs many of
+# them side by side, since a tokenizer uses all cores only on a batch.
+Tokenizing = Generator[str, list[int], Result]
 
 
 class ChatTokenizer:
@@ -31,7 +35,21 @@ class ChatTokenizer:
         self._escapes = {initial: chr(0xFDD0 + index) for index, initial in enumerate(initials)}
         self._unescapes = {ord(escape): initial for initial, escape in self._escapes.items()}
         self._escaped = any_of(self._escapes.values())
-        self._encode_cached = lru_cache(maxsize=16)(self.encode)
+
+    def run(self, jobs: Sequence[Tokenizing[Result]]) -> list[Result]:
+        results: dict[int, Result] = {}
+        answers: dict[int, Any] = dict.fromkeys(range(len(jobs)))
+        while True:
+            asked = {}
+            for index, answer in answers.items():
+                try:
+                    asked[index] = jobs[index].send(answer)
+                except StopIteration as finished:
+                    results[index] = finished.value
+            if not (texts := list(dict.fromkeys(asked.values()))):
+                return [results[index] for index in range(len(jobs))]
+            tokens = dict(zip(texts, self._call(texts)["input_ids"], strict=True))
+            answers = {index: tokens[text].copy() for index, text in asked.items()}
 
     def escape(self, value: Any) -> Any:
         """Escape the control tokens in a text or in all texts of dicts and lists."""
@@ -43,11 +61,11 @@ class ChatTokenizer:
             return {key: self.escape(item) for key, item in value.items()}
         return value
 
-    def encode(self, escaped: str) -> list[int]:
+    def encode(self, escaped: str) -> Tokenizing[list[int]]:
         if not escaped.isascii() and _SURROGATE.search(escaped):
             raise ValueError("the row holds half of a surrogate pair, which is not text.")
         if escaped.isascii() or not self._escaped.search(escaped):
-            return self._call(escaped)["input_ids"]
+            return (yield escaped)
         text = escaped.translate(self._unescapes)
         encoded = self._call(text, return_offsets_mapping=True)
         ids: list[int] = []
@@ -56,18 +74,19 @@ class ChatTokenizer:
             ids += self._encode_as_text(text[first:last]) if is_typed else [token]
         return ids
 
-    def encode_completion(self, prompt: str, completion: str) -> tuple[list[int], bool]:
+    def encode_completion(self, prompt: str, completion: str) -> Tokenizing[tuple[list[int], bool]]:
         """Return the tokens that follow the prompt's, and whether the joined text would be tokenized the same way.
 
         It would not if a token spans the boundary, as when a prompt ends with a line break and a reply starts with one.
         """
         end = prompt[max([0, *map(prompt.rfind, self.anchors)]) :]
-        alone, both = self._encode_cached(end), self.encode(end + completion)
+        alone, both = (yield from self.encode(end)), (yield from self.encode(end + completion))
         if both[: len(alone)] == alone:
             return both[len(alone) :], True
         # SentencePiece puts a space at the start of a text, so a character that merges with nothing goes first.
         first = "0" if completion[0].isspace() else "\n"
-        return self.encode(first + completion)[len(self.encode(first)) :], False
+        alone, both = (yield from self.encode(first)), (yield from self.encode(first + completion))
+        return both[len(alone) :], False
 
     def _encode_as_text(self, token: str) -> list[int]:
         alone, both = self._call(["\n", f"\n{token}"], split_special_tokens=True)["input_ids"]

@@ -1,0 +1,48 @@
+"""The parts of an optimizer step as the Trainer would set them up, for a trace and for a timing."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from accelerate.utils import convert_to_fp32
+from torch import Tensor, nn
+from transformers.optimization import Adafactor
+
+from flora_hf.app.models.lora import add_lora
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.skeleton import shallow_copy
+from flora_hf.app.plan.workload import Workload
+from flora_hf.compat import transformers as compat
+from flora_hf.optimizer import Flora
+
+
+def trained_copy(model: Any, method: Method, workload: Workload) -> Any:
+    """A shallow copy of a model on the meta device, with its adapters and its checkpointing."""
+    model = shallow_copy(model)
+    if method.lora_rank:
+        with torch.device("meta"):
+            model = add_lora(model, method.lora_rank)
+    if workload.checkpointing:
+        compat.enable_checkpointing(model, **({"offload": True} if workload.host_checkpoints else {}))
+    return model.train()
+
+
+def loss_of(model: Any, batch: dict[str, Any], workload: Workload, device_type: str) -> Tensor:
+    options = {"use_cache": False} if hasattr(model.config.get_text_config(), "use_cache") else {}
+    if not workload.autocast:
+        return model(**batch, **options).loss
+    with torch.autocast(device_type, getattr(torch, workload.autocast)):
+        outputs = model(**batch, **options)
+    return convert_to_fp32(outputs)["loss"]  # as accelerate does, to the logits too
+
+
+def optimizer_of(model: nn.Module, method: Method) -> torch.optim.Optimizer:
+    weights = [weight for weight in model.parameters() if weight.requires_grad]
+    if method.optim == "flora":
+        config = method.options.config
+        return Flora(model, config=replace(config, chunked_loss=config.chunked_loss is not False))
+    if method.optim == "adafactor":
+        return Adafactor(weights, lr=1e-3, scale_parameter=False, relative_step=False)
+    if method.optim == "adamw_torch":
+        return torch.optim.AdamW(weights, foreach=True)
+    return torch.optim.AdamW(weights, fused=True)

@@ -1,0 +1,42 @@
+"""A run as the planner sees it."""
+
+from typing import Any
+
+import torch
+from accelerate import PartialState
+
+from flora_hf.app.plan.methods import OPTIMIZERS
+from flora_hf.app.plan.predict import CannotPlan, build_without_weights
+from flora_hf.app.plan.workload import Device, Workload, this_device
+from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.settings import Recipe
+from flora_hf.compat import transformers as compat
+
+
+def model_and_workload(recipe: Recipe, examples: Examples, args: Any, dtype: str) -> tuple[Any, Workload]:
+    """The model on the meta device, and the workload of its longest row. `args` are the Trainer's, so far."""
+    config, task, _ = examples
+    if not examples.longest:
+        raise CannotPlan("The planner knows models of text only.")
+    if args.fsdp or PartialState().distributed_type == "FSDP":
+        raise CannotPlan("The planner does not model FSDP.")
+    if args.optim not in OPTIMIZERS:
+        raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
+    if dtype == "auto":
+        dtype = str(torch.float32 if recipe.run.starts_at_random else config.dtype or torch.float32)
+    model = build_without_weights(
+        config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts
+    )
+    source, target = examples.longest
+    kwargs = compat.checkpointing_kwargs(args)
+    device: Device = "cpu" if args.use_cpu else this_device()
+    workload = Workload(
+        batch_size=1,
+        seq_len=source,
+        target_len=target if config.is_encoder_decoder else source,
+        checkpointing=kwargs is not None and model.supports_gradient_checkpointing,
+        device=device,
+        autocast="bfloat16" if args.bf16 else "float16" if args.fp16 else None,
+        host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
+    )
+    return model, workload
