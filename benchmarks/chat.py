@@ -1,6 +1,7 @@
 """`flora-hf train chat` beside TRL's SFT on GSM8K: held-out loss, peak memory and time, on this machine's device.
 
-Each method trains in a fresh process, on the same rows in the same order. Repeat the command to resume.
+Each method trains at three learning rates, in fresh processes, on the same rows in the same order. A short run of each,
+with nothing beside it, gives its memory and time. Repeat the command to resume.
 The results go into one file, and the README's table and plot are made from that file.
 """
 
@@ -11,6 +12,7 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
@@ -19,11 +21,12 @@ from typing import Any
 from flora_hf.app.files.writing import write_atomically, write_json
 
 ROOT = Path(__file__).parents[1]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+RATE_FACTORS = 0.5, 1, 2  # of each method's middle learning rate
+TIMED_UPDATES = 7  # the first two of these are traced for memory instead
 RESULTS, PLOT = ROOT / "benchmarks" / "results" / "chat.json", ROOT / "docs" / "chat.png"
 BLOCK = re.compile(r"(?<=<!-- benchmark: chat -->\n).*?(?=<!-- /benchmark -->)", re.DOTALL)
 TITLES = {
-    "untrained": "Untrained",
     "sft-adamw": "TRL's SFT, AdamW",
     "sft-lora:32": "TRL's SFT, LoRA, rank 32",
     "flora:": "FLORA, rank 256 (the defaults)",
@@ -36,48 +39,53 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--train-file", type=Path, required=True, help="JSON Lines with `question` and `answer`")
     flags.add_argument("--validation-file", type=Path, required=True, help="the same")
     flags.add_argument("--model", default="HuggingFaceTB/SmolLM2-135M-Instruct")
-    flags.add_argument("--updates", type=int, default=8, help="the first two are traced for memory, and not timed")
-    flags.add_argument("--batch-size", type=int, default=2, help="rows in a micro-batch")
-    flags.add_argument("--accumulation", type=int, default=2)
-    flags.add_argument("--validation-rows", type=int, default=24)
+    flags.add_argument("--updates", type=int, default=40)
+    flags.add_argument("--batch-size", type=int, default=4, help="rows in an update")
+    flags.add_argument("--validation-rows", type=int, default=64)
     flags.add_argument("--dtype", default="float32", choices=["float32", "bfloat16"])
     flags.add_argument("--checkpointing", action="store_true")
-    flags.add_argument("--adamw-rate", type=float, default=1e-4, help="AdamW's learning rate, as in the chat config")
-    flags.add_argument("--lora-rate", type=float, default=1e-3, help="LoRA's learning rate")
+    flags.add_argument("--full-rate", type=float, default=2e-4, help="the middle learning rate of AdamW and FLORA")
+    flags.add_argument("--lora-rate", type=float, default=2e-3, help="LoRA's middle learning rate")
+    flags.add_argument("--jobs", type=int, default=1, help="runs for the loss at a time, each with one thread")
     flags.add_argument("--json", type=Path, default=RESULTS, help="delete it to measure again")
     flags.add_argument("--plot", type=Path, default=PLOT)
     flags.add_argument("--readme", type=Path, default=ROOT / "README.md")
     return flags
 
 
-def measure(method: str, args: argparse.Namespace) -> dict[str, Any]:
-    job = json.dumps({**vars(args), "method": method}, default=str)
-    done = subprocess.run(
-        [sys.executable, Path(__file__).with_name("chat_method.py"), job], capture_output=True, text=True
-    )
+def rates_of(method: str, settings: dict[str, Any]) -> list[float]:
+    middle = settings["lora_rate" if "lora" in method else "full_rate"]
+    return [float(f"{factor * middle:g}") for factor in RATE_FACTORS]
+
+
+def measure(method: str, args: argparse.Namespace, threads: int | None = None, **job: Any) -> dict[str, Any]:
+    text = json.dumps({**vars(args), "method": method, **job}, default=str)
+    command = [sys.executable, str(Path(__file__).with_name("chat_method.py")), text]
+    variables = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+    done = subprocess.run(command, capture_output=True, text=True, env=variables)
     if done.returncode:
-        raise SystemExit(f"{TITLES[method]} failed. Repeat the command to go on from there.\n{done.stderr[-3000:]}")
+        raise SystemExit(f"{method} failed. Repeat the command to go on from there.\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.splitlines()[-1])
 
 
 def markdown(record: dict[str, Any], plot_link: str) -> str:
     settings, results = record["settings"], record["results"]
-    ours, rows = results["flora:"], settings["batch_size"] * settings["accumulation"]
+    ours, untrained = results["flora:"], results["untrained"]
     lines = [
         f"Each method trained {settings['model'].rpartition('/')[2]} on the same {settings['updates']} steps of "
-        f"{rows} rows of GSM8K, on {ours['device']}, in {settings['dtype']} and "
+        f"{settings['batch_size']} rows of GSM8K, on {ours['device']}, in {settings['dtype']} and "
         f"with{'' if settings['checkpointing'] else 'out'} checkpointing. The loss is that of "
-        f"{settings['validation_rows']} held-out answers, from one seed. Memory is "
-        f"the peak of tensors, of which the weights take {results['untrained']['weights_mib']:,.0f} MiB.",
+        f"{settings['validation_rows']} held-out answers, from one seed, and was {untrained['loss']:.3f} before "
+        f"training. Memory is the peak of tensors, of which the weights take {untrained['weights_mib']:,.0f} MiB.",
         "",
-        "| Method | Learning rate | Held-out loss | Peak memory, MiB | Seconds per step |",
+        "| Method | Three learning rates | Held-out loss at each | Peak memory, MiB | Seconds per step |",
         "| --- | ---: | ---: | ---: | ---: |",
     ]
     for method, title in TITLES.items():
-        row = results[method]
-        lr = f"{row['learning_rate']:g}" if "seconds" in row else ""
-        cost = f"{row['peak_mib']:,.0f} | {row['seconds']:.1f}" if "seconds" in row else " | "
-        lines.append(f"| {title} | {lr} | {row['loss']:.3f} | {cost} |")
+        row, rates = results[method], [f"{rate:g}" for rate in rates_of(method, settings)]
+        losses = [row["losses"][rate] for rate in rates]
+        shown = ", ".join(f"**{loss:.3f}**" if loss == min(losses) else f"{loss:.3f}" for loss in losses)
+        lines.append(f"| {title} | {', '.join(rates)} | {shown} | {row['peak_mib']:,.0f} | {row['seconds']:.1f} |")
     if "CPU" in ours["device"]:
         lines += [
             "",
@@ -91,10 +99,11 @@ def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure((9.5, 2.3), layout="constrained")
-    methods = [method for method in reversed(TITLES) if method != "untrained"]
+    methods = list(reversed(TITLES))
+    results = {method: results[method] | {"loss": min(results[method]["losses"].values())} for method in methods}
     colours = ["tab:green" if method.startswith("flora") else "gray" for method in methods]
     panels = {
-        "loss": ("Held-out loss", "{:.3f}"), "peak_mib": ("Peak memory, MiB", "{:,.0f}"),
+        "loss": ("Best held-out loss", "{:.3f}"), "peak_mib": ("Peak memory, MiB", "{:,.0f}"),
         "seconds": ("Seconds per step", "{:.1f}"),
     }  # fmt: skip
     for axes, (key, (title, form)) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
@@ -109,11 +118,9 @@ def main() -> None:
     args = parser().parse_args()
     if missing := [name for name in ("trl", "peft", "matplotlib") if not find_spec(name)]:
         raise SystemExit(f"Run: pip install {' '.join(missing)}")
-    if args.updates < 3:
-        raise SystemExit(f"--updates {args.updates} leaves none to time. Use at least 3.")
     if not BLOCK.search(args.readme.read_text(encoding="utf-8")):
         raise SystemExit(f"{args.readme} lacks the lines <!-- benchmark: chat --> and <!-- /benchmark -->.")
-    settings = {name: value for name, value in vars(args).items() if not isinstance(value, Path)}
+    settings = {name: value for name, value in vars(args).items() if not isinstance(value, Path) and name != "jobs"}
     for name in ("train_file", "validation_file"):
         settings[name] = f"sha256:{hashlib.sha256(getattr(args, name).read_bytes()).hexdigest()[:16]}"
     versions = {package: version(package) for package in ("torch", "transformers", "trl", "peft")}
@@ -121,10 +128,27 @@ def main() -> None:
 
     earlier = json.loads(args.json.read_text(encoding="utf-8")) if args.json.exists() else {}
     results = earlier["results"] if all(earlier.get(key) == value for key, value in record.items()) else {}
-    for method in [method for method in TITLES if method not in results]:
-        print(f"Measuring: {TITLES[method]}", file=sys.stderr)
-        results[method] = measure(method, args)
+
+    def keep(method: str, figures: dict[str, Any]) -> None:
+        results[method] = results.get(method, {}) | figures
         write_json(args.json, record | {"results": results})
+        print(f"{method}: {figures}", file=sys.stderr)
+
+    if "untrained" not in results:
+        keep("untrained", measure("untrained", args))
+    with ThreadPoolExecutor(args.jobs) as pool:
+        runs = {
+            pool.submit(measure, method, args, 1 if args.jobs > 1 else None, learning_rate=rate): (method, rate)
+            for method in TITLES
+            for rate in rates_of(method, settings)
+            if f"{rate:g}" not in results.get(method, {}).get("losses", {})
+        }
+        for run in as_completed(runs):
+            method, rate = runs[run]
+            keep(method, {"losses": results.get(method, {}).get("losses", {}) | {f"{rate:g}": run.result()["loss"]}})
+    for method in [method for method in TITLES if "seconds" not in results[method]]:
+        rate = rates_of(method, settings)[1]
+        keep(method, measure(method, args, learning_rate=rate, updates=TIMED_UPDATES, is_timed=True))
 
     plot(results, args.plot)
     text = markdown(record | {"results": results}, Path(os.path.relpath(args.plot, args.readme.parent)).as_posix())

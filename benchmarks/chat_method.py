@@ -1,4 +1,4 @@
-"""Trains one method of `chat.py`, and prints its loss, memory and time as JSON. All are scored by the same code."""
+"""Trains one method of `chat.py`, and prints its figures as JSON. All methods are scored by the same code."""
 
 import json
 import sys
@@ -34,7 +34,7 @@ def first_rows(path: str, count: int) -> list[dict[str, Any]]:
 def shared_arguments(job: Job, folder: Path) -> dict[str, Any]:
     return {
         "output_dir": str(folder / "run"), "max_steps": job["updates"], "train_sampling_strategy": "sequential",
-        "per_device_train_batch_size": job["batch_size"], "gradient_accumulation_steps": job["accumulation"],
+        "learning_rate": job["learning_rate"],
         "gradient_checkpointing": job["checkpointing"], "lr_scheduler_type": "linear", "save_strategy": "no",
         "report_to": "none", "disable_tqdm": True,
     }  # fmt: skip
@@ -48,14 +48,13 @@ def train_with_flora(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict
     (file := folder / "train.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
     options = shared_arguments(job, folder) | {
         "model_name_or_path": job["model"], "train_file": file, "dtype": job["dtype"], "do_eval": False,
-        "total_batch_size": len(rows) // job["updates"], "trace_memory": True,
+        "total_batch_size": job["batch_size"], "trace_memory": "is_timed" in job,
         "optim_args": job["method"].partition(":")[2],
     }  # fmt: skip
     flora_hf(["train", "chat", *(f"--{name}={value}" for name, value in options.items())])
-    results, run = (json.loads((folder / "run" / name).read_text()) for name in ("all_results.json", "run.json"))
+    results = json.loads((folder / "run" / "all_results.json").read_text())
     return load(folder / "run", job), {
-        "learning_rate": run["chosen"]["learning_rate"],
-        "peak_mib": results["peak_tensor_mib"],
+        "peak_mib": results.get("peak_tensor_mib", 0),
         "seconds": options["total_batch_size"] / results["train_rows_per_second"],
     }
 
@@ -66,9 +65,9 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
     import trl
 
     rank = int(job["method"].partition(":")[2] or 0)
-    lr = job["lora_rate" if rank else "adamw_rate"]
+    use_cpu = not torch.accelerator.is_available()
     args = trl.SFTConfig(
-        **shared_arguments(job, folder), learning_rate=lr, bf16=False, use_cpu=not torch.accelerator.is_available()
+        **shared_arguments(job, folder), per_device_train_batch_size=job["batch_size"], bf16=False, use_cpu=use_cpu
     )
     lora = (
         peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", task_type="CAUSAL_LM") if rank else None
@@ -78,13 +77,12 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
         args,
         train_dataset=datasets.Dataset.from_list(rows),
         peft_config=lora,
-        callbacks=[meter := Meter(trace_memory=True)],
+        callbacks=[meter := Meter(trace_memory="is_timed" in job)],
     )
     trainer.train()
     (trainer.model.merge_and_unload() if rank else trainer.model).save_pretrained(folder / "model")
     return load(folder / "model", job), {
-        "learning_rate": lr,
-        "peak_mib": meter.figures(trainer.accelerator)["peak_tensor_mib"],
+        "peak_mib": meter.figures(trainer.accelerator).get("peak_tensor_mib", 0),
         "seconds": meter.seconds / (job["updates"] - TRACED_UPDATES),
     }
 
@@ -106,7 +104,7 @@ def held_out_loss(model: Any, job: Job) -> float:
 
 def measure(job: Job) -> dict[str, Any]:
     transformers.set_seed(42)
-    rows = first_rows(job["train_file"], job["updates"] * job["batch_size"] * job["accumulation"])
+    rows = first_rows(job["train_file"], job["updates"] * job["batch_size"])
     with tempfile.TemporaryDirectory() as folder:
         if job["method"] == "untrained":
             model = load(job["model"], job)
@@ -114,7 +112,8 @@ def measure(job: Job) -> dict[str, Any]:
         else:
             train = train_with_flora if job["method"].startswith("flora") else train_with_trl
             model, figures = train(job, rows, Path(folder))
-        figures["loss"] = held_out_loss(model, job)
+        if "is_timed" not in job:
+            figures["loss"] = held_out_loss(model, job)
     device = torch.cuda.get_device_name() if torch.cuda.is_available() else model.device.type
     device = f"a CPU with {torch.get_num_threads()} threads" if device == "cpu" else device
     return {name: round(value, 6) for name, value in figures.items()} | {"device": device}

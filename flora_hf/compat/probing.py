@@ -11,6 +11,7 @@ from torch.utils import _python_dispatch
 @contextmanager
 def unobserved() -> Iterator[None]:
     """Real tensors on the CPU, with gradients, whatever surrounds the call. The random stream stays where it is."""
+    is_hooked = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
     with (
         _python_dispatch._disable_current_modes(),
         # The context slows every operation down, so it is only entered if need be.
@@ -19,6 +20,8 @@ def unobserved() -> Iterator[None]:
         torch.enable_grad(),
         torch.autocast("cpu", enabled=False),
         torch.random.fork_rng(devices=[]),
+        # An activation checkpoint must not count tensors that only its first pass saves.
+        torch.autograd.graph.saved_tensors_hooks(torch.detach, torch.detach) if is_hooked else nullcontext(),
     ):
         yield
 

@@ -42,8 +42,7 @@ def checkpoint_hooks() -> dict[Any, Pass]:
         return inputs * torch.tensor(torch.nan if len(seen) == 1 else 2.0).expand(inputs.shape)
 
     try:
-        # The first call may come from inside another checkpoint, which must not count what this one saves.
-        with unobserved(), torch.autograd.graph.saved_tensors_hooks(Tensor.detach, Tensor.detach):
+        with unobserved():
             inputs = torch.ones(2, requires_grad=True)
             (gradient,) = torch.autograd.grad(
                 checkpoint.checkpoint(function, inputs, use_reentrant=False).sum(), inputs

@@ -2,6 +2,7 @@
 
 - `division.py` divides a batch's rows among micro-batches, and finds the rows that start alike.
 - `micro_batches.py` turns the rows of one micro-batch into the model's inputs.
-- `attention.py` keeps packed rows from seeing each other, by the `Layout` of `layout.py`.
+- `attention.py` keeps packed rows from seeing each other, by the `Layout` of `layout.py`. On CUDA it uses
+  the kernel that `kernel.py` checks.
 - `probe.py` runs the model to find whether packing gives its own results, and `packer.py` ties all this together.
 """

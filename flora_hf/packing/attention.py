@@ -22,6 +22,7 @@ from flora_hf.lean.pieces import Pieces
 from flora_hf.lean.precision import product_dtype
 from flora_hf.lean.rebuilding import call_on_built
 from flora_hf.optim.randomness import send
+from flora_hf.packing.kernel import checked_kernel
 from flora_hf.packing.layout import Layout, Placed
 
 IMPLEMENTATIONS = ("sdpa", "eager")
@@ -97,7 +98,7 @@ def _attend_row(function: Function, others: Any, options: dict[str, Any], query:
 def _attend_fused(query: Tensor, key: Tensor, value: Tensor, masks: RowMasks, scale: float | None) -> Tensor:
     """Do what transformers' `sdpa` does, without saving copies of keys and values that are shared or repeated."""
     by_token = [part.transpose(1, 2) for part in (query, key, value)]
-    if masks.is_causal and (kernel := varlen.find_kernel(*by_token)):
+    if masks.is_causal and (kernel := checked_kernel(*by_token)):
         return _attend_in_one_kernel(kernel, masks, scale, *by_token)
     outputs = []
     for row, own, keys, values in _by_row(masks.layout, query, key, value):

@@ -40,5 +40,5 @@ def test_all_rows_attend_in_one_kernel(kernel, checkpointing, share_starts, tmp_
         mock.patch.object(varlen, kernel, wraps=getattr(varlen, kernel)) as spy,
     ):
         (shape,) = parity.assert_packs_exactly(tmp_path, model, ROWS, 4096, 0.03, **options)
-    assert spy.call_count == 2 * (2 + checkpointing)  # for each layer: the trial, the pass and its recomputation
+    assert spy.call_count == 1 + 2 * (2 + checkpointing)  # its check; each layer's trial, pass and recomputation
     assert (shape[1] < 500) == share_starts

@@ -74,8 +74,8 @@ class Search:
         return None
 
     def smallest(self, method: Method) -> Setting:
-        level = self._levels(method)[-1].workload
-        return self.setting(self._variants(method)[-1], self._can_offload(method), level, self.splits[-1])
+        level = self._levels(method, offloaded := self._can_offload(method))[-1].workload
+        return self.setting(self._variants(method)[-1], offloaded, level, self.splits[-1])
 
     def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
         workload = replace(level, **split._asdict())
@@ -97,15 +97,15 @@ class Search:
             variants += [options.with_defaults(rank=rank) for rank in LOWER_RANKS if "rank" not in options]
         return [replace(method, options=options) for options in variants]
 
-    def _levels(self, method: Method) -> list[Level]:
-        """The ways to keep activations, fastest first."""
+    def _levels(self, method: Method, offloaded: bool) -> list[Level]:
+        """The ways to keep activations, fastest first. Offloading always tiles, so that more weights can stay."""
         workloads = [self.workload]
         if self.may_checkpoint and self.model.supports_gradient_checkpointing:
             workloads.append(replace(self.workload, checkpointing=True))
         if self.may_checkpoint_to_host and workloads[-1].checkpointing and self.workload.device == "gpu":
             workloads += [] if why_no_host_checkpoints() else [replace(workloads[-1], host_checkpoints=True)]
         is_open = method.optim == "flora" and method.options.config.lean and "tiles" not in method.options
-        may_drop_tiles = is_open and any(map(mlp.LeanMlp.resembles, self.model.modules()))
+        may_drop_tiles = is_open and not offloaded and any(map(mlp.LeanMlp.resembles, self.model.modules()))
         return [
             Level(workload, drops_tiles)
             for workload in dict.fromkeys(workloads)
@@ -120,7 +120,7 @@ class Search:
         return self.setting(method, offloaded, level.workload, split)
 
     def _fastest(self, method: Method, offloaded: bool) -> Setting | None:
-        levels, best, row = self._levels(method), None, self.workload.seq_len
+        levels, best, row = self._levels(method, offloaded), None, self.workload.seq_len
         if self._setting_at(method, offloaded, levels[-1], self.splits[-1]).peak > self.budget:
             return None
         for level in levels:

@@ -10,17 +10,19 @@ from flora_hf.app.cli.main import main
 from flora_hf.app.cli.plan import describe
 from flora_hf.app.models.lora import add_lora
 from flora_hf.app.plan import advice, scans, search
+from flora_hf.app.plan.batches import BatchSplit, packed_split
 from flora_hf.app.plan.capacity import usable
-from flora_hf.app.plan.methods import METHODS
+from flora_hf.app.plan.methods import METHODS, Method
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload
 from flora_hf.app.recipe.memory import PeakMemory
 from flora_hf.compat.fake_operations import FakeOperations
 from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.compat.transformers import checkpointing_option, enable_checkpointing
-from flora_hf.lean import eager_attention, recurrent
+from flora_hf.lean import eager_attention, mlp, recurrent
 from flora_hf.messages import parse_size
 from tests import tiny
+from tests.packing.parity import packed_trainer
 
 SHAPES = {
     "gpt2": {"n_embd": 96, "n_layer": 6, "vocab_size": 2000, "attn_pdrop": 0.1},
@@ -55,6 +57,26 @@ def test_prediction_is_within_a_tenth_of_the_trainers_peak(name, method, checkpo
         run.train()
     assert predicted.weights == measured.resting
     assert predicted.peak == pytest.approx(measured.bytes, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("name", "optim_args", "checkpointing"),
+    [("llama", "rank=8,tiles=false", False), ("llama", "rank=8", True), ("bloom", "rank=8", False)],
+)
+def test_so_it_is_for_packed_rows_and_for_a_model_that_pads_them(
+    name, optim_args, checkpointing, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(mlp, "TILE_TOKENS", (64, 64))
+    config = hf.AutoConfig.for_model(name, **SHAPES["llama"], num_attention_heads=4, num_key_value_heads=4)
+    model, split = hf.AutoModelForCausalLM.from_config(config), packed_split(BatchSplit(8, 1), [48], 200)
+    workload = Workload(**split._asdict(), seq_len=48, target_len=48, checkpointing=checkpointing, device="cpu")
+    predicted = predict(build_without_weights(config, torch.float32), Method.flora(optim_args), workload)
+    rows = [{"input_ids": row, "labels": row} for row in torch.randint(2000, (8, 48))]
+    run = packed_trainer(tmp_path, model, rows, 200, optim_args=optim_args, **{checkpointing_option(): checkpointing})
+    gc.collect()
+    with PeakMemory(model) as measured:
+        run.train()
+    assert predicted.peak - predicted.weights == pytest.approx(measured.bytes - measured.resting, rel=0.1)
 
 
 @pytest.mark.slow

@@ -12,6 +12,7 @@ from tests import toy_chat
 @pytest.mark.slow
 def test_ten_times_the_rows_are_prepared_in_the_same_memory(monkeypatch):
     monkeypatch.setattr(store, "_BATCH_TOKENS", 4000)
+    monkeypatch.setattr("flora_hf.app.tasks.chat.task.BATCH_ROWS", 4)
     task = Chat(Chat.Options(), toy_chat.tokenizer(), hf.LlamaConfig())
 
     def rows(count):
