@@ -74,6 +74,7 @@ def conflict_with_packing(args: Any, distributed_type: str) -> str | None:
     conflicts = {
         "torch_compile": args.torch_compile or args.torch_compile_backend or args.torch_compile_mode,
         "DeepSpeed": args.deepspeed or distributed_type == "DEEPSPEED",
+        "NEFTune, whose noise depends on the length of the sequence": args.neftune_noise_alpha,
         "several GPUs in one process": args.n_gpu > 1,
         f"optim={optim}, which updates the weights in every backward pass": optim.endswith(("_layerwise", "lomo")),
     }

@@ -68,6 +68,14 @@ def test_a_routers_loss_counts_once_however_many_micro_batches_there_are(tmp_pat
     assert losses[0] == pytest.approx(losses[1], rel=1e-5)
 
 
+def test_label_smoothing_is_a_mean_over_the_updates_tokens(tmp_path):
+    one, many = (
+        packed_trainer(tmp_path, tiny.build(), chats(), tokens, label_smoothing_factor=0.2).train().training_loss
+        for tokens in (200, 1)
+    )
+    assert many == pytest.approx(one, rel=1e-5)
+
+
 @pytest.mark.parametrize("tokens", [0, 1.5, True, "4096"])
 def test_a_bad_size_is_refused(tokens, tmp_path):
     with pytest.raises(ValueError, match=f"positive integer, not {tokens!r}"):

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
+from unittest import mock
 
 import torch
 from accelerate.utils import send_to_device
@@ -16,6 +17,7 @@ from flora_hf.app.plan.visits import Visits
 from flora_hf.app.plan.workload import Workload
 from flora_hf.optimizer import Flora
 from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.placement import ddp
 
 LONG_SECONDS = 1  # starting up slows a first run, so it is repeated, unless it took a CPU longer than this
 COPIED_BYTES = 2**26
@@ -60,8 +62,9 @@ def timing(model: Any, method: Method, workload: Workload, device: torch.device)
             tensor.detach().uniform_(-0.03, 0.03, generator=generator)
         else:
             tensor.detach().fill_(tensor.is_floating_point())
-    visits, optimizer = Visits(model, lambda: _now(device)), optimizer_of(model, method)
     with ExitStack() as stack:
+        stack.enter_context(mock.patch.object(ddp, "is_distributed", return_value=False))  # no other process joins in
+        visits, optimizer = Visits(model, lambda: _now(device)), optimizer_of(model, method)
         if isinstance(optimizer, Flora):
             stack.callback(optimizer.detach)
         stack.enter_context(visits.watching())

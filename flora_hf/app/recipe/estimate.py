@@ -69,8 +69,10 @@ def _seconds_of_update(recipe: Recipe, examples: Examples, plan: RunPlan, steps:
             recipe, examples, plan, timer, workload, args.per_device_train_batch_size
         )
         tokens = [micro_batch.inputs["input_ids"].numel() for micro_batch in micro_batches]
+        # A first step, on the shortest row, builds the kernels and the optimizer's state.
         timer.micro_batch(MicroBatch.of_batch(_batch(examples, [int(np.argmin(examples.lengths))], timer)))
-        timer.update()  # the first builds kernels and state
+        timer.update()
+        # Half of the tokens are in larger micro-batches than this one.
         typical = int(np.argsort(tokens)[np.searchsorted(np.cumsum(sorted(tokens)), sum(tokens) / 2)])
         passes = timer.micro_batch(micro_batches[typical]) * sum(tokens) / tokens[typical]
         seconds = passes * args.gradient_accumulation_steps / SAMPLED_BATCHES + timer.update()
@@ -85,9 +87,7 @@ def _sampled_micro_batches(
     recipe: Recipe, examples: Examples, plan: RunPlan, timer: Timer, workload: Workload, batch_size: int
 ) -> list[MicroBatch]:
     lengths = np.asarray(examples.lengths)
-    rows = np.random.default_rng(0).choice(
-        len(lengths), SAMPLED_BATCHES * batch_size, len(lengths) < SAMPLED_BATCHES * batch_size
-    )
+    rows = np.resize(np.random.default_rng(0).permutation(len(lengths)), SAMPLED_BATCHES * batch_size)
     if not plan.micro_batch_tokens:
         rows = rows[np.argsort(lengths[rows])] if recipe.groups_by_length else rows
         return [MicroBatch.of_batch(_batch(examples, batch, timer)) for batch in rows.reshape(-1, batch_size).tolist()]

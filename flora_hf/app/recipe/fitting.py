@@ -96,9 +96,12 @@ def _with_unplanned(
     """Short rows run without tiles when they are padded, so packing as many tokens does not bring that cost."""
     split = batches.unplanned_split(splits, longest_row)
     options = options_of_split(split) if recipe.run.total_batch_size else {}
+    flora = _method(recipe, chosen).options
     is_tiled_by_packing = split.packing and longest_row <= LONG_ROW < split.packing.tokens <= batches.UNPLANNED_TOKENS
     if recipe.trains_with_flora and is_tiled_by_packing and compat.checkpointing_kwargs(recipe.args) is None:
-        options["optim_args"] = str(_method(recipe, chosen).options.with_defaults(tiles=False))
+        options["optim_args"] = str(flora.with_defaults(tiles=False))
+    elif "optim_args" in chosen:
+        options["optim_args"] = str(flora)
     return chosen | _left_open(recipe, options)
 
 

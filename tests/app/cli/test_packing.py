@@ -112,6 +112,7 @@ def test_a_stopped_run_resumes_to_the_same_weights(chat_model, flags, tmp_path, 
     [
         ("--torch_compile true", "does not work with torch_compile"),
         ("--optim galore_adamw_layerwise", "updates the weights in every backward pass"),
+        ("--neftune_noise_alpha 5", "does not work with NEFTune"),
         ("--task summarization", "does not pack rows"),
         ("--micro_batch_tokens 0", "must be at least 1, not 0"),
     ],
