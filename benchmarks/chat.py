@@ -44,7 +44,8 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--validation-rows", type=int, default=64)
     flags.add_argument("--dtype", default="float32", choices=["float32", "bfloat16"])
     flags.add_argument("--checkpointing", action="store_true")
-    flags.add_argument("--full-rate", type=float, default=2e-4, help="the middle learning rate of AdamW and FLORA")
+    flags.add_argument("--adamw-rate", type=float, default=1e-4, help="AdamW's middle learning rate")
+    flags.add_argument("--flora-rate", type=float, default=2e-4, help="FLORA's middle learning rate")
     flags.add_argument("--lora-rate", type=float, default=2e-3, help="LoRA's middle learning rate")
     flags.add_argument("--jobs", type=int, default=1, help="runs for the loss at a time, each with one thread")
     flags.add_argument("--json", type=Path, default=RESULTS, help="delete it to measure again")
@@ -54,7 +55,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def rates_of(method: str, settings: dict[str, Any]) -> list[float]:
-    middle = settings["lora_rate" if "lora" in method else "full_rate"]
+    middle = settings[f"{method.partition(':')[0].removeprefix('sft-')}_rate"]
     return [float(f"{factor * middle:g}") for factor in RATE_FACTORS]
 
 
