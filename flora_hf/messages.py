@@ -9,7 +9,7 @@ logger = logging.getLogger("flora_hf")
 
 SCORE_TITLES = {
     "rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity",
-    "accuracy": "Accuracy", "macro_f1": "Macro F1",
+    "accuracy": "Accuracy", "macro_f1": "Macro F1", "exact_match": "Exact match", "score": "Score",
 }  # fmt: skip
 
 

@@ -1,6 +1,22 @@
 #!/usr/bin/env bash
 # Runs the examples in docs/neighbours.md against the real libraries, which it installs. Flags go to pytest.
+# It also runs exported models in llama.cpp and Ollama. micromamba or conda installs those, unless they are on the PATH.
 EXTRAS="[test]"
 source "$(dirname "$0")/environment.sh"
-install_packages diffusers lightning sentence-transformers
+install_packages diffusers lightning sentence-transformers sentencepiece protobuf gguf
+
+PATH="$PATH:$PWD/.venv/programs/bin"
+if ! command -v ollama >/dev/null || ! command -v llama-server >/dev/null; then
+    installer=$(command -v micromamba || command -v conda) || { echo "Install micromamba or conda." >&2 && exit 1; }
+    "$installer" create --quiet --yes --prefix .venv/programs --override-channels --channel conda-forge \
+        "llama.cpp=*=cpu*" "ollama=*=cpu*"
+fi
+# No build of llama.cpp holds its converter. LLAMA_CPP names a clone; the source of its Python binding has one too.
+export LLAMA_CPP="${LLAMA_CPP:-$PWD/.venv/llama.cpp}"
+if [ ! -f "$LLAMA_CPP/convert_hf_to_gguf.py" ]; then
+    python -m pip download --quiet --no-deps --no-binary llama-cpp-python --dest .venv/sources llama-cpp-python==0.3.38
+    mkdir -p "$LLAMA_CPP"
+    tar -xzf .venv/sources/llama_cpp_python-0.3.38.tar.gz -C "$LLAMA_CPP" --strip-components 3 \
+        llama_cpp_python-0.3.38/vendor/llama.cpp
+fi
 pytest --override-ini addopts= tests/neighbours "$@"

@@ -81,6 +81,13 @@ def save_under_stored_names(model: Any, stored: Iterable[str]) -> None:
     model._weight_conversions = _renamed(model, stored)[1]
 
 
+def under_stored_names(model: Any, weights: dict[str, Any]) -> dict[str, Any]:
+    """Rename and split some of a loaded model's weights, as `save_pretrained` does with all of them."""
+    from transformers.core_model_loading import revert_weight_conversion
+
+    return dict(revert_weight_conversion(model, weights))
+
+
 def _renamed(model: Any, stored: Iterable[str]) -> tuple[dict[str, str], list[Any]]:
     from transformers.conversion_mapping import get_model_conversion_mapping
     from transformers.core_model_loading import WeightConverter, WeightRenaming, dot_natural_key, rename_source_key

@@ -1,19 +1,17 @@
 """Train, generate and score. CONFIG is a path or a shipped name."""
 
-import json
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
 from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.files.configs import find_config, load_config, shipped_configs
+from flora_hf.app.recipe import summary
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.config import FloraConfig
-from flora_hf.messages import SCORE_TITLES, format_bytes
 
 USAGE = "flora-hf train CONFIG [--key value ...]"
 FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n  " + ", ".join(
@@ -48,50 +46,19 @@ def main(arguments: Sequence[str]) -> None:
     if PartialState().is_main_process:
         print(summarize(results, folder))
         if pipeline := find_task(recipe.run.task).pipeline if recipe.args.do_train else None:
-            print(f"\nTo use it:\n\n{usage(folder, *pipeline)}")
+            print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline)}")
+            if pipeline[0] == "text-generation":
+                print("\nTo ship it as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
     PartialState().destroy_process_group()
 
 
-def usage(folder: str, pipeline: str, example: str) -> str:
-    quoted = json.dumps(folder, ensure_ascii=False)
-    return f'from transformers import pipeline\nmodel = pipeline("{pipeline}", {quoted})\nprint(model({example}))'
-
-
 def summarize(results: Mapping[str, Any], folder: str) -> str:
-    def change(before: str, after: str, digits: int) -> str:
-        now = f"{results[after]:.{digits}f}"
-        return f"{results[before]:.{digits}f} before, {now} after" if before in results else now
-
-    lines = {}
-    for prefix, split in (("eval", "validation"), ("test", "test")):
-        for name, title in SCORE_TITLES.items():
-            if f"{prefix}_{name}" in results:
-                rows = f"{results[f'{split}_samples']:,} {split} rows"
-                lines[title] = f"{change(f'before_{name}', f'{prefix}_{name}', 2)}  ({rows})"
-    if "eval_loss" in results:
-        is_of_test = "before_perplexity" in results and "before_test_loss" not in results
-        lines["Validation loss"] = change("" if is_of_test else "before_loss", "eval_loss", 4)
-    templates = {
-        "BLEU signature": "{test_bleu_signature}",
-        "Kept update": "{best_step} of {train_steps}",
-        "Speed": "{train_tokens_per_second:,.0f} tokens per second",
-        "Peak tensor memory": "{peak_tensor_mib:,.0f} MiB",
-        "Peak device memory": "{peak_device_mib:,} MiB",
-        "Peak process memory": "{peak_process_mib:,} MiB",
-    }
-    for title, template in templates.items():
-        with suppress(KeyError):
-            lines[title] = template.format(**results)
-    if "flora_state_mib" in results:
-        sizes = results["flora_state_mib"], results["trained_weights_mib"], 3 * results["trained_weights_mib"]
-        ours, adafactor, adamw = (format_bytes(size * 2**20) for size in sizes)
-        lines["Gradients and state"] = f"{ours}, against {adafactor} for Adafactor and {adamw} for AdamW"
-    if results.get("flora_skipped_updates"):
-        lines["Skipped updates"] = f"{results['flora_skipped_updates']}, for a NaN or an infinity"
+    lines = summary.score_lines(results) | summary.cost_lines(results)
     if (replies := Path(folder) / "replies.json").exists():
         lines["Replies"] = str(replies)
     lines["Model and results" if "train_steps" in results else "Results"] = folder
-    return "\n" + "\n".join(f"{title:21}{text}" for title, text in lines.items())
+    table = "\n".join(f"{title:21}{text}" for title, text in lines.items())
+    return "\n" + "\n\n".join(filter(None, [table, " ".join([*summary.verdict(results), *summary.advice(results)])]))
 
 
 def _quiet_libraries(args: Any) -> None:

@@ -14,16 +14,19 @@ from transformers import (
     AutoModelForSeq2SeqLM,
 )
 
-from flora_hf.app.models import quantized
+from flora_hf.app.models import quantized, source
 from flora_hf.messages import suggest
 
 
 def load_model_config(name: str, overrides: str | None = None) -> Any:
+    """For an adapter, this is the config of its base."""
     if name.startswith((".", "/", "~")) and not Path(name).expanduser().exists():
         raise ValueError(f"The model folder {name} does not exist.")
     try:
         config = AutoConfig.from_pretrained(name, trust_remote_code=False)
     except (OSError, ValueError) as error:
+        if (base := source.base_of_adapter(name)) and base != name:
+            return load_model_config(base, overrides)
         reason = str(error).strip().splitlines()[0]
         raise ValueError(f"Could not load the model {name!r}; give a hub name or a folder. {reason}") from error
     if quantized.is_unpacked(config):

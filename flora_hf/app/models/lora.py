@@ -34,11 +34,16 @@ def merge_lora(model: Any) -> None:
     patches.reset_save_defaults(model)
 
 
-def _adapt(function: str, model: Any, rank: int, modules_to_save: list[str] | None = None) -> Any:
+def import_peft() -> Any:
     try:
         import peft
     except ImportError:
         raise ValueError(missing_extra("LoRA", "peft", "lora")) from None
+    return peft
+
+
+def _adapt(function: str, model: Any, rank: int, modules_to_save: list[str] | None = None) -> Any:
+    peft = import_peft()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="fan_in_fan_out")  # peft sets it right by itself
         warnings.filterwarnings("ignore", message="You have passed exclude_modules")

@@ -1,14 +1,17 @@
 """What a checkpoint holds apart from the model that transformers loads, and what a trained one should hold again."""
 
+import hashlib
 import json
+import shutil
 from collections.abc import Collection, Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from huggingface_hub import snapshot_download
+from safetensors import safe_open
 from torch import Tensor
-from transformers.utils import cached_file
+from transformers.utils import CHAT_TEMPLATE_DIR, cached_file
 
 from flora_hf.compat import transformers as compat
 from flora_hf.messages import logger
@@ -20,6 +23,9 @@ VOCABULARY_FILES = (
     "tokenizer.model*", "spiece.model", "sentencepiece*.model", "tekken.json", "vocab.json",
     "vocab.txt", "merges.txt", "added_tokens.json", "special_tokens_map.json",
 )  # fmt: skip
+_TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja")
+_ADAPTER_CONFIG = "adapter_config.json"
+_FINGERPRINT_HASHES = 16
 _TERMS = ("LICENSE*", "LICENCE*", "NOTICE*", "USE_POLICY*")
 
 
@@ -51,6 +57,47 @@ def side_files(name: str, with_vocabulary: bool, chat_template: Any) -> dict[str
     return files
 
 
+def copy_all_but_weights(name: str, folder: Path, overwrite: bool = True) -> None:
+    """Copy a model's tokenizer, templates, generation config and side files, as far as it has them."""
+    patterns = (*PROCESSOR_FILES, *_TERMS, *VOCABULARY_FILES, *_TOKENIZER_FILES, "generation_config.json")
+    for file, content in _read(name, patterns).items():
+        if overwrite or not (folder / file).exists():
+            (folder / file).write_bytes(content)
+    if (templates := _folder(name) / CHAT_TEMPLATE_DIR).is_dir():
+        shutil.copytree(templates, folder / CHAT_TEMPLATE_DIR, dirs_exist_ok=True)
+
+
+def base_of_adapter(name: str) -> str | None:
+    """The model that a PEFT adapter is for, which is "" if it does not say. None if `name` is no adapter."""
+    with suppress(OSError, ValueError):
+        if not _cached(name, "config.json") and (config := _cached(name, _ADAPTER_CONFIG)):
+            return json.loads(config.read_bytes()).get("base_model_name_or_path") or ""
+    return None
+
+
+def with_tokenizer(name: str) -> str:
+    """`name` itself, unless it is an adapter that was saved without a tokenizer. Then it is the adapter's base."""
+    has_own = Path(name).is_dir() and not (Path(name) / _ADAPTER_CONFIG).exists()
+    return name if has_own or _cached(name, "tokenizer_config.json") else base_of_adapter(name) or name
+
+
+def fingerprint(name: str) -> list[str]:
+    """Hashes of the first values of some matrices. They outlast renaming, sharding and a change to bfloat16."""
+    files, hashes = stored_weights(name), set()
+    for file in {*files.values()}:
+        with safe_open(file, "pt") as opened:
+            parts = (opened.get_slice(key) for key in opened.keys())  # noqa: SIM118
+            rows = (part[:1] for part in parts if len(part.get_shape()) == 2)
+            values = (row.flatten()[:256].bfloat16().float().numpy() for row in rows)
+            hashes |= {hashlib.sha256(row.tobytes()).hexdigest()[:12] for row in values}
+    return sorted(hashes)[:_FINGERPRINT_HASHES]
+
+
+def is_same_model(one: Collection[str], other: Collection[str]) -> bool:
+    """Compare two fingerprints. A copy may lack a few stored tensors, such as old buffers."""
+    return len({*one} & {*other}) > 0.75 * min(len(one), len(other))
+
+
 def processor_template(name: str) -> str | None:
     """The chat template of a checkpoint that gives it only to its processor."""
     for file in TEMPLATE_FILES:
@@ -74,7 +121,15 @@ def _read(name: str, patterns: tuple[str, ...]) -> dict[str, bytes]:
 
 
 def _folder(name: str) -> Path:
-    return Path(cached_file(name, "config.json")).parent
+    return (_cached(name, "config.json") or Path(cached_file(name, _ADAPTER_CONFIG))).parent
+
+
+def _cached(name: str, file: str) -> Path | None:
+    try:
+        found = cached_file(name, file)  # None for a folder without config.json
+    except OSError:
+        return None
+    return Path(found) if found else None
 
 
 def _owner(name: str) -> str:

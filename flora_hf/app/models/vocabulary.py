@@ -35,12 +35,15 @@ def grow_vocabulary(model: Any, size: int) -> None:
             continue
         known = before[name][0]
         if name in offloaded:
-            old = earlier[name].read()[:known]
-            values = torch.cat([old, _mean_row(old).expand(size - known, *old.shape[1:])])
+            values = with_more_rows(earlier[name].read()[:known], size)
             for slot in offloaded[name].slots:
                 compat.write_offloaded(slot.hook, slot.key, values)
         else:
             weight[known:] = _mean_row(weight[:known])
+
+
+def with_more_rows(rows: Tensor, size: int) -> Tensor:
+    return rows if len(rows) == size else torch.cat([rows, _mean_row(rows).expand(size - len(rows), *rows.shape[1:])])
 
 
 def _offloaded(model: Any) -> dict[str, OffloadedTensor]:

@@ -125,6 +125,13 @@ def _parts(model: nn.Module) -> list[tuple[str, nn.Module, bool]]:
     return [(path, model.get_submodule(path), is_block) for path, is_block in blocks.items()]
 
 
+def all_on_disk(model: Any) -> dict[str, Any]:
+    """A device map that leaves the matrices in their files. accelerate needs one module that is not there."""
+    units = units_of(model)
+    away = units[sum(len(unit.paths) for unit in units) == len(_parts(model)) :]
+    return _device_map(model, {path: "disk" for unit in away for path in unit.paths}, "cpu")
+
+
 def _device_map(model: nn.Module, places: dict[str, Any], device: Any) -> dict[str, Any]:
     """accelerate wants a place for every tensor."""
     paths = [path for path, _, _ in _parts(model)]

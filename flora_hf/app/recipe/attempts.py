@@ -1,6 +1,6 @@
 """Loading the model and training it by a run plan, and by a smaller plan whenever memory runs out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from transformers import TrainerCallback, TrainingArguments, set_seed
 from flora_hf.app.plan.setting import MICRO_BATCH, command_line
 from flora_hf.app.recipe import out_of_memory, resuming
 from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.general import Row
 from flora_hf.app.recipe.model import load_model
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord
@@ -17,6 +18,7 @@ from flora_hf.app.recipe.results import train_and_score
 from flora_hf.app.recipe.run_plan import RunPlan, smaller_run_plan
 from flora_hf.app.recipe.saving import check_disk_space
 from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.start import bases_of
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.layers.selection import select
 from flora_hf.messages import logger
@@ -31,12 +33,13 @@ class Attempts:
         folder: RunFolder,
         recipe: Recipe,
         examples: Examples,
+        general: Sequence[Row],
         record: RunRecord,
         checkpoint: Path | None,
         has_changes: bool,
     ) -> None:
         self._folder, self._recipe, self._examples, self._record = folder, recipe, examples, record
-        self._checkpoint, self._has_changes = checkpoint, has_changes
+        self._general, self._checkpoint, self._has_changes = general, checkpoint, has_changes
         self._uses_cache = getattr(examples.config.get_text_config(), "use_cache", True)  # the Trainer overwrites this
         self._is_cleared = False
 
@@ -56,13 +59,14 @@ class Attempts:
 
     def _attempt(self, plan: RunPlan, first_micro_batch: int) -> dict[str, Any]:
         folder, recipe, examples, options = self._folder, self._recipe, self._examples, self._recipe.run
-        args, record = TrainingArguments(**plan.training), self._record._replace(chosen=dict(plan.chosen))
+        args = TrainingArguments(**plan.training)
         offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
         with offloading as offload_folder:
             set_seed(args.seed)
             config, task, splits = examples
             tokens = task.vocabulary_needed(splits)
             model, rest = load_model(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
+            record = self._record._replace(chosen=dict(plan.chosen), bases=bases_of(recipe))
             # What can fail must do so before anything is overwritten.
             if recipe.trains_with_flora:
                 select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
@@ -82,7 +86,7 @@ class Attempts:
                 folder.clear(options.overwrite_output_dir and not self._is_cleared)
             self._is_cleared = True
             trainer.add_callback(_Saves(self._note_checkpoint))
-            return train_and_score(trainer, examples, self._checkpoint, self._uses_cache)
+            return train_and_score(trainer, examples, self._general, self._checkpoint, self._uses_cache)
 
     def _plan_after(self, failed: RunPlan, cause: str) -> RunPlan:
         """Return a plan that takes less memory, or raise an error with advice. Several processes could not agree."""

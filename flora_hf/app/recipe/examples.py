@@ -8,6 +8,7 @@ from accelerate import PartialState
 
 from flora_hf.app.models import quantized
 from flora_hf.app.recipe.model import config_of, load_task
+from flora_hf.app.recipe.replay import with_replay
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks.options import SPLITS
 from flora_hf.app.tasks.task import Split, Task
@@ -49,12 +50,19 @@ def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:
     with PartialState().local_main_process_first():  # the others then find the examples in the cache
         task = load_task(recipe.run, options, config, text_only)
         splits = task.load_splits(wanted, recipe.data_seed)
+        if recipe.run.replay_file and "train" in splits:
+            splits["train"] = with_replay(recipe, task, splits["train"])
     if args.do_train and "train" not in splits:
         raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")
     if not splits:
         raise ValueError(f"There is nothing to train on or to score. Pass {test} or {validation}.")
-    if args.do_predict and "test" not in splits and not (options.train_val_split and "validation" in splits):
+    scores_validation = (options.train_val_split or task.generates_to_score) and "validation" in splits
+    if args.do_predict and "test" not in splits and not scores_validation:
         logger.warning(f"There is no {test}, so nothing is generated or scored.")
     if "validation" not in splits and args.do_train and args.eval_strategy != "no":
         logger.warning(f"There is no {validation}, so the run keeps its last weights, not its best.")
+    if task.generates_to_score and not (args.do_predict and splits.keys() - {"train"}):
+        raise ValueError(f"--metric needs rows to score. Pass {test} or {validation}, and leave --do_predict on.")
+    if recipe.run.early_stopping_patience and ("validation" not in splits or args.eval_strategy == "no"):
+        raise ValueError(f"--early_stopping_patience needs evaluations. Pass {validation}, and an --eval_strategy.")
     return Examples(config, task, splits)

@@ -41,7 +41,7 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any, text_
     """`text_only` is as in `RunRecord`."""
     kind = find_task(options.task)
     own_tokenizer = options.tokenizer_name if kind.reads_text else None
-    processor = kind.load_processor(own_tokenizer or options.model)
+    processor = kind.load_processor(own_tokenizer or source.with_tokenizer(options.model))
     if own_tokenizer and len(processor) > (size := config.get_text_config().vocab_size):
         raise ValueError(
             f"The tokenizer {own_tokenizer} has {len(processor)} tokens, but the model has "

@@ -7,6 +7,8 @@ from flora_hf.app.tasks.options import check_counts, option
 from flora_hf.app.tasks.registry import TASKS
 from flora_hf.messages import parse_size
 
+OWN_SAMPLES = "self"  # as `replay_file`
+
 
 @dataclass
 class RunOptions:
@@ -29,6 +31,12 @@ class RunOptions:
     micro_batch_tokens: int | None = option(None, "pack rows, without padding, into micro-batches of this many tokens")
     share_starts: bool = option(True, "compute a start that packed rows have in common, such as a system prompt, once")
     save_minutes: float | None = option(None, "write a checkpoint about this often, in place of every save_steps")
+    early_stopping_patience: int | None = option(None, "end after this many evaluations without a lower loss")
+    general_file: str | None = option(None, "general text to measure forgetting on, in place of the built-in passages")
+    replay_file: str | None = option(
+        None, f"general text or conversations to mix in; {OWN_SAMPLES} for the model's own"
+    )
+    replay_ratio: float = option(0.25, "replayed rows for each training row")
 
     predict_on_start: bool = option(False, "also score the model before training")
     trace_memory: bool = option(False, "report the peak of live tensors in the first two updates, which slows them")
@@ -38,6 +46,8 @@ class RunOptions:
         check_counts(self)
         if self.save_minutes is not None and not self.save_minutes > 0:
             raise ValueError(f"save_minutes must be above 0, not {self.save_minutes}. --save_strategy no saves none.")
+        if not 0 < self.replay_ratio <= 10:
+            raise ValueError(f"replay_ratio must be above 0 and at most 10, not {self.replay_ratio}.")
         for name, size in {"memory": self.memory, "host_memory": self.host_memory}.items():
             try:
                 if size is not None and (name, size) != ("memory", "auto"):

@@ -1,5 +1,7 @@
 """A run's folder: whether a run may write to it, and which checkpoint it resumes from."""
 
+import filecmp
+import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
@@ -11,6 +13,7 @@ from filelock import FileLock, Timeout
 
 from flora_hf.app.models.source import PROCESSOR_FILES, VOCABULARY_FILES
 from flora_hf.app.recipe.record import RUN_FILE, read_record, recorded
+from flora_hf.messages import logger
 from flora_hf.placement.offload.storage import close_stores_in
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete
 
@@ -20,11 +23,13 @@ ROW_SCORES_FILE = "row_scores.json"
 HISTORY_FILE = "trainer_state.json"
 REPLIES_FILE = "replies.json"
 HELD_OUT_FILE = "held_out.txt"
+REPLAY_FILE = "replay.json"
 WEIGHT_FILES = ("model*.safetensors*", "adapter_*")
 LOCK = ".lock"
 OFFLOAD_PREFIX = ".offloaded-"
 _OURS = (
-    RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, *WEIGHT_FILES,
+    RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, REPLAY_FILE,
+    *WEIGHT_FILES,
 )  # fmt: skip
 
 
@@ -61,7 +66,9 @@ class RunFolder:
     def _refuse_unless_interrupted(self) -> None:
         if (record := read_record(self.path)) is None:
             raise self._taken("is not empty")
-        if self._is_empty(RUN_FILE, "runs"):  # it failed before it saved anything, so other settings lose nothing
+        if self._is_empty(
+            RUN_FILE, REPLAY_FILE, "runs"
+        ):  # it failed before it saved anything, so other settings lose nothing
             return
         changes = [f"{name}={before}, not {now}" for name, (before, now) in record.changes(self.settings).items()]
         if (self.path / RESULTS_FILE).exists():
@@ -124,7 +131,31 @@ class RunFolder:
     def replaced_bytes(self) -> int:
         """The size of the checkpoints and the model that are here now, whose place this run's own will take."""
         files = [file for pattern in ("checkpoint-*/*", *WEIGHT_FILES) for file in self.path.glob(pattern)]
-        return sum(file.stat().st_size for file in files)
+        return sum({(stat.st_ino or file): stat.st_size for file in files if (stat := file.stat())}.values())
+
+    def unlink_shared_weights(self) -> None:
+        """Call this before the model is saved, which must not write into the files of a checkpoint."""
+        for file in self.path.glob("*.safetensors"):
+            if file.stat().st_nlink > 1:
+                file.unlink()
+
+    def share_weights_with(self, checkpoint: Path) -> None:
+        """Replace the checkpoint's weights by hard links to the final model's, where the two files are equal."""
+        for file in self.path.glob("*.safetensors"):
+            twin, link = checkpoint / file.name, checkpoint / f"{file.name}.link"
+            if twin.is_file() and not twin.samefile(file) and filecmp.cmp(file, twin, shallow=False):
+                try:
+                    link.unlink(missing_ok=True)
+                    link.hardlink_to(file)
+                    with link.open("rb+") as written:  # the checkpoint is marked as complete
+                        os.fsync(written.fileno())
+                    link.replace(twin)
+                except OSError as error:
+                    logger.warning(
+                        f"{checkpoint} holds a second copy of the model, since a link could not be made ({error}). "
+                        "It is only needed to resume this run, so you may delete it."
+                    )
+                    return
 
     def checkpoints(self, complete: bool = True) -> list[Path]:
         """Oldest first."""

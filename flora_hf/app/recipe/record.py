@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ CHOOSABLE = ("learning_rate", *_BATCH, "micro_batch_tokens", *compat.CHECKPOINTI
 _NOT_RECORDED = re.compile(
     r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
     r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
-    r"|trace_memory|num_replies|max_reply_length"
+    r"|trace_memory|num_replies|max_reply_length|metric|answer_pattern|general_file"
 )
 FLORA_SEED = "the seed in optim_args"  # its name in a list of changes, where `seed` is the Trainer's
 
@@ -41,6 +41,8 @@ class RunRecord(NamedTuple):
     processes: int | None = None  # records of earlier releases lack it
     # Earlier releases loaded a multimodal checkpoint as a causal language model, and trained all of that.
     text_only: bool = False
+    # Fingerprints of the model that the run began with, and of those that earlier runs made that one from.
+    bases: Sequence[Sequence[str]] = ()
 
     def write(self, folder: Path) -> None:
         write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, **self._asdict()})
@@ -87,9 +89,7 @@ def read_record(folder: Path) -> RunRecord | None:
     if version > FORMAT_VERSION:
         raise ValueError(f"{folder} was written by a later flora-hf (format {version}). Upgrade flora-hf.")
     if "chosen" in stored:
-        return RunRecord(
-            settings, stored["data"], stored["chosen"], stored.get("processes"), stored.get("text_only", False)
-        )
+        return RunRecord(**{name: stored[name] for name in RunRecord._fields if name in stored})
     # The first release recorded only the settings, and Adafactor was its only update rule.
     return RunRecord(settings, {}, with_rule(settings, "adafactor"))
 
@@ -118,7 +118,7 @@ def _meaning(settings: Settings) -> dict[str, Any]:
         del meaning["eval_steps"], meaning["save_steps"]  # only the choice of the best checkpoint depends on them
     for name in ("memory", "host_memory"):
         meaning[name] = meaning[name] if meaning[name] in (None, "auto") else parse_size(meaning[name])
-    for name in (*DATA_PATHS, "model_name_or_path"):
+    for name in (*DATA_PATHS, "model_name_or_path", "replay_file"):
         if paths := meaning.get(name):
             meaning[name] = os.path.normpath(paths) if isinstance(paths, str) else [*map(os.path.normpath, paths)]
     if meaning["optim"] != compat.OPTIM_NAME:

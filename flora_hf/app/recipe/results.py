@@ -1,6 +1,7 @@
 """The last stages of a run: training, scoring, and writing the results."""
 
 import pickle
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,13 @@ from safetensors import SafetensorError
 from flora_hf.app.files.writing import write_atomically, write_json
 from flora_hf.app.models.lora import merge_lora
 from flora_hf.app.recipe import output
+from flora_hf.app.recipe.card import may_write_card, write_run_card
 from flora_hf.app.recipe.examples import Examples
+from flora_hf.app.recipe.general import Row, general_loss
 from flora_hf.app.recipe.memory import peak_so_far
+from flora_hf.app.recipe.options import OWN_SAMPLES
+from flora_hf.app.recipe.overfitting import validation_losses
+from flora_hf.app.recipe.replay import with_own_samples
 from flora_hf.app.recipe.replies import write_replies
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks.task import Split, Task
@@ -22,14 +28,15 @@ from flora_hf.trainer.lookup import unwrap
 
 
 def train_and_score(
-    trainer: RecipeTrainer, examples: Examples, checkpoint: Path | None, uses_cache: bool
+    trainer: RecipeTrainer, examples: Examples, general: Sequence[Row], checkpoint: Path | None, uses_cache: bool
 ) -> dict[str, Any]:
     """Return the results, as written to all_results.json. `uses_cache` is restored in the saved model's config."""
     recipe, args, folder, (_, task, splits) = trainer.recipe, trainer.args, trainer.folder, examples
     validation = splits.get("validation")
     results: dict[str, Any] = {f"{name}_{key}": n for name in splits for key, n in splits[name].counts.items()}
     scored, prefix = splits.get("test"), "test"
-    if scored is None and args.do_predict and recipe.task.train_val_split and not task.predicts_tokens:
+    has_score = task.generates_to_score or (recipe.task.train_val_split and not task.predicts_tokens)
+    if scored is None and args.do_predict and has_score:
         scored, prefix = validation, "eval"
 
     def ask() -> list[dict[str, str]]:
@@ -38,11 +45,22 @@ def train_and_score(
         with _prefetching(trainer):
             return task.replies(trainer, validation)
 
-    replies = {"before": ask()}  # these are the base model's also in a resumed run, which loads its checkpoint later
+    def measure_general(key: str) -> dict[str, Any]:
+        with _prefetching(trainer):
+            return {key: general_loss(trainer, general)} if general else {}
+
+    # All that comes before training is of the base model also in a resumed run, which loads its checkpoint later.
+    replies, writes_card = {"before": ask()}, args.do_train and may_write_card(folder.path)
     if args.do_train:
-        if recipe.run.predict_on_start and scored:
-            results |= _score(trainer, task, scored, "before")
-        results |= _train(trainer, checkpoint, uses_cache)
+        results |= measure_general("before_general_loss")
+        if (recipe.run.predict_on_start or task.generates_to_score) and scored:
+            results |= _score(trainer, examples, scored, "before")
+        if recipe.run.replay_file == OWN_SAMPLES:
+            stored, path = checkpoint and checkpoint.parent / output.REPLAY_FILE, folder.path / output.REPLAY_FILE
+            with _prefetching(trainer):
+                trainer.train_dataset = with_own_samples(trainer, task, splits["train"], stored, path)
+        results |= _train(trainer, checkpoint, uses_cache) | measure_general("general_loss")
+        results |= {"general_tokens": sum(len(row["labels"]) - 1 for row in general)} if general else {}
         if (loss := _logged_loss(trainer, step=0)) is not None:
             # `before_loss` is the validation loss, so a language model's loss on the test rows gets another key.
             results |= {"before_test_loss": results["before_loss"]} if "before_loss" in results else {}
@@ -53,13 +71,27 @@ def train_and_score(
     if validation:
         results["eval_loss"] = _validation_loss(trainer)
     if scored:
-        results |= _score(trainer, task, scored, prefix)
+        results |= _score(trainer, examples, scored, prefix)
     if args.should_save:
         write_replies(folder.path / output.REPLIES_FILE, **replies)
         if validation and validation.origins:
             write_atomically(folder.path / output.HELD_OUT_FILE, "\n".join([*validation.origins, ""]))
+        if writes_card:
+            write_run_card(folder.path, trainer.record, results, trainer.state.log_history)
         write_json(folder.path / output.RESULTS_FILE, results)
+        if args.do_train:
+            _keep_one_copy(trainer)
     return results
+
+
+def _keep_one_copy(trainer: RecipeTrainer) -> None:
+    """The run can still resume, from the checkpoint that has its final weights."""
+    folder, best = trainer.folder, trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint
+    kept = folder.path / (Path(best).name if best else f"checkpoint-{trainer.state.global_step}")
+    if kept in folder.checkpoints():
+        if trainer.recipe.args.save_total_limit == 1:
+            folder.remove_old_checkpoints(1, {kept.name})
+        folder.share_weights_with(kept)
 
 
 def _prefetching(trainer: RecipeTrainer) -> AbstractContextManager[None]:
@@ -78,6 +110,7 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
             merge_lora(trainer.model)
         if trainer.args.should_save:  # they describe weights that are about to be replaced
             (trainer.folder.path / output.RESULTS_FILE).unlink(missing_ok=True)
+            trainer.folder.unlink_shared_weights()
         trainer.model.config.use_cache = trainer.model.config.get_text_config().use_cache = uses_cache
         trainer.save_model()
         trainer.save_state()
@@ -94,6 +127,13 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
     results["train_steps"] = trainer.state.global_step
     if trainer.args.load_best_model_at_end and trainer.state.best_model_checkpoint:
         results["best_step"] = trainer.state.best_global_step
+    if losses := {step: loss for step, loss in validation_losses(trainer.state.log_history).items() if step}:
+        lowest = min(losses, key=losses.__getitem__)
+        results |= {
+            "lowest_eval_step": lowest,
+            "lowest_eval_loss": losses[lowest],
+            "last_eval_loss": losses[max(losses)],
+        }
     return results | trainer.meter.figures(trainer.accelerator)
 
 
@@ -117,13 +157,15 @@ def _validation_loss(trainer: RecipeTrainer) -> float:
 
 
 def _logged_loss(trainer: RecipeTrainer, step: int) -> float | None:
-    entries = (entry for entry in reversed(trainer.state.log_history) if "eval_loss" in entry)
-    return next((entry["eval_loss"] for entry in entries if entry["step"] == step), None)
+    return validation_losses(trainer.state.log_history).get(step)
 
 
-def _score(trainer: RecipeTrainer, task: Task, test: Split, prefix: str) -> dict[str, Any]:
+def _score(trainer: RecipeTrainer, examples: Examples, rows: Split, prefix: str) -> dict[str, Any]:
+    task = examples.task
     with _prefetching(trainer):
-        scored = task.test(trainer, test)
+        scored = task.score_replies(trainer, rows) if task.generates_to_score else task.test(trainer, rows)
+        if task.generates_to_score and rows is examples.splits.get("test"):
+            scored = scored._replace(scores=task.test(trainer, rows).scores | scored.scores)
     if prefix != "before" and trainer.args.should_save and scored.predictions:
         lines = "".join(f"{' '.join(text.split())}\n" for text in scored.predictions)
         (trainer.folder.path / output.PREDICTIONS_FILE).write_text(lines, encoding="utf-8")

@@ -18,7 +18,7 @@ from flora_hf.messages import logger
 _FIXED = (
     "optim", "optim_args", "lora_rank", "task", "model_name_or_path", "model_type", "from_scratch", "do_train", "seed",
     FLORA_SEED, "data_seed", "train_sampling_strategy", "dataloader_drop_last", "metric_for_best_model",
-    "greater_is_better",
+    "greater_is_better", "replay_file", "replay_ratio",
 )  # fmt: skip
 _SCHEDULE = ("learning_rate", "base_learning_rate", "lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps")
 _ADAPTIVE_SCHEDULERS = ("reduce_lr_on_plateau", "greedy")  # their state is the learning rate that they have reached

@@ -72,7 +72,7 @@ def _plan_with(fit: Fit, recipe: Recipe, examples: Examples, resumes: bool) -> R
     checkpoints = 0
     if recipe.args.do_train:
         schedule = Schedule(recipe, training, examples.splits, processes)
-        training, checkpoints = training | schedule.intervals(), schedule.most_checkpoints()
+        training, checkpoints = training | schedule.choices(), schedule.most_checkpoints()
     dtype, device_map = chosen.get("dtype", recipe.run.dtype), chosen.get("device_map")
     tokens = chosen.get(MICRO_BATCH_TOKENS, recipe.run.micro_batch_tokens)
     return RunPlan(

@@ -28,11 +28,25 @@ class Schedule:
             math.ceil(len(rows) / self._rows_per_step) if isinstance(rows, Sized) else args.max_steps
         )
         self.steps = args.max_steps if args.max_steps > 0 else math.ceil(self._steps_per_epoch * args.num_train_epochs)
+        self._keeps_best = args.load_best_model_at_end or self._may_overfit()
+
+    def choices(self) -> dict[str, Any]:
+        """The options of `TrainingArguments` that follow from the length of the run."""
+        best = {"load_best_model_at_end": True, "metric_for_best_model": "loss"} if self._may_overfit() else {}
+        return best | self.intervals()
+
+    def _may_overfit(self) -> bool:
+        """A run that sees no row twice is spared the checkpoint at each evaluation, which keeping the best takes."""
+        args, settings = self._args, self._recipe.settings
+        is_open = settings.keys().isdisjoint({"load_best_model_at_end", "metric_for_best_model", "save_steps"})
+        has_cause = self.steps > self._steps_per_epoch or bool(self._recipe.run.early_stopping_patience)
+        is_everyday = bool(self._recipe.run.save_minutes or self._recipe.run.early_stopping_patience)
+        return is_open and has_cause and is_everyday and args.eval_strategy == args.save_strategy != "no"
 
     def intervals(self) -> dict[str, float]:
         """Values for those of `eval_steps` and `save_steps` that the user left open."""
         args, given, chosen = self._args, self._given, {}
-        keeps_best = args.load_best_model_at_end and args.eval_strategy == "steps"  # then the two must coincide
+        keeps_best = self._keeps_best and args.eval_strategy == "steps"  # then the two must coincide
         if args.eval_strategy == "steps" and "eval_steps" not in given:
             chosen["eval_steps"] = given["save_steps"] if keeps_best and "save_steps" in given else self._eval_steps()
         if "save_steps" not in given and (keeps_best or self._recipe.run.save_minutes):
@@ -50,7 +64,7 @@ class Schedule:
         else:
             written = math.ceil(self.steps / self._steps_per_epoch) if args.save_strategy == "epoch" else 1
         limit = self._recipe.args.save_total_limit or written
-        return min(written, max(limit, 2 if args.load_best_model_at_end else 1))  # the best is kept beside the last
+        return min(written, max(limit, 2 if self._keeps_best else 1))  # the best is kept beside the last
 
     def _eval_steps(self) -> int:
         cost = EVALUATION_COST * len(self._splits["validation"].rows)

@@ -15,6 +15,7 @@ from transformers import HfArgumentParser, TrainingArguments
 
 from flora_hf.app.files.configs import load_config
 from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.tasks.chat.scoring import is_code
 from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.compat.transformers import CHECKPOINTING, OPTIM_NAME, checkpointing_option, with_current_names
@@ -130,11 +131,20 @@ _parser = cache(Parser)
 
 def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
     """Read the config, and let `flags` overrule it. `origin` says in error messages where the flags come from."""
-    parser = _parser()
-    configured = parser.given(as_flags(_DEFAULTS | load_config(config)), f"in {config}")
-    flagged = parser.given(flags, origin)
+    configured = typed_settings(as_flags(_DEFAULTS | load_config(config)), f"in {config}")
+    if is_code(metric := configured.get("metric")):
+        raise ValueError(f"{config} names code to run, which only the command line may. Pass --metric {metric}.")
+    return recipe_of(configured, typed_settings(flags, origin), config.stem)
+
+
+def typed_settings(flags: Sequence[str], origin: str) -> dict[str, Any]:
+    return _parser().given(flags, origin)
+
+
+def recipe_of(configured: dict[str, Any], flagged: dict[str, Any], name: str) -> Recipe:
+    """`name` is that of the config, and gives the output folder its default."""
     settings = _without_overruled(configured, flagged) | flagged
-    settings.setdefault("output_dir", f"outputs/{config.stem}{'' if settings['do_train'] else '-untrained'}")
+    settings.setdefault("output_dir", f"outputs/{name}{'' if settings['do_train'] else '-untrained'}")
     if not settings.get("streaming"):
         settings.pop("streaming", None)  # off means the same as absent, and a sweep names its folders by the settings
     elif settings["do_train"] and settings.get("max_steps", 0) < 1:
@@ -146,10 +156,10 @@ def merge_settings(config: Path, flags: Sequence[str], origin: str) -> Recipe:
     task = _task_options(run, settings)
     if foreign := sorted(taken_by(_options_of_any_task(), flagged).keys() - vars(task).keys()):
         logger.warning(f"The task {run.task} does not read --{foreign[0]}. It is ignored.")
-    for name in ("learning_rate", "base_learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
-                 "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
-        if not 0 < settings.get(name, 1) < float("inf"):
-            raise ValueError(f"{name} must be above 0, not {settings[name]}.")
+    for key in ("learning_rate", "base_learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
+                "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
+        if not 0 < settings.get(key, 1) < float("inf"):
+            raise ValueError(f"{key} must be above 0, not {settings[key]}.")
     return Recipe(run, task, MappingProxyType(settings))
 
 
@@ -169,6 +179,10 @@ def _task_options(run: RunOptions, settings: dict[str, Any]) -> DataOptions:
             f"The task {run.task} does not pack rows, so it takes no --micro_batch_tokens. "
             "Use --per_device_train_batch_size."
         )
+    if run.replay_file and not task.predicts_tokens:
+        raise ValueError(f"--replay_file is for the tasks chat and language-modeling, and not {run.task}. Drop it.")
+    if "replay_ratio" in settings and not run.replay_file:
+        raise ValueError("--replay_ratio has no effect without rows to replay. Add --replay_file FILE, or self.")
     for name in DATA_PATHS:
         if settings.get(name) and name not in own:
             flag = task.Options.flag_of(name.partition("_")[0])

@@ -10,10 +10,12 @@ from flora_hf.app.recipe import resuming
 from flora_hf.app.recipe.attempts import Attempts
 from flora_hf.app.recipe.estimate import announce_time
 from flora_hf.app.recipe.examples import load_examples
+from flora_hf.app.recipe.general import general_rows
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.record import RunRecord, read_record
 from flora_hf.app.recipe.run_plan import make_run_plan
 from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.start import with_plain_model
 from flora_hf.app.tasks import data
 from flora_hf.compat.accelerate import start_processes
 from flora_hf.compat.allocator import use_expandable_segments
@@ -32,17 +34,19 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     folder = RunFolder(recipe.args.output_dir, recipe.settings)
     writes = processes.is_local_main_process if recipe.args.save_on_each_node else processes.is_main_process
     with folder.claimed() if writes else nullcontext():
-        return _run_in(folder, recipe, processes.num_processes)
+        checkpoint: Any = folder.starting_point(recipe.args.resume_from_checkpoint, recipe.run.overwrite_output_dir)
+        if earlier := read_record(checkpoint.parent) if checkpoint else None:
+            resuming.check_settings(earlier, recipe, checkpoint)
+        with with_plain_model(recipe, folder) as plain:
+            return _run_in(folder, plain, processes.num_processes, checkpoint, earlier)
 
 
-def _run_in(folder: RunFolder, recipe: Recipe, processes: int) -> dict[str, Any]:
-    options = recipe.run
-    checkpoint: Any = folder.starting_point(recipe.args.resume_from_checkpoint, options.overwrite_output_dir)
-    if earlier := read_record(checkpoint.parent) if checkpoint else None:
-        resuming.check_settings(earlier, recipe, checkpoint)
-
+def _run_in(
+    folder: RunFolder, recipe: Recipe, processes: int, checkpoint: Any, earlier: RunRecord | None
+) -> dict[str, Any]:
     text_only = earlier is None or earlier.text_only
     examples = load_examples(recipe, text_only)
+    general = general_rows(recipe, examples.task, examples.splits.get("train"))
     if earlier:
         resuming.check_data(earlier, examples.digests, checkpoint)
 
@@ -53,7 +57,7 @@ def _run_in(folder: RunFolder, recipe: Recipe, processes: int) -> dict[str, Any]
 
     announce_time(recipe, examples, plan)
     has_changes = bool(earlier and earlier.changes(recipe.settings))
-    return Attempts(folder, recipe, examples, record, checkpoint, has_changes).run(plan)
+    return Attempts(folder, recipe, examples, general, record, checkpoint, has_changes).run(plan)
 
 
 def _check_arguments(recipe: Recipe, processes: Any) -> None:

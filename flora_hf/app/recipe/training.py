@@ -7,7 +7,7 @@ from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
-from transformers import AutoModelForMultimodalLM, Trainer, TrainerCallback
+from transformers import AutoModelForMultimodalLM, PrinterCallback, ProgressCallback, Trainer, TrainerCallback
 
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.meter import Meter
@@ -15,6 +15,8 @@ from flora_hf.app.recipe.model import Remainder
 from flora_hf.app.recipe.order import LikeLengths
 from flora_hf.app.recipe.out_of_memory import CompleteUpdate, is_out_of_memory, release_memory
 from flora_hf.app.recipe.output import RunFolder
+from flora_hf.app.recipe.overfitting import EarlyStopping
+from flora_hf.app.recipe.progress import Progress
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.resuming import ResumeCallback
 from flora_hf.app.recipe.saving import SaveTimer, TrialSave
@@ -69,7 +71,13 @@ class RecipeTrainer(Trainer):
         # Those that may refuse the run come before the one that writes its record.
         self.update = CompleteUpdate()
         checks = self.update, resuming, TrialSave(), AllSkippedCheck(self.accelerator)
-        for callback in filter(None, (*checks, self.meter, self.timer, _CheckpointCallback(self), self.stopper)):
+        patience = recipe.run.early_stopping_patience
+        self.early_stopping, self.progress = EarlyStopping(patience) if patience else None, Progress(self.meter)
+        others = self.meter, self.progress, self.early_stopping, self.timer, _CheckpointCallback(self), self.stopper
+        for shown in list(compat.callbacks(self, required=True)):
+            if isinstance(shown, PrinterCallback | ProgressCallback) or "NotebookProgress" in type(shown).__name__:
+                self.remove_callback(shown)
+        for callback in filter(None, (*checks, *others)):
             self.add_callback(callback)
 
     def pack(self, micro_batch_tokens: int) -> None:
@@ -85,6 +93,7 @@ class RecipeTrainer(Trainer):
     def train(self, *args: Any, **kwargs: Any) -> Any:
         with ExitStack() as stack:
             stack.enter_context(self.stopper.listening())
+            stack.callback(self.progress.close)
             if self.args.optim != compat.OPTIM_NAME:  # with FLORA, every Trainer does this
                 stack.enter_context(restoring_weights(self))
                 stack.enter_context(counting_router_loss_once(self))
@@ -140,7 +149,8 @@ class RecipeTrainer(Trainer):
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], Any]:
         # Resumed from its very last checkpoint, the Trainer would take one step too many.
-        if self.state.global_step >= self.state.max_steps:
+        has_stopped = self.early_stopping is not None and self.early_stopping.is_due(self.state)
+        if self.state.global_step >= self.state.max_steps or has_stopped:
             self.control.should_training_stop = True
             return [], None
         batches, items = super().get_batch_samples(*args, **kwargs)

@@ -15,6 +15,7 @@ from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
 from flora_hf.app.studies.results import Record, ResultFile, Stage
+from flora_hf.app.tasks.chat.scoring import is_code
 from flora_hf.app.tasks.data import check_files
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.messages import logger
@@ -44,6 +45,8 @@ class Runner:
         try:
             recipe = merge_settings(self.sweep.config, flags, "in the sweep or on the command line")
             check_files(recipe.task)
+            if is_code(metric := recipe.settings.get("metric")) and not any(str(metric) in flag for flag in self.flags):
+                raise ValueError(f"only the command line may name code to run. Pass --metric {metric}.")
             if recipe.flora.config.update is None and method.name in self._on_adafactor:
                 flags += as_flags(with_rule(recipe.settings, "adafactor"))
                 recipe = merge_settings(self.sweep.config, flags, "in the sweep")

@@ -4,17 +4,11 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from statistics import fmean, stdev
 
+from flora_hf.app.files.markdown import markdown, plain
 from flora_hf.app.studies.comparison import Comparison, MethodRuns
 from flora_hf.messages import SCORE_TITLES
 
 _EDGE, _INCOMPLETE = "†", "‡"
-# What starts Markdown markup. An underscore inside a word does not, nor does an ampersand that starts no entity.
-_MARKUP = re.compile(r"[\\`*\[\]<>~$]|(?<![^\W_])_|_(?![^\W_])|&(?=#?\w+;)|#(?=#* *$)")
-
-
-def plain(text: object) -> str:
-    """Escape `text` so that Markdown shows it literally, on one line. `markdown` escapes the `|` of table cells."""
-    return _MARKUP.sub(r"\\\g<0>", " ".join(str(text).split()))
 
 
 def _code(text: str) -> str:
@@ -27,13 +21,6 @@ def sections(comparisons: Mapping[str, Comparison]) -> dict[str, str]:
     if any(row.method.headline for comparison in comparisons.values() for row in comparison.rows):
         tables["headline"] = _headline_table(comparisons.values())
     return tables
-
-
-def markdown(rows: Sequence[Mapping[str, str]]) -> str:
-    titles = [title for title in dict.fromkeys(key for row in rows for key in row) if any(r.get(title) for r in rows)]
-    rule = ["---", *["---:"] * (len(titles) - 1)]
-    lines = [titles, rule, *([row.get(title, "") for title in titles] for row in rows)]
-    return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
 
 
 def _sweep_table(comparison: Comparison) -> str:

@@ -1,7 +1,8 @@
 """Generating a target for each test row, in batches of similar length, split over the processes."""
 
 import math
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Any, Protocol, TypeVar
 
 import torch
 from accelerate.utils import gather_object
@@ -9,6 +10,10 @@ from accelerate.utils.memory import should_reduce_batch_size
 from tqdm.auto import tqdm
 
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
+
+MOST_ROWS_AT_ONCE = 32
+
+Result = TypeVar("Result")
 
 
 class Generating(Protocol):
@@ -22,9 +27,15 @@ class Generating(Protocol):
     def readable(self, ids: list[int]) -> str: ...
 
 
-@torch.no_grad()
 def generate(model: Any, task: Generating, tokens: Any, batch_size: int, num_beams: int, accelerator: Any) -> list[str]:
     """Return one generated text per row, in the rows' order, on every process."""
+    return [task.readable(ids).strip() for ids in generate_ids(model, task, tokens, batch_size, num_beams, accelerator)]
+
+
+@torch.no_grad()
+def generate_ids(
+    model: Any, task: Generating, tokens: Any, batch_size: int, num_beams: int, accelerator: Any
+) -> list[list[int]]:
     lengths = list(tokens["prompt_length"])
     order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
     batches = [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
@@ -32,35 +43,47 @@ def generate(model: Any, task: Generating, tokens: Any, batch_size: int, num_bea
     batches += batches[-1:] * (-len(batches) % accelerator.num_processes)
     local = batches[accelerator.process_index :: accelerator.num_processes]
 
-    model.eval()
-    if not getattr(model, "hf_device_map", None):
-        model.to(accelerator.device)  # under FSDP, the Trainer leaves that until training
-    texts: dict[int, str] = {}
+    ready_to_generate(model, accelerator)
+    generated: dict[int, list[int]] = {}
     for rows in tqdm(local, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
         prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
         with accelerator.autocast():
-            texts.update(zip(rows, _generate_batch(model, task, prompts, num_beams, accelerator.device), strict=True))
-    for part in gather_object([texts]):
-        texts.update(part)
-    return [texts[row] for row in range(len(lengths))]
+            generated.update(
+                zip(rows, _generate_batch(model, task, prompts, num_beams, accelerator.device), strict=True)
+            )
+    for part in gather_object([generated]):
+        generated.update(part)
+    return [generated[row] for row in range(len(lengths))]
 
 
-def generate_at_once(model: Any, task: Generating, tokens: Any, accelerator: Any) -> list[str]:
-    """Generate in one batch, since each token takes a pass of all the weights, however many rows there are.
+def generate_at_once(model: Any, task: Generating, tokens: Any, accelerator: Any) -> list[list[int]]:
+    """Generate in large batches, since each token takes a pass of all the weights, however many rows there are."""
+    batch_size = min(MOST_ROWS_AT_ONCE, math.ceil(len(tokens) / accelerator.num_processes))
+    return in_smaller_batches_if_needed(
+        lambda size: generate_ids(model, task, tokens, size, 1, accelerator), batch_size, accelerator
+    )
 
-    A lone process tries smaller batches if memory runs out. Several could not agree on that.
-    """
-    batch_size = math.ceil(len(tokens) / accelerator.num_processes)
+
+def in_smaller_batches_if_needed(run: Callable[[int], Result], batch_size: int, accelerator: Any) -> Result:
+    """A lone process tries smaller batches if memory runs out. Several could not agree on that."""
     while True:
         try:
-            return generate(model, task, tokens, batch_size, 1, accelerator)
+            return run(batch_size)
         except Exception as error:
             if not should_reduce_batch_size(error) or batch_size == 1 or accelerator.num_processes > 1:
                 raise
         batch_size = math.ceil(batch_size / 2)
 
 
-def _generate_batch(model: Any, task: Generating, prompts: list[list[int]], num_beams: int, device: Any) -> list[str]:
+def ready_to_generate(model: Any, accelerator: Any) -> None:
+    model.eval()
+    if not getattr(model, "hf_device_map", None):
+        model.to(accelerator.device)  # under FSDP, the Trainer leaves that until training
+
+
+def _generate_batch(
+    model: Any, task: Generating, prompts: list[list[int]], num_beams: int, device: Any
+) -> list[list[int]]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
     outputs = model.generate(
@@ -74,4 +97,4 @@ def _generate_batch(model: Any, task: Generating, prompts: list[list[int]], num_
     )
     if not task.is_encoder_decoder:
         outputs = outputs[:, inputs["input_ids"].shape[1] :]
-    return [task.readable(ids).strip() for ids in outputs.tolist()]
+    return list(outputs.tolist())

@@ -62,6 +62,7 @@ class Task(ABC):
     processor: Any  # the tokenizer or image processor, which is saved beside the model
     collator: Callable[[list[dict[str, Any]]], dict[str, Any]]  # turns a list of rows into the model's arguments
     auto_class: Any  # loads the model, such as AutoModelForCausalLM
+    generates_to_score = False  # it predicts tokens, but was asked for a score of generated text too
     has_new_head = False  # the checkpoint's output layer may be replaced by one of another size
     adds_tokens = False  # it added tokens to the tokenizer, so the embeddings must be trained
     keeps_all_parts = False  # a multimodal model trains together with the parts that text never reaches
@@ -88,6 +89,10 @@ class Task(ABC):
     @abstractmethod
     def test(self, trainer: Any, split: Split) -> Scored:
         """Score the trainer's model on the split."""
+
+    def score_replies(self, trainer: Any, split: Split) -> Scored:
+        """Score what the model generates. This is only called if `generates_to_score`."""
+        raise NotImplementedError
 
     def format_digest(self) -> str | None:
         """Hash what shapes the examples apart from the data, such as the vocabulary and the chat template.

@@ -1,11 +1,13 @@
 """Learning the assistant's turns of conversations, through the model's own chat template."""
 
+import copy
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Literal
 
 from transformers import GenerationConfig
@@ -18,6 +20,7 @@ from flora_hf.app.tasks.chat.fallbacks import Fallbacks
 from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, Named, column_use
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
+from flora_hf.app.tasks.chat.scoring import ReplyMetric
 from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import Template
 from flora_hf.app.tasks.chat.tokens import Tokenizing
@@ -30,7 +33,7 @@ from flora_hf.app.tasks.text_task import TextTask
 from flora_hf.app.tasks.token_loss import perplexity
 from flora_hf.messages import logger
 
-DEFAULT_LENGTH = 2048
+DEFAULT_LENGTH, REPLY_LENGTH = 2048, 128
 BATCH_ROWS = 64  # are tokenized together
 
 
@@ -46,11 +49,15 @@ class ChatOptions(FileOptions):
     context_column: str | None = option(None, "a column that follows the prompt, as Alpaca's input does")
     system_column: str | None = option(None, "a column with the system turn")
     num_replies: int = option(3, "validation rows to answer, before and after training")
-    max_reply_length: int = option(128, "tokens of such a reply")
+    max_reply_length: int | None = option(None, f"tokens of a reply; {REPLY_LENGTH}, or more if --metric needs them")
+    metric: str | None = option(None, "score generated replies: exact_match, or file.py:function")
+    answer_pattern: str | None = option(None, "a regular expression that picks the answer out of a reply")
 
     def __post_init__(self) -> None:
         super().__post_init__()
         self.template_variables()
+        if self.answer_pattern and not self.metric:
+            raise ValueError("--answer_pattern has no effect without a metric. Add --metric exact_match.")
 
     def template_variables(self) -> dict[str, Any]:
         with suppress(ValueError):
@@ -101,6 +108,15 @@ class Chat(TextTask):
             raise ValueError(f"The chat template cannot be used: {error} {advice}") from None
         self.stop_ids = sorted(tokenizer.convert_tokens_to_ids(list(self._stops.tokens)))
         self._is_loading = False
+        self._metric = ReplyMetric(options.metric, options.answer_pattern) if options.metric else None
+        self.generates_to_score = self._metric is not None
+
+    def reading(self, options: ChatOptions) -> "Chat":
+        """A task that reads other files into examples of the same template."""
+        other = copy.copy(self)
+        other.options, other.named = options, Named(*(getattr(options, f"{part}_column") for part in Named._fields))
+        other.conversations = ConversationReader(other.named)
+        return other
 
     def _set_thinking(self, on: bool) -> None:
         if self._mode.is_adjustable:
@@ -196,6 +212,9 @@ class Chat(TextTask):
         if self.logs_example and (shown := next((one for one in splits.values() if one.lengths is not None), None)):
             row = shown.rows[0]
             logger.info(f"\n{row['where']}, with what is learned between ⟦ and ⟧:\n\n{self.marked(row)}\n")
+        if self._metric and (scored := splits.get("test") or splits.get("validation")):
+            rows = self._scorable(scored)
+            self._metric.check([self.readable(_first_reply(row)) for row in rows], rows["where"])
         return splits
 
     def adapt(self, model: Any) -> None:
@@ -212,18 +231,45 @@ class Chat(TextTask):
     def test(self, trainer: Any, split: Split) -> Scored:
         return perplexity(trainer, split)
 
+    def score_replies(self, trainer: Any, split: Split) -> Scored:
+        assert self._metric is not None
+        rows, name = self._scorable(split), self._metric.name
+        references = [_first_reply(row) for row in rows]
+        generated = self._generate(trainer, rows, max(REPLY_LENGTH, 3 * max(map(len, references)) // 2))
+        replies = [self.readable(ids).strip() for ids in generated]
+        by_row = list(map(self._metric.score, replies, map(self.readable, references), rows["where"]))
+        unstopped = sum({*ids}.isdisjoint(self.stop_ids) for ids in generated)
+        scores = {name: fmean(by_row), "replies": len(rows), "unstopped_replies": unstopped}
+        return Scored(scores, replies, {name: by_row})
+
+    def _scorable(self, split: Split) -> Any:
+        """The rows whose first reply was not cut off."""
+        whole = [index for index, row in enumerate(split.rows) if _first_reply(row)[-1] in self.stop_ids]
+        if not whole:
+            raise ValueError(f"--metric has no reply to compare with: all are cut at max_length={self.max_length}.")
+        return split.rows.select(whole[: self.options.max_predict_samples])
+
     def replies(self, trainer: Any, split: Split) -> list[dict[str, str]]:
         rows = split.rows.select(range(min(len(split.rows), self.options.num_replies)))
+        return [
+            {
+                "row": row["where"],
+                "prompt": self._decode(row["input_ids"][: row["prompt_length"]]),
+                "reference": self.readable(_first_reply(row)),
+                "reply": self.readable(ids).strip(),
+            }
+            for row, ids in zip(rows, self._generate(trainer, rows, REPLY_LENGTH), strict=True)
+        ]
+
+    def _generate(self, trainer: Any, rows: Any, default_length: int) -> list[list[int]]:
         free_positions = (self._positions or 2**31) - max(rows["prompt_length"])
-        self.max_target = min(self.options.max_reply_length, free_positions)
-        texts = generate_at_once(trainer.model, self, rows, trainer.accelerator)
-        replies = []
-        for row, text in zip(rows, texts, strict=True):
-            start, labels = row["prompt_length"], [*row["labels"], IGNORED]
-            reference = self.readable(labels[start : labels.index(IGNORED, start)])
-            prompt = self._decode(row["input_ids"][:start])
-            replies.append({"row": row["where"], "prompt": prompt, "reference": reference, "reply": text})
-        return replies
+        self.max_target = min(self.options.max_reply_length or default_length, free_positions)
+        return generate_at_once(trainer.model, self, rows, trainer.accelerator)
+
+
+def _first_reply(row: Mapping[str, Any]) -> list[int]:
+    start, labels = row["prompt_length"], [*row["labels"], IGNORED]
+    return labels[start : labels.index(IGNORED, start)]
 
 
 @contextmanager

@@ -1,0 +1,58 @@
+"""Ship a trained model as a LoRA adapter, a plain model, a GGUF file or for Ollama."""
+
+import os
+import shlex
+import subprocess
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from flora_hf.app.cli.parser import CommandParser
+from flora_hf.app.export.options import TARGETS, ExportOptions
+
+USAGE = "flora-hf export RUN --to TARGET ..."
+_DATA_FLAGS = (
+    "The rows come from the run's record. For a model from your own script, or if the files have moved, pass "
+    "--train_file and --validation_file. The other options of `flora-hf train` that read data work too."
+)
+
+
+def main(arguments: Sequence[str]) -> None:
+    parser = CommandParser("flora-hf export", description=__doc__, epilog=_DATA_FLAGS, allow_abbrev=False)
+    parser.add_argument("run", metavar="RUN", type=os.path.expanduser, help="the folder of a trained model")
+    parser.add_argument("--to", required=True, choices=TARGETS)
+    parser.add_argument("--output_dir", type=_path, help="an empty or new folder; by default RUN-TARGET")
+    parser.add_argument("--base", type=os.path.expanduser, help="the model that training began with")
+    parser.add_argument("--rank", type=int, help="of the adapter; by default the lowest that keeps 98%% of the gain")
+    parser.add_argument("--blend", type=float, default=1.0, help="scale the change by this, such as 0.7")
+    parser.add_argument("--quantize", help="a type of llama-quantize, such as q8_0 or q4_k_m")
+    parser.add_argument("--llama_cpp", type=_path, metavar="FOLDER", help="a clone of llama.cpp")
+    parser.add_argument("--use_cpu", action="store_true", help="leave the GPU alone")
+    args, data_flags = parser.parse_known_args(arguments)
+    run = Path(os.path.abspath(args.run) if Path(args.run).name in ("", "..") else args.run)
+    args.output_dir = args.output_dir or run.with_name(f"{run.name}-{args.to}")
+    options = ExportOptions(**vars(args), data_flags=data_flags)
+
+    import transformers
+
+    from flora_hf.app.export.card import summary_of
+    from flora_hf.app.export.stages import run_export
+
+    transformers.logging.disable_progress_bar()
+    report = run_export(options)
+    lines = summary_of(report) | {"Folder": str(options.output_dir)}
+    print("\n" + "\n".join(f"{title:21}{text}" for title, text in lines.items()))
+    if commands := _commands(report, options.output_dir):
+        print("\nTo run it:\n\n" + "\n".join(commands))
+
+
+def _commands(report: Mapping[str, Any], folder: Path) -> list[str]:
+    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
+    if report["to"] == "ollama":
+        name = report["name"]
+        return [join(["ollama", "create", name, "-f", str(folder / "Modelfile")]), f"ollama run {name}"]
+    return [join(["llama-cli", "-m", str(folder / report["file"])])] if report["to"] == "gguf" else []
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()

@@ -1,0 +1,109 @@
+"""A PEFT adapter from the factors of a change. PEFT itself runs it when it is measured."""
+
+import warnings
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from flora_hf.app.export.change import Change
+from flora_hf.app.export.factors import Factors, is_linear, stacked_weights
+from flora_hf.app.models.lora import import_peft
+from flora_hf.app.weights.blockwise import Blockwise
+from flora_hf.compat.peft import experts_have_inputs_last
+
+# What an adapter may leave out. Programs that serve adapters often take neither.
+EMBEDDINGS, NORMS = "embeddings", "norms"  # the head counts as an embedding, and biases and routers count as norms
+_NAME = "default"  # of an adapter in PEFT
+
+
+class Adapter:
+    """Adds an adapter of this rank to `blockwise`, with those of EMBEDDINGS and NORMS that are in `parts`."""
+
+    def __init__(
+        self, blockwise: Blockwise, change: Change, factors: Mapping[str, Factors], rank: int, parts: Collection[str]
+    ) -> None:
+        self.blockwise, self._change, self._rank = blockwise, change, rank
+        peft, model = import_peft(), blockwise.model
+        modules = dict(model.named_modules())
+        adapted = {name: modules[name.rpartition(".")[0]] for name in factors}
+        ends = {name for name, one in adapted.items() if isinstance(one, nn.Embedding) or one is _head(model)}
+        adapted = {name: one for name, one in adapted.items() if EMBEDDINGS in parts or name not in ends}
+        stacked = [name for name, module in adapted.items() if stacked_weights(module)]
+        linear = {name.removesuffix(".weight"): module for name, module in adapted.items() if name not in stacked}
+        biases = [module.bias for module in linear.values() if getattr(module, "bias", None) is not None]
+        biases = biases if NORMS in parts and any(map(self._has_changed, biases)) else []
+        copied = [path for path, module in modules.items() if NORMS in parts and self._is_copied(module)]
+        self.parts = [EMBEDDINGS] * bool(ends & adapted.keys()) + [NORMS] * bool(biases or copied)
+        config = peft.LoraConfig(
+            r=rank,
+            lora_alpha=rank,
+            target_modules=list(linear),
+            target_parameters=stacked or None,
+            modules_to_save=copied or None,
+            bias="lora_only" if biases else "none",
+            task_type="SEQ_2_SEQ_LM" if model.config.is_encoder_decoder else "CAUSAL_LM",
+        )
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
+            warnings.simplefilter("ignore")  # of tied weights, and of settings that PEFT puts right by itself
+            self._wrapped = peft.get_peft_model(model, config).eval().requires_grad_(False)
+        self._wrapped.peft_config[_NAME].base_model_name_or_path = change.base.name
+        for bias in biases:
+            bias.data = change.blended(blockwise.names.pop(bias)).to(bias.dtype)
+        paths = {module: path for path, module in modules.items()}
+        for module in model.modules():
+            if isinstance(module, peft.tuners.lora.LoraLayer):
+                name = f"{paths[module.get_base_layer()]}.{getattr(module, 'parameter_name', 'weight')}"
+                self._fill(module, factors.get(name))
+            elif isinstance(module, peft.utils.ModulesToSaveWrapper):
+                copies = module.modules_to_save[_NAME].parameters()
+                for original, copy in zip(module.original_module.parameters(), copies, strict=True):
+                    copy.data = change.blended(blockwise.names[original]).to(original.dtype)
+
+    def save(self, folder: Path) -> None:
+        """The factors are stored in bfloat16, which they already were rounded to."""
+        state = {
+            name: values.bfloat16() if ".lora_" in name else values
+            for name, values in self._wrapped.state_dict().items()
+        }
+        self._wrapped.save_pretrained(folder, state_dict=state, save_embedding_layers=False)
+
+    def _has_changed(self, weight: Tensor) -> bool:
+        name = self.blockwise.names[weight]
+        return name in self._change.names and not torch.equal(
+            self._change.trained.read(name), self._change.before(name)
+        )
+
+    def _is_copied(self, module: nn.Module) -> bool:
+        """PEFT can store a module as it is, which is small if it has no children and none of the large matrices."""
+        if [*module.children()] or is_linear(module) or isinstance(module, nn.Embedding) or stacked_weights(module):
+            return False
+        return module is not _head(self.blockwise.model) and any(map(self._has_changed, module.parameters()))
+
+    def _fill(self, layer: Any, factors: Factors | None) -> None:
+        """PEFT may match a layer that has no factors. Its adapter then stays as it began, without effect."""
+        if factors is None:
+            return
+        left, right = _of_rank(factors.left, self._rank), _of_rank(factors.right.mT, self._rank).mT
+        if _NAME in layer.lora_embedding_A:
+            down, up = layer.lora_embedding_A[_NAME], layer.lora_embedding_B[_NAME]
+            has_inputs_last = False
+        else:
+            down, up = layer.lora_A[_NAME].weight, layer.lora_B[_NAME].weight
+            has_inputs_last = experts_have_inputs_last(layer) if left.ndim == 3 else not layer.fan_in_fan_out
+        outputs, inputs = (left, right) if has_inputs_last else (right.mT, left.mT)
+        if left.ndim == 3:  # PEFT keeps A as (experts × rank, inputs), and B as (outputs, rank × experts)
+            outputs, inputs = outputs.permute(1, 2, 0).flatten(1), inputs.flatten(0, 1)
+        down.copy_(inputs)
+        up.copy_(outputs)
+
+
+def _of_rank(columns: Tensor, rank: int) -> Tensor:
+    """A matrix that is narrower than the rank has fewer factors, and gets zeros for the rest."""
+    return nn.functional.pad(columns[..., :rank], (0, max(0, rank - columns.shape[-1])))
+
+
+def _head(model: Any) -> nn.Module | None:
+    return model.get_output_embeddings()

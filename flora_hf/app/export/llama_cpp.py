@@ -1,0 +1,68 @@
+"""Finding llama.cpp's converter and quantizer, and making a GGUF file with them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+CONVERTER, QUANTIZER = "convert_hf_to_gguf.py", "llama-quantize"
+_BUILT_IN = ("", "bin", "build/bin", "build/bin/Release")
+_SHOWN_LINES = 3
+
+
+class LlamaCpp:
+    """Looks in `folder`, and then on the PATH. It raises at once if something that will be needed is missing."""
+
+    def __init__(self, folder: Path | None, quantize: str | None) -> None:
+        if folder and not folder.is_dir():
+            raise ValueError(f"--llama_cpp {folder} is not a folder.")
+        places = [str(folder / part) for part in _BUILT_IN if folder] + os.get_exec_path()
+        found = next((path for place in places if place and (path := Path(place) / CONVERTER).is_file()), None)
+        if found is None:
+            raise ValueError(
+                f"llama.cpp's {CONVERTER} is neither in --llama_cpp nor on the PATH. Run `git clone --depth 1 "
+                "https://github.com/ggml-org/llama.cpp` and `pip install sentencepiece protobuf`, and pass "
+                "--llama_cpp llama.cpp. Do not install its requirements.txt, which would replace your torch."
+            )
+        self.converter, self.quantize = found.resolve(), quantize
+        self._quantizer = shutil.which(QUANTIZER, path=os.pathsep.join(places))
+        if quantize and not self._quantizer:
+            raise ValueError(
+                f"--quantize needs llama.cpp's {QUANTIZER}, which is neither in --llama_cpp nor on the PATH. Install "
+                "it with `brew install llama.cpp`, `winget install llama.cpp` or `conda install -c conda-forge "
+                "llama.cpp`, or drop --quantize."
+            )
+        if quantize and (kinds := self._kinds()) and quantize.upper() not in kinds:
+            raise ValueError(f"llama.cpp has no --quantize {quantize}. Choose from: {', '.join(kinds).lower()}.")
+
+    def convert(self, model: Path, file: Path, outtype: str, name: str) -> None:
+        arguments = model, "--outfile", file, "--outtype", outtype, "--model-name", name
+        _run(CONVERTER, sys.executable, self.converter, *arguments)
+
+    def quantize_file(self, source: Path, file: Path) -> None:
+        _run(QUANTIZER, self._quantizer, source, file, self.quantize)
+
+    def _kinds(self) -> list[str]:
+        """Its help lists them in lines such as "15  or  Q4_K_M  : ..."."""
+        done = subprocess.run([str(self._quantizer), "--help"], capture_output=True, text=True, errors="replace")
+        lines = (line.split() for line in (done.stdout + done.stderr).splitlines())
+        return [words[2] for words in lines if len(words) > 2 and words[0].isdigit() and words[1] == "or"]
+
+
+def end_text_with(model: Path, token: str, template: str) -> None:
+    """llama.cpp stops at the tokenizer's end of text and at some well-known tokens, but reads no generation config."""
+    if "eos_token" not in template:  # or the template would then write another text
+        path = model / "tokenizer_config.json"
+        path.write_text(json.dumps(json.loads(path.read_bytes()) | {"eos_token": token}), encoding="utf-8")
+
+
+def _run(title: str, *command: object) -> None:
+    done = subprocess.run(
+        [*map(str, command)], capture_output=True, text=True, errors="replace", stdin=subprocess.DEVNULL
+    )
+    if done.returncode:
+        last = " ".join((done.stderr or done.stdout).strip().splitlines()[-_SHOWN_LINES:])
+        advice = "Install that with pip." if "ModuleNotFound" in last else "A newer llama.cpp may know this model."
+        raise ValueError(f"llama.cpp's {title} failed: {last} {advice}")

@@ -1,0 +1,125 @@
+"""The rows that an export learns from and is measured on: those of the run, or those that flags name."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import fields
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import torch
+from accelerate import Accelerator
+from accelerate.utils import send_to_device
+from tqdm.auto import tqdm
+
+from flora_hf.app.files.configs import find_config, load_config
+from flora_hf.app.recipe.model import load_task
+from flora_hf.app.recipe.precision import choose_precision
+from flora_hf.app.recipe.record import RunRecord
+from flora_hf.app.recipe.settings import Recipe, recipe_of, typed_settings
+from flora_hf.app.tasks import data
+from flora_hf.app.tasks.batches import IGNORED
+from flora_hf.app.tasks.registry import find_task
+from flora_hf.app.tasks.token_loss import row_losses
+from flora_hf.app.weights.blockwise import Blockwise
+from flora_hf.app.weights.stored import StoredModel, Values
+from flora_hf.compat.accelerate import start_processes
+from flora_hf.messages import logger
+from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.packing.packer import Packer
+
+MICRO_BATCH_TOKENS = 4096  # each micro-batch reads all the weights, and keeps no activations
+_ROWS_AT_ONCE = 64  # are divided into micro-batches together
+_IN_THE_SAVED_TOKENIZER = ("chat_template", "chat_template_kwargs")
+
+
+def data_recipe(model: str, record: RunRecord | None, flags: Sequence[str], use_cpu: bool) -> Recipe:
+    """The run's options for reading data, overruled by `flags`. A model without a record is taken for a chat model."""
+    flagged = typed_settings(flags, "on the command line")
+    earlier = dict(record.settings) if record else {"task": load_config(find_config("chat"))["task"]}
+    task = flagged.get("task", earlier.get("task", "summarization"))
+    own = {"task", *(entry.name for entry in fields(find_task(task).Options))}
+    if foreign := sorted(flagged.keys() - own):
+        raise ValueError(f"An export of the task {task} takes no --{foreign[0]}. See `flora-hf export --help`.")
+    if not earlier.get("do_eval", True):  # then it trained on the rows that it would have held out
+        earlier.pop("train_val_split", None)
+    configured = {name: earlier[name] for name in own & earlier.keys() if name not in _IN_THE_SAVED_TOKENIZER}
+    configured |= {"model_name_or_path": model, "dtype": "fast", "optim": "flora", "do_train": False, "do_eval": True}
+    return recipe_of(configured | ({"use_cpu": True} if use_cpu else {}), flagged, "export")
+
+
+class Rows:
+    """Micro-batches of the training rows and of the held-out rows, for models of the shape of `trained`."""
+
+    def __init__(self, recipe: Recipe, trained: StoredModel, with_training: bool) -> None:
+        data.check_files(recipe.task)
+        task: Any = load_task(recipe.run, recipe.task, trained.config)
+        self._task, task.logs_example = task, False
+        self.splits = self._task.load_splits(["train", "validation"][not with_training :], recipe.data_seed)
+        if self._task.adds_tokens or self._task.vocabulary_needed(self.splits):
+            raise ValueError("These rows need a token that the model lacks. Use the template that it was trained with.")
+        start_processes(recipe.args)
+        accelerator = Accelerator(cpu=recipe.args.use_cpu)
+        self.device, self._trained = accelerator.device, trained
+        self.dtype: torch.dtype = getattr(torch, choose_precision(recipe, trained.config)["dtype"])
+        self._packer, self._probed = Packer(accelerator, MICRO_BATCH_TOKENS, share_starts=True), self.blank_model()
+        validation = self.splits.get("validation")
+        self.held_out = len(validation.rows) if validation else 0
+        self._held_out = self._micro_batches(iter(validation.rows)) if validation else []
+
+    def blank_model(self) -> Blockwise:
+        return Blockwise(self._trained, self.dtype)
+
+    def warn_if_changed(self, record: RunRecord) -> None:
+        for name, split in self.splits.items():
+            if record.data.get(name, split.digest) != split.digest:
+                logger.warning(f"The {name} data is not the run's, so the model may have trained on held-out rows.")
+                return
+
+    def training(self, tokens: int) -> list[MicroBatch]:
+        """Training rows in a random order, of about that many tokens together."""
+        split = self.splits["train"]
+        if split.lengths is None:
+            rows = (example._asdict() for example in split.rows.examples(epochs=1))
+        else:
+            rows = (split.rows[int(row)] for row in np.random.default_rng(0).permutation(len(split.rows)))
+        chosen: list[dict[str, Any]] = []
+        for row in rows:
+            # A start that the rows share shows nothing new.
+            tokens -= len(row["input_ids"]) - (_shared_length(row, chosen[0]) if chosen else 0)
+            chosen.append(row)
+            if tokens <= 0:
+                break
+        return self._micro_batches(iter(chosen))
+
+    def loss(self, model: Blockwise, values: Values, title: str, micro_batches: Any = None) -> float:
+        """The mean over the learned tokens, by default of the held-out rows."""
+        total = tokens = 0.0
+        with model.running(values, self.device):
+            for micro_batch in tqdm(micro_batches or self._held_out, title, leave=False, delay=2, disable=None):
+                summed, counted = self._summed_loss(model.model, micro_batch)
+                total, tokens = total + summed, tokens + counted
+        if not np.isfinite(total):
+            raise ValueError(f"{title} gives a loss of {total}. Check the run's `eval_loss`, and try --use_cpu.")
+        return total / tokens
+
+    def _summed_loss(self, model: Any, micro_batch: MicroBatch) -> tuple[float, float]:
+        if self._task.is_encoder_decoder:
+            tokens = float((micro_batch.inputs["labels"] != IGNORED).sum())
+            return tokens * float(model(**send_to_device(micro_batch.inputs, self.device)).loss), tokens
+        losses, counts = row_losses(model, [micro_batch._replace(rows=range(len(micro_batch.rows)))], self.device)
+        return float(losses.sum()), float(counts.sum())
+
+    def _micro_batches(self, rows: Iterator[dict[str, Any]]) -> list[MicroBatch]:
+        collate, result = self._task.collator, []
+        if self._task.is_encoder_decoder:
+            size = max(1, MICRO_BATCH_TOKENS // (self._task.max_length + self._task.max_label_length))
+            return [MicroBatch.of_batch(collate(batch)) for batch in iter(lambda: list(islice(rows, size)), [])]
+        with self._probed.running(self._trained.read, self.device):
+            while batch := list(islice(rows, _ROWS_AT_ONCE)):
+                result += self._packer.split(self._probed.model, collate(batch))
+        return result
+
+
+def _shared_length(row: dict[str, Any], other: dict[str, Any]) -> int:
+    pairs = zip(row["input_ids"], other["input_ids"], strict=False)
+    return next((position for position, (one, two) in enumerate(pairs) if one != two), 0)

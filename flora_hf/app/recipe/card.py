@@ -1,0 +1,98 @@
+"""The model card, README.md. It is meant to be shared, so it shows no row of the data and no folder of this machine."""
+
+import json
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path, PurePath
+from typing import Any
+
+from flora_hf import __version__
+from flora_hf.app.files.markdown import code_block, markdown, plain
+from flora_hf.app.recipe.loss_plot import loss_plot
+from flora_hf.app.recipe.record import RunRecord
+from flora_hf.app.recipe.summary import score_lines, usage, verdict
+from flora_hf.app.tasks.options import DATA_PATHS
+from flora_hf.app.tasks.registry import find_task
+
+CARD_FILE, PLOT_FILE = "README.md", "loss.svg"
+_MARK = "<!-- flora-hf wrote this card, and may replace it. Delete this line to keep your changes. -->"
+_PATHS = (*DATA_PATHS, "replay_file", "model_name_or_path", "tokenizer_name", "chat_template", "deepspeed")
+_NOT_SHOWN = re.compile(r"device_map|label_names|do_\w+|hub_\w+|(eval|save)_\w+|\w*token|\w*_config|\w*_dir")
+_SHOWN_CHARACTERS = 200
+
+
+def may_write_card(folder: Path) -> bool:
+    """A README.md of the user's own stays."""
+    return not (folder / CARD_FILE).exists() or _MARK.encode() in (folder / CARD_FILE).read_bytes()
+
+
+def write_run_card(folder: Path, record: RunRecord, results: Mapping[str, Any], history: list[dict[str, Any]]) -> None:
+    settings, name = record.settings, folder.resolve().name
+    notes = [plain(sentence) for sentence in verdict(results)]
+    if plot := loss_plot(history):
+        (folder / PLOT_FILE).write_text(plot, encoding="utf-8")
+        notes.append(f"![The loss during training]({PLOT_FILE})")
+    rows = {"Training rows": f"{results['train_samples']:,}"} if "train_samples" in results else {}
+    scores = rows | {"Steps": f"{results['train_steps']:,}"} | score_lines(results)
+    pipeline = find_task(settings.get("task", "summarization")).pipeline
+    loading = code_block(usage(name, *pipeline) if pipeline else _loading(folder, name), "python")
+    base = None if settings.get("from_scratch") else settings.get("model_name_or_path")
+    library = "transformers" if (folder / "config.json").exists() else "peft"
+    text = card_text(name, base, library, scores, settings_of(record), loading, notes)
+    (folder / CARD_FILE).write_text(text, encoding="utf-8", newline="\n")
+
+
+def card_text(
+    name: str,
+    base: str | None,
+    library: str,
+    scores: Mapping[str, str],
+    settings: Mapping[str, str],
+    loading: str,
+    notes: Sequence[str] = (),
+) -> str:
+    """`loading` and `notes` are Markdown, and all else is text."""
+    on_hub = [f"base_model: {json.dumps(base)}"] if base and _is_hub_name(base) else []
+    origin = f"is a fine-tune of {plain(_without_folders(base))}" if base else "was trained"
+    parts = [
+        "\n".join(["---", *on_hub, f"library_name: {library}", "tags: [flora-hf]", "---"]),
+        _MARK,
+        f"# {plain(name)}",
+        f"This model {origin}, with flora-hf {__version__}.",
+        "## Use",
+        loading,
+        "## Results",
+        _table("Measure", scores),
+        *notes,
+        *(["## Data and settings", _table("Option", settings)] if settings else []),
+    ]
+    return "\n\n".join(parts) + "\n"
+
+
+def settings_of(record: RunRecord) -> dict[str, str]:
+    shown = {}
+    for name, value in sorted({**record.settings, **record.chosen}.items()):
+        if name in _PATHS and value:
+            shown[name] = ", ".join(map(_without_folders, [value] if isinstance(value, str) else value))
+        elif not _NOT_SHOWN.fullmatch(name):
+            shown[name] = str(value)
+    return {name: text[:_SHOWN_CHARACTERS] + "..." * (len(text) > _SHOWN_CHARACTERS) for name, text in shown.items()}
+
+
+def _loading(folder: Path, name: str) -> str:
+    config = folder / "config.json"
+    kind = json.loads(config.read_bytes())["architectures"][0] if config.exists() else "AutoModel"
+    return f"from transformers import {kind}\n\nmodel = {kind}.from_pretrained({json.dumps(name)})"
+
+
+def _table(title: str, values: Mapping[str, str]) -> str:
+    return markdown([{title: plain(name), "Value": plain(text)} for name, text in values.items()])
+
+
+def _is_hub_name(name: str) -> bool:
+    return bool(re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name)) and not Path(name).exists()
+
+
+def _without_folders(name: str) -> str:
+    is_template = "{{" in name or "{%" in name
+    return name if is_template or _is_hub_name(name) else PurePath(name).name

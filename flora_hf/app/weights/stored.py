@@ -1,0 +1,77 @@
+"""A checkpoint whose weights are read one at a time, under the names and in the shapes that its model has."""
+
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.utils import logging
+
+from flora_hf.app.models import quantized, source
+from flora_hf.app.models.building import build_on_meta
+from flora_hf.app.models.configs import auto_class, load_model_config
+from flora_hf.app.models.vocabulary import buildable
+from flora_hf.app.plan.offloading import all_on_disk
+from flora_hf.compat import transformers as compat
+from flora_hf.placement.offload.discovery import find_offloaded
+
+Values = Callable[[str], Tensor]  # from a weight's name to its values, on the CPU
+
+
+class StoredModel:
+    """transformers loads it with its matrices left on the disk. Those that loading converts are written to `scratch`.
+
+    Attributes:
+        model: Its structure, buffers and generation config. It is not for running.
+        shapes: The shape of each weight. A tied one is listed under each of its names.
+        missing: The weights that the checkpoint has no values for.
+    """
+
+    def __init__(self, name: str, scratch: Path, kind: Any = None) -> None:
+        config = load_model_config(name)
+        quantized.refuse_if_packed(config)
+        self.name, self.config, self.kind = name, quantized.without_quantization(config), kind or auto_class(config)
+        self.dtype: torch.dtype = config.dtype or torch.float32
+        with _without_notices():
+            self.model, report = self.kind.from_pretrained(
+                name,
+                dtype=self.dtype,
+                device_map=all_on_disk(build_on_meta(config, self.kind, self.dtype)),
+                offload_folder=tempfile.mkdtemp(dir=scratch),
+                output_loading_info=True,
+                **quantized.loading_options(buildable(config)),
+            )
+        self.missing, self._unexpected = set(report["missing_keys"]), set(report["unexpected_keys"])
+        if quantized.is_unpacked(config):
+            quantized.check_scales_were_used(config, self.model, self._unexpected)
+            compat.save_under_stored_names(self.model, source.stored_weights(name))
+        self._stored_config = config
+        self._offloaded = {slot.path: entry for entry in find_offloaded(self.model) for slot in entry.slots}
+        self._tensors = self.model.state_dict()
+        self.shapes = {name: weight.shape for name, weight in self.model.named_parameters(remove_duplicate=False)}
+
+    def read(self, name: str) -> Tensor:
+        """The values of a weight or of a stored buffer. They must not be changed in place."""
+        return self._offloaded[name].read() if name in self._offloaded else self._tensors[name]
+
+    def ignored_weights(self) -> dict[str, Tensor]:
+        """What the checkpoint holds for modules that transformers does not build."""
+        ignored = source.ignored_weights(self.model, source.stored_weights(self.name), self._unexpected)
+        return quantized.unpacked(ignored, self._stored_config)
+
+
+@contextmanager
+def _without_notices() -> Iterator[None]:
+    """Loading would say that weights are offloaded, and list the missing ones, which the caller judges."""
+    verbosity, accelerate = logging.get_verbosity(), logging.get_logger("accelerate")
+    level = accelerate.level
+    logging.set_verbosity_error()
+    accelerate.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logging.set_verbosity(verbosity)
+        accelerate.setLevel(level)
