@@ -42,7 +42,7 @@ def parser() -> argparse.ArgumentParser:
     flags.add_argument("--updates", type=int, default=40)
     flags.add_argument("--batch-size", type=int, default=4, help="rows in an update")
     flags.add_argument("--validation-rows", type=int, default=64)
-    flags.add_argument("--dtype", default="float32", choices=["float32", "bfloat16"])
+    flags.add_argument("--dtype", default="bfloat16", choices=["float32", "bfloat16"])
     flags.add_argument("--checkpointing", action="store_true")
     flags.add_argument("--adamw-rate", type=float, default=1e-4, help="AdamW's middle learning rate")
     flags.add_argument("--flora-rate", type=float, default=2e-4, help="FLORA's middle learning rate")

@@ -40,8 +40,8 @@ def shared_arguments(job: Job, folder: Path) -> dict[str, Any]:
     }  # fmt: skip
 
 
-def load(name: Any, job: Job) -> Any:
-    return transformers.AutoModelForCausalLM.from_pretrained(name, dtype=job["dtype"])
+def load(name: Any, dtype: str = "float32") -> Any:
+    return transformers.AutoModelForCausalLM.from_pretrained(name, dtype=dtype)
 
 
 def train_with_flora(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[str, float]]:
@@ -53,7 +53,7 @@ def train_with_flora(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict
     }  # fmt: skip
     flora_hf(["train", "chat", *(f"--{name}={value}" for name, value in options.items())])
     results = json.loads((folder / "run" / "all_results.json").read_text())
-    return load(folder / "run", job), {
+    return load(folder / "run"), {
         "peak_mib": results.get("peak_tensor_mib", 0),
         "seconds": options["total_batch_size"] / results["train_rows_per_second"],
     }
@@ -65,23 +65,25 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
     import trl
 
     rank = int(job["method"].partition(":")[2] or 0)
-    use_cpu = not torch.accelerator.is_available()
     args = trl.SFTConfig(
-        **shared_arguments(job, folder), per_device_train_batch_size=job["batch_size"], bf16=False, use_cpu=use_cpu
+        **shared_arguments(job, folder),
+        per_device_train_batch_size=job["batch_size"],
+        bf16=job["dtype"] == "bfloat16",
+        use_cpu=not torch.accelerator.is_available(),
     )
     lora = (
         peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", task_type="CAUSAL_LM") if rank else None
     )
     trainer = trl.SFTTrainer(
-        load(job["model"], job),
+        load(job["model"], job["dtype"] if rank else "float32"),  # bfloat16 weights would round AdamW's steps away
         args,
         train_dataset=datasets.Dataset.from_list(rows),
         peft_config=lora,
         callbacks=[meter := Meter(trace_memory="is_timed" in job)],
     )
     trainer.train()
-    (trainer.model.merge_and_unload() if rank else trainer.model).save_pretrained(folder / "model")
-    return load(folder / "model", job), {
+    (trainer.model.float().merge_and_unload() if rank else trainer.model).save_pretrained(folder / "model")
+    return load(folder / "model"), {
         "peak_mib": meter.figures(trainer.accelerator).get("peak_tensor_mib", 0),
         "seconds": meter.seconds / (job["updates"] - TRACED_UPDATES),
     }
@@ -89,7 +91,7 @@ def train_with_trl(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[s
 
 @torch.no_grad()
 def held_out_loss(model: Any, job: Job) -> float:
-    """Return the mean loss over the tokens of the answers, including each answer's end token."""
+    """Return the mean loss over the tokens of the answers, including each answer's end token, in float32."""
     tokenizer = transformers.AutoTokenizer.from_pretrained(job["model"])
     model.eval().to(torch.accelerator.current_accelerator(check_available=True) or "cpu")
     losses = []
@@ -107,8 +109,8 @@ def measure(job: Job) -> dict[str, Any]:
     rows = first_rows(job["train_file"], job["updates"] * job["batch_size"])
     with tempfile.TemporaryDirectory() as folder:
         if job["method"] == "untrained":
-            model = load(job["model"], job)
-            figures = {"weights_mib": sum(weight.nbytes for weight in model.parameters()) / 2**20}
+            model = load(job["model"])
+            figures = {"weights_mib": model.num_parameters() * getattr(torch, job["dtype"]).itemsize / 2**20}
         else:
             train = train_with_flora if job["method"].startswith("flora") else train_with_trl
             model, figures = train(job, rows, Path(folder))

@@ -5,12 +5,16 @@ EXTRAS="[test]"
 source "$(dirname "$0")/environment.sh"
 install_packages diffusers lightning sentence-transformers sentencepiece protobuf gguf
 
-PATH="$PATH:$PWD/.venv/programs/bin"
-if ! command -v ollama >/dev/null || ! command -v llama-server >/dev/null; then
-    installer=$(command -v micromamba || command -v conda) || { echo "Install micromamba or conda." >&2 && exit 1; }
-    "$installer" create --quiet --yes --prefix .venv/programs --override-channels --channel conda-forge \
-        "llama.cpp=*=cpu*" "ollama=*=cpu*"
-fi
+# Each gets a prefix of its own, because both hold a library called ggml, and Ollama crashes with the other's.
+for pair in ollama:ollama llama-server:llama.cpp; do
+    program=${pair%:*} package=${pair#*:}
+    PATH="$PATH:$PWD/.venv/programs/$package/bin"
+    if ! command -v "$program" >/dev/null; then
+        installer=$(command -v micromamba || command -v conda) || { echo "Install micromamba or conda." >&2 && exit 1; }
+        "$installer" create --quiet --yes --prefix "$PWD/.venv/programs/$package" --override-channels \
+            --channel conda-forge "$package=*=cpu*"
+    fi
+done
 # No build of llama.cpp holds its converter. LLAMA_CPP names a clone; the source of its Python binding has one too.
 export LLAMA_CPP="${LLAMA_CPP:-$PWD/.venv/llama.cpp}"
 if [ ! -f "$LLAMA_CPP/convert_hf_to_gguf.py" ]; then

@@ -30,7 +30,8 @@ def train(folder, family="llama", *flags, **shape):
     tokenizer = hf.AutoTokenizer.from_pretrained(TOKENIZER)
     config = hf.AutoConfig.for_model(
         family, vocab_size=len(tokenizer), hidden_size=64, intermediate_size=128, num_hidden_layers=2, head_dim=32,
-        num_attention_heads=2, num_key_value_heads=1, eos_token_id=2, tie_word_embeddings=True, **shape,
+        num_attention_heads=2, num_key_value_heads=1, eos_token_id=2, tie_word_embeddings=True, initializer_range=0.2,
+        **shape,
     )  # fmt: skip
     hf.AutoModelForCausalLM.from_config(config).save_pretrained(folder / "base")
     tokenizer.save_pretrained(folder / "base")
