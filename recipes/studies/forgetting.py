@@ -13,10 +13,10 @@ from statistics import fmean
 import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from flora_hf.app.files.markdown import markdown
 from flora_hf.app.recipe.record import RUN_FILE
 from flora_hf.app.studies.job import method_folder
 from flora_hf.app.studies.results import Results
-from flora_hf.app.studies.tables import markdown
 
 Scores = dict[str, dict[str, dict[str, float]]]  # by method, seed and name
 
@@ -31,7 +31,7 @@ def mean_loss(model: torch.nn.Module, rows: list[tuple[list[int], list[int]]]) -
     """Return the mean loss over the tokens of each row's second part, given its first."""
     total = 0.0
     for given, scored in rows:
-        logits = model(torch.tensor([given + scored[:-1]]), logits_to_keep=len(scored)).logits[0]
+        logits = model(torch.tensor([given + scored[:-1]]), logits_to_keep=len(scored)).logits[0].float()
         total += torch.nn.functional.cross_entropy(logits, torch.tensor(scored), reduction="sum").item()
     return total / sum(len(scored) for _, scored in rows)
 
