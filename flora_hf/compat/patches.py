@@ -136,6 +136,10 @@ def around_loss(trainer: Any, context: Callable[[Any], AbstractContextManager[An
     return _wrap(trainer, "compute_loss", compute_loss)
 
 
+def set_loss(trainer: Any, compute_loss: Function) -> ExitStack:
+    return _wrap(trainer, "compute_loss", lambda _, *args, **kwargs: compute_loss(*args, **kwargs))
+
+
 def clip_as_on_one_mesh(trainer: Any, is_on_one_mesh: Callable[[Any], bool]) -> ExitStack:
     """Have one Trainer clip in its usual way if `is_on_one_mesh(model)`, whatever the types of the gradients are."""
     if not hasattr(trainer, "_has_mixed_mesh_grads"):  # this transformers has no other way

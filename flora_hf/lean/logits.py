@@ -144,13 +144,13 @@ class LazyLogits(Tensor):
         self, target: Tensor, ignore_index: int = -100, reduction: str = "mean", **options: Any
     ) -> Tensor | None:
         plain = all(value is None or (name == "label_smoothing" and value == 0) for name, value in options.items())
-        if not plain or reduction == "none" or self.ndim != 2:
+        if not plain or self.ndim != 2:
             return None
         if target.shape != self.shape[:1] or target.dtype != torch.long:
             return None
         source, target = self.source, target.to(self.source.hidden.device)
         head = source.head._replace(transform=self._transform)
-        loss = -label_log_probs(source.hidden, target, head, ignore_index, summed=True).of_labels
+        loss = -label_log_probs(source.hidden, target, head, ignore_index, summed=reduction != "none").of_labels
         if reduction == "mean":
             loss = loss / (target != ignore_index).sum().clamp(min=1) + _nan_if_all_ignored(target, ignore_index)
         return loss.to(self.device, loss.dtype if torch.is_autocast_enabled(loss.device.type) else self.dtype)

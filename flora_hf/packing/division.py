@@ -39,25 +39,33 @@ class Division:
     def __init__(self, lengths: Sequence[int], shareable: np.ndarray | None = None, shared_cost: float = 0) -> None:
         self._lengths, self._shareable, self._shared_cost = lengths, shareable, shared_cost
 
-    def groups(self, capacity: int, fewest: int = 1) -> list[list[int]]:
-        """The rows of each micro-batch. The longest go first, each to where it adds the fewest tokens."""
+    def groups(self, capacity: int, fewest: int = 1, together: int = 1) -> list[list[int]]:
+        """The rows of each micro-batch. The longest go first, each to where it adds the fewest tokens.
+
+        Every `together` rows in turn stay side by side, as the two of a preference do.
+        """
         groups: list[_Group] = []
-        for row in sorted(range(len(self._lengths)), key=lambda row: -self._lengths[row]):
-            costs = [(self._added_tokens(row, group.rows), group) for group in groups]
+        units = [list(range(first, first + together)) for first in range(0, len(self._lengths), together)]
+        for unit in sorted(units, key=lambda unit: -sum(self._lengths[row] for row in unit)):
+            costs = [(self._cost(unit, group.rows), group) for group in groups]
             fitting = [(cost, group) for cost, group in costs if group.tokens + cost <= capacity]
             if not fitting:
                 groups.append(_Group())
-            cost, group = min(fitting, key=lambda pair: pair[0], default=(self._lengths[row], groups[-1]))
-            group.rows.append(row)
+                fitting = [(self._cost(unit, []), groups[-1])]
+            cost, group = min(fitting, key=lambda pair: pair[0])
+            group.rows += unit
             group.tokens += cost
         divided = [group.rows for group in groups]
         while len(divided) < fewest:
             rows = max(divided, key=len)
-            if len(rows) == 1:
+            if len(rows) == together:
                 raise ValueError(f"{len(self._lengths)} rows cannot fill {fewest} micro-batches.")
-            divided.append(rows[1::2])
-            del rows[1::2]
+            divided.append([row for place, row in enumerate(rows) if place // together % 2])
+            rows[:] = [row for row in rows if row not in divided[-1]]
         return divided
+
+    def _cost(self, unit: list[int], earlier: list[int]) -> float:
+        return sum(self._added_tokens(row, earlier + unit[:place]) for place, row in enumerate(unit))
 
     def layout(self, rows: Sequence[int]) -> Layout:
         return Layout([Placed(self._lengths[row], *self._source(row, rows[:place])) for place, row in enumerate(rows)])
@@ -77,7 +85,7 @@ class PaddedDivision(Division):
     """Divides rows that are padded, so that each takes as many tokens as the longest of its micro-batch."""
 
     def _added_tokens(self, row: int, earlier: Sequence[int]) -> float:
-        longest = self._lengths[earlier[0]]
+        longest = self._lengths[earlier[0] if earlier else row]
         return longest if 2 * self._lengths[row] > longest or len(earlier) * longest < FEWEST_PADDED else np.inf
 
 

@@ -22,25 +22,27 @@ class Packer:
         self._accelerator, self.capacity, self._share_starts = accelerator, capacity, share_starts
         self._probed: tuple[Any, Obstacles] | None = None
 
-    def split(self, model: Any, batch: Mapping[str, Any]) -> list[MicroBatch]:
+    def split(self, model: Any, batch: Mapping[str, Any], together: int = 1) -> list[MicroBatch]:
+        """Every `together` rows in turn stay side by side in one micro-batch."""
         rows = rows_of(batch)
         obstacles, lengths = self._obstacles(model, rows), [len(row.input_ids) for row in rows]
         if obstacles.to_packing:
-            groups = self._groups(PaddedDivision(lengths), 0 if obstacles.to_padding else self.capacity)
-            masks = has_router_loss(self._accelerator.unwrap_model(model))
+            padded = np.reshape(lengths, (-1, together)).max(1).repeat(together).tolist()
+            groups = self._groups(PaddedDivision(padded), 0 if obstacles.to_padding else self.capacity, together)
+            masks = bool(obstacles.to_padding) or has_router_loss(self._accelerator.unwrap_model(model))
             return [MicroBatch(group, pad([rows[row] for row in group], masks)) for group in groups]
         shareable = shareable_starts(rows) if self._share_starts and not obstacles.to_sharing else None
         division = Division(lengths, shareable, SHARED_COST_ON_CUDA * (self._accelerator.device.type == "cuda"))
-        layouts = [(group, division.layout(group)) for group in self._groups(division, self.capacity)]
+        layouts = [(group, division.layout(group)) for group in self._groups(division, self.capacity, together)]
         return [MicroBatch(group, pack([rows[row] for row in group], layout), layout) for group, layout in layouts]
 
-    def _groups(self, division: Division, capacity: int) -> list[list[int]]:
+    def _groups(self, division: Division, capacity: int, together: int) -> list[list[int]]:
         """Sharded weights need every process in every pass, so all make as many as the one that needs the most."""
-        groups, accelerator = division.groups(capacity), self._accelerator
+        groups, accelerator = division.groups(capacity, together=together), self._accelerator
         if accelerator.num_processes == 1:
             return groups
         most = int(accelerator.gather(torch.tensor([len(groups)], device=accelerator.device)).max())
-        return groups if most == len(groups) else division.groups(capacity, fewest=most)
+        return groups if most == len(groups) else division.groups(capacity, most, together)
 
     def _obstacles(self, model: Any, rows: Sequence[TokenRow]) -> Obstacles:
         accelerator = self._accelerator

@@ -1,7 +1,10 @@
+import json
+
 import pytest
 import torch
 
-from tests import toy_chat
+from flora_hf.app.cli.main import main
+from tests import toy_chat, toy_pairs
 from tests.gpu import DEVICE, needs_cuda, needs_device
 
 pytestmark = needs_device
@@ -42,3 +45,16 @@ def test_a_run_that_is_out_of_memory_goes_on_with_a_smaller_plan(tmp_path, capfd
         torch.cuda.set_per_process_memory_fraction(1.0)
     assert "Out of memory" in capfd.readouterr().err
     assert results["eval_loss"] < results["before_loss"]
+
+
+def test_an_adapter_is_exported_on_the_device(tmp_path):
+    pytest.importorskip("peft")
+    train(tmp_path, toy_chat.save_model(tmp_path / "model"))
+    main(["export", str(tmp_path / "run"), "--to", "lora", "--rank", "16", *["--use_cpu"] * (DEVICE == "cpu")])
+    assert json.loads((tmp_path / "run-lora" / "export.json").read_text())["share_of_gain"] > 0.7
+
+
+def test_preferences_are_learned(tmp_path):
+    on_device = "--use_cpu", DEVICE == "cpu", "--dtype", "bfloat16", "--max_steps", 6
+    results = toy_pairs.train(toy_chat.save_model(tmp_path), tmp_path / "run", *toy_pairs.flags(tmp_path), *on_device)
+    assert results["eval_loss"] < results["before_loss"] - 0.05

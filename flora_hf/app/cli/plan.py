@@ -28,8 +28,9 @@ def main(arguments: Sequence[str]) -> None:
         raise ValueError("--capability describes an NVIDIA GPU. Drop it, or use --device gpu.")
     workload = Workload(
         batch_size=1,
-        seq_len=args.seq_len,
-        target_len=args.target_len or args.seq_len,
+        seq_len=(length := args.seq_len * (1 + args.pairs)),
+        target_len=args.target_len or length,
+        pairs=args.pairs,
         checkpointing=args.checkpointing or args.host_checkpoints,
         device=args.device or ("gpu" if args.capability else this_device()),
         autocast=_DTYPES.get(args.autocast, args.autocast),
@@ -50,6 +51,7 @@ def _parser() -> CommandParser:
     add("--accumulation", type=_count, help="micro-batches in an update (enough for chat's batch size)")
     add("--seq-len", "--seq_len", type=_count, default=512, help="tokens in a row (512)")
     add("--target-len", "--target_len", type=_count, help="of an encoder-decoder's target (--seq-len)")
+    add("--pairs", action="store_true", help="for `train preference`, with --seq-len tokens on each side of a pair")
     add("--dtype", choices=[*_DTYPES.values(), *_DTYPES], help="of the weights (the stored one)")
     add("--autocast", choices=["bfloat16", "float16", "bf16", "fp16"], help="as the Trainer's --bf16 or --fp16")
     add("--checkpointing", action="store_true", help="with activation checkpointing")
@@ -144,12 +146,12 @@ def _verdict(plan: Mapping[str, Any], row: Entry) -> list[str]:
             f"Nothing fits in {limit}. The smallest, {_title(row, plan)}, {over}. "
             f"Try{offloading} a smaller --batch-size, --seq-len or --dtype, or FSDP2."
         ]
-    own = None if plan["train"] == row else plan["train"]
+    own, config = None if plan["train"] == row else plan["train"], "preference" if plan.get("pairs") else "chat"
     return [
         f"The best that fits in {limit}, is marked *. It leaves {format_bytes(plan['usable'] - row['peak'])} of that.",
         *_elsewhere(row),
-        f"For rows of up to {plan['seq_len']} tokens, give `flora-hf train`:",
+        f"For {'pairs' if plan.get('pairs') else 'rows'} of up to {plan['seq_len']} tokens, give `flora-hf train`:",
         "",
         f"  {row['flags']}",
-        *(["", "With --memory alone, `flora-hf train chat` chooses:", "", f"  {own['flags']}"] if own else []),
+        *(["", f"With --memory alone, `flora-hf train {config}` chooses:", "", f"  {own['flags']}"] if own else []),
     ]

@@ -44,7 +44,8 @@ def main(arguments: Sequence[str]) -> None:
         if "--json" in arguments:
             sys.stderr.writelines(f"{entry.getMessage()}\n" for entry in log if entry.levelno > logging.INFO)
             for example in examples:
-                print(json.dumps({"origin": example["where"]} | {key: example[key] for key in ("input_ids", "labels")}))
+                keys = "input_ids", "labels", *("rejected_ids", "rejected_labels") * task.compares_pairs
+                print(json.dumps({"origin": example["where"]} | {key: example[key] for key in keys}))
         else:
             notes = "\n".join(entry.getMessage() for entry in log)
             sections = *_marked(task, examples), _columns(task, name), _lengths(task, lengths), _cuts(examples), notes
@@ -129,7 +130,8 @@ def _lengths(task: Any, lengths: Any) -> str:
     spread = (f"{name} {np.percentile(lengths, share, method='nearest'):,}" for name, share in _PERCENTILES.items())
     return (
         f"{len(lengths):,} examples, with {np.sum(lengths, dtype=np.int64):,} tokens in all.\n"
-        f"Tokens in an example: {', '.join(spread)}. The limit is {task.max_length:,}."
+        f"Tokens in an example: {', '.join(spread)}. The limit is {task.max_length:,}"
+        f"{' for each of its two sides' * task.compares_pairs}."
     )
 
 

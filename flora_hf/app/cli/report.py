@@ -5,6 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from flora_hf.app.cli.parser import CommandParser
+from flora_hf.app.files.markdown import plain
 from flora_hf.messages import missing_extra
 
 USAGE = "flora-hf report RESULTS [RESULTS ...]"
@@ -32,7 +33,7 @@ def main(arguments: Sequence[str]) -> None:
     else:
         for name, section in sections.items():
             title = comparisons[name].results.title if name in comparisons else name.title()
-            print(f"## {tables.plain(title)}\n\n{section}\n")
+            print(f"## {plain(title)}\n\n{section}\n")
     if args.plots:
         from flora_hf.app.studies.plots import draw
 

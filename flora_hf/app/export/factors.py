@@ -51,7 +51,7 @@ def find_factors(change: Change, rows: Rows, rank: int) -> dict[str, Factors]:
         for path, module in blockwise.model.named_modules():
             stack.enter_context(finder.watching(blockwise.model, path, module))
         for micro_batch in rows.training(max(FEWEST_TOKENS, TOKENS_PER_RANK * rank)):
-            rows.loss(blockwise, change.blended, "The model on its training rows", [micro_batch])
+            rows.run(blockwise, change.blended, "The model on its training rows", [micro_batch])
             finder.add_head_inputs()
     if finder.refused:
         logger.warning(

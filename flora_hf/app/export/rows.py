@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from accelerate import Accelerator
 from accelerate.utils import send_to_device
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from flora_hf.app.files.configs import find_config, load_config
@@ -18,6 +19,7 @@ from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.settings import Recipe, recipe_of, typed_settings
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import IGNORED
+from flora_hf.app.tasks.preference.packer import PairPacker, model_inputs
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.app.weights.blockwise import Blockwise
@@ -61,7 +63,8 @@ class Rows:
         accelerator = Accelerator(cpu=recipe.args.use_cpu)
         self.device, self._trained = accelerator.device, trained
         self.dtype: torch.dtype = getattr(torch, choose_precision(recipe, trained.config)["dtype"])
-        self._packer, self._probed = Packer(accelerator, MICRO_BATCH_TOKENS, share_starts=True), self.blank_model()
+        packer = PairPacker if task.compares_pairs else Packer
+        self._packer, self._probed = packer(accelerator, MICRO_BATCH_TOKENS, share_starts=True), self.blank_model()
         validation = self.splits.get("validation")
         self.held_out = len(validation.rows) if validation else 0
         self._held_out = self._micro_batches(iter(validation.rows)) if validation else []
@@ -91,23 +94,36 @@ class Rows:
                 break
         return self._micro_batches(iter(chosen))
 
-    def loss(self, model: Blockwise, values: Values, title: str, micro_batches: Any = None) -> float:
-        """The mean over the learned tokens, by default of the held-out rows."""
-        total = tokens = 0.0
-        with model.running(values, self.device):
-            for micro_batch in tqdm(micro_batches or self._held_out, title, leave=False, delay=2, disable=None):
-                summed, counted = self._summed_loss(model.model, micro_batch)
-                total, tokens = total + summed, tokens + counted
-        if not np.isfinite(total):
-            raise ValueError(f"{title} gives a loss of {total}. Check the run's `eval_loss`, and try --use_cpu.")
-        return total / tokens
+    def compare_with(self, base: Values) -> None:
+        """The loss on preferences needs a reference, which is the base."""
+        if self._task.compares_pairs:
+            self._reference = -self.run(self.blank_model(), base, "The reference", self._held_out)[0].view(-1, 2)
 
-    def _summed_loss(self, model: Any, micro_batch: MicroBatch) -> tuple[float, float]:
+    def loss(self, model: Blockwise, values: Values, title: str) -> float:
+        """The run's own loss, on the held-out rows."""
+        losses, tokens = self.run(model, values, title, self._held_out)
+        if self._task.compares_pairs:
+            return float(self._task.objective.scores(-losses.view(-1, 2), self._reference, tokens.view(-1, 2))["loss"])
+        return float(losses.double().sum() / tokens.sum())
+
+    def run(
+        self, model: Blockwise, values: Values, title: str, micro_batches: list[MicroBatch]
+    ) -> tuple[Tensor, Tensor]:
+        """Return the summed loss and the learned tokens of each row, or of each batch of an encoder-decoder."""
+        with model.running(values, self.device):
+            shown = tqdm(micro_batches, title, leave=False, delay=2, disable=None)
+            losses, tokens = map(torch.cat, zip(*(self._losses(model.model, part) for part in shown), strict=True))
+        if not losses.isfinite().all():
+            raise ValueError(f"{title} gives a loss of {losses.sum()}. Check the run's `eval_loss`, and try --use_cpu.")
+        return losses.cpu(), tokens.cpu()
+
+    def _losses(self, model: Any, micro_batch: MicroBatch) -> tuple[Tensor, Tensor]:
         if self._task.is_encoder_decoder:
-            tokens = float((micro_batch.inputs["labels"] != IGNORED).sum())
-            return tokens * float(model(**send_to_device(micro_batch.inputs, self.device)).loss), tokens
-        losses, counts = row_losses(model, [micro_batch._replace(rows=range(len(micro_batch.rows)))], self.device)
-        return float(losses.sum()), float(counts.sum())
+            inputs = send_to_device(micro_batch.inputs, self.device)
+            tokens = (inputs["labels"] != IGNORED).sum().view(1)
+            return tokens * model(**inputs).loss.float(), tokens
+        own = MicroBatch(range(len(micro_batch.rows)), model_inputs(micro_batch.inputs), micro_batch.layout)
+        return row_losses(model, [own], self.device)
 
     def _micro_batches(self, rows: Iterator[dict[str, Any]]) -> list[MicroBatch]:
         collate, result = self._task.collator, []

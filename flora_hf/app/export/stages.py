@@ -22,6 +22,7 @@ from flora_hf.app.models.configs import load_model_config
 from flora_hf.app.models.lora import import_peft
 from flora_hf.app.recipe.record import RunRecord, read_record
 from flora_hf.app.tasks import data
+from flora_hf.app.tasks.chat.task import ChatOptions
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel
 from flora_hf.messages import logger
@@ -55,7 +56,7 @@ def run_export(options: ExportOptions) -> dict[str, Any]:
             rows = Rows(recipe, trained, with_training=options.to == "lora")
             if record and not options.data_flags:
                 rows.warn_if_changed(record)
-        export = Export(options, trained, change, rows, llama_cpp, recipe.run.task == "chat", _name(run))
+        export = Export(options, trained, change, rows, llama_cpp, isinstance(recipe.task, ChatOptions), _name(run))
         report = {"format_version": FORMAT_VERSION, "to": options.to, "blend": options.blend, "base": base}
         report |= write_target(export, folder, scratch)
         report["bytes"] = sum(file.stat().st_size for file in folder.rglob("*") if file.is_file())

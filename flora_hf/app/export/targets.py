@@ -50,6 +50,7 @@ def write_target(export: Export, folder: Path, scratch: Path) -> dict[str, Any]:
         raise ValueError("The run added tokens, and an adapter cannot add them to the base. Use --to model.")
     figures: dict[str, Any] = {}
     if change and rows and export.is_measured:
+        rows.compare_with(change.before)
         trained = export.loss(export.trained.read, "The trained model")
         figures = {
             "held_out_rows": rows.held_out,

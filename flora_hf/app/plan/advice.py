@@ -44,7 +44,8 @@ def make_plan(
         "model": name,
         "parameters": model.num_parameters(),
         "dtype": str(model.dtype).removeprefix("torch."),
-        **{name: value for name, value in asdict(table[0].workload).items() if name != "packing"},
+        **{name: value for name, value in asdict(table[0].workload).items() if name not in ("packing", "pairs")},
+        **({"pairs": True} if workload.pairs else {}),
         **({"host_memory": host_memory} if host_memory else {}),
         "methods": [_row(setting, search) for setting in table],
     }
@@ -74,8 +75,11 @@ def _load(name: str, dtype: str | None, workload: Workload) -> Any:
     config = load_model_config(name)
     refuse_if_packed(config)
     positions = getattr(config.get_text_config(), "max_position_embeddings", None)
-    if positions and 0 < positions < max(workload.seq_len, workload.target_len):
-        raise ValueError(f"{name} has {positions} positions, too few for --seq-len {workload.seq_len}.")
+    sides = 1 + workload.pairs
+    if positions and 0 < positions < max(workload.seq_len, workload.target_len) // sides:
+        raise ValueError(f"{name} has {positions} positions, too few for --seq-len {workload.seq_len // sides}.")
+    if workload.pairs and config.is_encoder_decoder:
+        raise ValueError(f"--pairs is for a decoder-only model, which {name} is not.")
     if workload.host_checkpoints and workload.device != "gpu":
         raise ValueError("On a CPU or a Mac, checkpoints are on the host anyway. Use --checkpointing, or --device gpu.")
     model = build_without_weights(config, getattr(torch, dtype) if dtype else config.dtype or torch.float32)

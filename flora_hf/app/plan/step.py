@@ -13,6 +13,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.skeleton import shallow_copy
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import transformers as compat
+from flora_hf.lean.token_log_probs import token_log_probs
 from flora_hf.optimizer import Flora
 
 
@@ -29,6 +30,9 @@ def trained_copy(model: Any, method: Method, workload: Workload) -> Any:
 
 def loss_of(model: Any, batch: dict[str, Any], workload: Workload, device_type: str) -> Tensor:
     options = {"use_cache": False} if hasattr(model.config.get_text_config(), "use_cache") else {}
+    if workload.pairs:
+        with torch.autocast(device_type, getattr(torch, workload.autocast or "bfloat16"), bool(workload.autocast)):
+            return token_log_probs(model, batch).sum()
     if not workload.autocast:
         return model(**batch, **options).loss
     with torch.autocast(device_type, getattr(torch, workload.autocast)):

@@ -25,6 +25,7 @@ class Workload:
     capability: float | None = None  # CUDA's compute capability; by default, that of this machine's GPU
     accumulation: int = 1  # batches in an optimizer step
     packing: Packing | None = None
+    pairs: bool = False  # whether the loss is DPO's. A row then stands for both sides of a pair
 
     @property
     def split(self) -> BatchSplit:

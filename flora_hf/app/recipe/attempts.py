@@ -13,6 +13,7 @@ from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.general import Row
 from flora_hf.app.recipe.model import load_model
 from flora_hf.app.recipe.output import RunFolder
+from flora_hf.app.recipe.preference import PreferenceTrainer
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.results import train_and_score
 from flora_hf.app.recipe.run_plan import RunPlan, smaller_run_plan
@@ -73,7 +74,8 @@ class Attempts:
             if args.do_train and args.should_save:
                 check_disk_space(recipe, plan, model, rest, folder)
             callback = resuming.ResumeCallback(self._has_changes)
-            trainer = RecipeTrainer(recipe, folder, record, examples, rest, callback, model=model, args=args)
+            kind = PreferenceTrainer if task.compares_pairs else RecipeTrainer
+            trainer = kind(recipe, folder, record, examples, rest, callback, model=model, args=args)
             trainer.first_micro_batch = first_micro_batch
             if plan.micro_batch_tokens:
                 trainer.pack(plan.micro_batch_tokens)

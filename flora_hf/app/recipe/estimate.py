@@ -19,6 +19,7 @@ from flora_hf.app.recipe.planned import model_and_workload
 from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.tasks.preference.packer import model_inputs
 from flora_hf.config import OptimArgs
 from flora_hf.messages import logger
 from flora_hf.packing.micro_batches import MicroBatch
@@ -47,9 +48,10 @@ def announce_time(recipe: Recipe, examples: Examples, plan: RunPlan) -> None:
             torch.cuda.reset_peak_memory_stats()
     if seconds:
         disk = ", if the disk keeps up" * ("disk" in (plan.device_map or {}).values())
+        others = "The reference pass, evaluation" if examples.task.compares_pairs else "Evaluation"
         logger.info(
             f"By a short measurement, a step will take about {_in_words(seconds)}, and all {steps:,} about "
-            f"{_in_words(steps * seconds)}{disk}. Evaluation and saving add to that."
+            f"{_in_words(steps * seconds)}{disk}. {others} and saving add to that."
         )
 
 
@@ -100,7 +102,7 @@ def _batch(examples: Examples, rows: list[int], timer: Timer) -> dict[str, Any]:
     """Tokens that the run adds have no embedding in the timed model."""
     batch = examples.task.collator([examples.splits["train"].rows[row] for row in rows])
     last = timer.model.get_input_embeddings().weight.shape[0] - 1
-    return {name: values.clamp(max=last) for name, values in batch.items()}
+    return {name: values.clamp(max=last) for name, values in model_inputs(batch).items()}
 
 
 class _OneProcess:

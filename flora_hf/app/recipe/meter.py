@@ -19,9 +19,9 @@ class Meter(TrainerCallback):
         self.tracing = ExitStack()
         self.seconds = self.rows = self.tokens = 0.0
 
-    def count(self, batches: list[dict[str, Any]], has_targets: bool) -> None:
+    def count(self, batches: list[dict[str, Any]], has_targets: bool, rows_in_example: int) -> None:
         for batch in batches if not self.left_to_trace else []:
-            self.rows += len(batch["labels"])
+            self.rows += len(batch["labels"]) / rows_in_example
             if "attention_mask" in batch:
                 self.tokens += batch["attention_mask"].sum()
             if has_targets:

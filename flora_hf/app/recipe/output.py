@@ -24,12 +24,13 @@ HISTORY_FILE = "trainer_state.json"
 REPLIES_FILE = "replies.json"
 HELD_OUT_FILE = "held_out.txt"
 REPLAY_FILE = "replay.json"
+REFERENCE_FILE = "reference.json"
 WEIGHT_FILES = ("model*.safetensors*", "adapter_*")
 LOCK = ".lock"
 OFFLOAD_PREFIX = ".offloaded-"
 _OURS = (
     RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, REPLAY_FILE,
-    *WEIGHT_FILES,
+    REFERENCE_FILE, *WEIGHT_FILES,
 )  # fmt: skip
 
 
@@ -66,9 +67,7 @@ class RunFolder:
     def _refuse_unless_interrupted(self) -> None:
         if (record := read_record(self.path)) is None:
             raise self._taken("is not empty")
-        if self._is_empty(
-            RUN_FILE, REPLAY_FILE, "runs"
-        ):  # it failed before it saved anything, so other settings lose nothing
+        if self._is_empty(RUN_FILE, "runs"):  # it failed before it saved anything, so other settings lose nothing
             return
         changes = [f"{name}={before}, not {now}" for name, (before, now) in record.changes(self.settings).items()]
         if (self.path / RESULTS_FILE).exists():
@@ -83,7 +82,8 @@ class RunFolder:
 
     def _is_empty(self, *ignored: str) -> bool:
         names = (path.name for path in self.path.glob("*") if not path.name.startswith(OFFLOAD_PREFIX))
-        return {*names} <= {LOCK, f"{RUN_FILE}.partial", *ignored}
+        # A run writes these two before its record, and again whenever it starts afresh.
+        return {*names} <= {LOCK, f"{RUN_FILE}.partial", REPLAY_FILE, REFERENCE_FILE, *ignored}
 
     @contextmanager
     def offload_folder(self) -> Iterator[Path]:

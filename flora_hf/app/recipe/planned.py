@@ -38,5 +38,6 @@ def model_and_workload(recipe: Recipe, examples: Examples, args: Any, dtype: str
         device=device,
         autocast="bfloat16" if args.bf16 else "float16" if args.fp16 else None,
         host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
+        pairs=task.compares_pairs,
     )
     return model, workload

@@ -20,6 +20,7 @@ class Progress(TrainerCallback):
 
     def __init__(self, meter: Meter) -> None:
         self._meter, self._bar = meter, None
+        self._evaluating: Any = None
         self._loss: float | None = None
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
@@ -38,6 +39,16 @@ class Progress(TrainerCallback):
             self._show(args, state)
         elif "eval_loss" in logs and state.is_world_process_zero:
             tqdm.write(f"Validation loss after {state.global_step:,} steps: {logs['eval_loss']:.4f}", sys.stderr)
+
+    def on_prediction_step(self, args: Any, state: Any, control: Any, eval_dataloader: Any = None, **_: Any) -> None:
+        """A long evaluation gets a bar of its own, which goes away."""
+        if self._evaluating is None and state.is_world_process_zero and not args.disable_tqdm and _can_redraw():
+            self._evaluating = tqdm(desc="Evaluating", total=len(eval_dataloader), leave=False, delay=2)
+        if self._evaluating is not None:
+            self._evaluating.update()
+            if self._evaluating.n == self._evaluating.total:
+                self._evaluating.close()
+                self._evaluating = None
 
     def close(self) -> None:
         if self._bar is not None:

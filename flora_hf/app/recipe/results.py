@@ -20,7 +20,7 @@ from flora_hf.app.recipe.overfitting import validation_losses
 from flora_hf.app.recipe.replay import with_own_samples
 from flora_hf.app.recipe.replies import write_replies
 from flora_hf.app.recipe.training import RecipeTrainer
-from flora_hf.app.tasks.task import Split, Task
+from flora_hf.app.tasks.task import Split
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora
 from flora_hf.placement.offload.model import streaming_weights
@@ -50,6 +50,8 @@ def train_and_score(
             return {key: general_loss(trainer, general)} if general else {}
 
     # All that comes before training is of the base model also in a resumed run, which loads its checkpoint later.
+    with _prefetching(trainer):
+        trainer.prepare_data(examples, checkpoint)
     replies, writes_card = {"before": ask()}, args.do_train and may_write_card(folder.path)
     if args.do_train:
         results |= measure_general("before_general_loss")
@@ -69,7 +71,7 @@ def train_and_score(
     elif args.should_save:
         trainer.record.write(folder.path)
     if validation:
-        results["eval_loss"] = _validation_loss(trainer)
+        results |= _validation_scores(trainer)
     if scored:
         results |= _score(trainer, examples, scored, prefix)
     if args.should_save:
@@ -145,15 +147,15 @@ def _optimizer_figures(trainer: RecipeTrainer) -> dict[str, float]:
     return figures | {"trained_weights_mib": trained / 2**20}
 
 
-def _validation_loss(trainer: RecipeTrainer) -> float:
-    """The loss of the weights that the run ends with. Training may have measured it already."""
+def _validation_scores(trainer: RecipeTrainer) -> dict[str, float]:
+    """Those of the weights that the run ends with. Training may have measured them already."""
     state = trainer.state
     step = state.best_global_step if trainer.args.load_best_model_at_end else state.global_step
-    known = _logged_loss(trainer, step)
-    if known is not None:
-        return known
-    with _prefetching(trainer):
-        return trainer.evaluate()["eval_loss"]
+    scores = next((one for one in reversed(state.log_history) if one["step"] == step and "eval_loss" in one), None)
+    if scores is None:
+        with _prefetching(trainer):
+            scores = trainer.evaluate()
+    return {name: value for name, value in scores.items() if name == "eval_loss" or name.startswith("eval_reward_")}
 
 
 def _logged_loss(trainer: RecipeTrainer, step: int) -> float | None:

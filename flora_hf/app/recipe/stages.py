@@ -12,11 +12,13 @@ from flora_hf.app.recipe.estimate import announce_time
 from flora_hf.app.recipe.examples import load_examples
 from flora_hf.app.recipe.general import general_rows
 from flora_hf.app.recipe.output import RunFolder
+from flora_hf.app.recipe.preference import check_preference
 from flora_hf.app.recipe.record import RunRecord, read_record
 from flora_hf.app.recipe.run_plan import make_run_plan
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.start import with_plain_model
 from flora_hf.app.tasks import data
+from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat.accelerate import start_processes
 from flora_hf.compat.allocator import use_expandable_segments
 from flora_hf.trainer.callback import announce_device
@@ -65,5 +67,7 @@ def _check_arguments(recipe: Recipe, processes: Any) -> None:
     args = recipe.args_on(processes)
     if recipe.trains_with_flora:
         check_arguments(args, recipe.flora.config)
+    if find_task(recipe.run.task).compares_pairs:
+        check_preference(recipe)
     if recipe.run.micro_batch_tokens:
         check_packing(args, processes.distributed_type)

@@ -34,6 +34,10 @@ def score_lines(results: Results) -> dict[str, str]:
             lines["Never stopped"] = change("before_unstopped_replies", f"{prefix}_unstopped_replies", 0)
     if "eval_loss" in results:
         lines["Validation loss"] = change("before_loss" if _has_loss_before(results) else "", "eval_loss", 4)
+    for prefix, split in (("eval", "validation"), ("test", "test")):
+        if (share := results.get(f"{prefix}_reward_accuracy")) is not None:
+            pairs, margin = f"{results[f'{split}_samples']:,} {split} pairs", results[f"{prefix}_reward_margin"]
+            lines["Ranked rightly"] = f"{share:.0%} of {pairs}, with a mean margin of {margin:.3f}"
     if "general_loss" in results:
         tokens = f"{results['general_tokens']:,} tokens"
         lines["Loss on general text"] = f"{change('before_general_loss', 'general_loss', 4)}  ({tokens})"
@@ -61,12 +65,14 @@ def cost_lines(results: Results) -> dict[str, str]:
 
 def verdict(results: Results) -> list[str]:
     """Sentences on what was gained and what was lost, and on overfitting."""
-    changes = []
-    if "eval_loss" in results and _has_loss_before(results):
+    changes, sentences = [], []
+    if (share := results.get("eval_reward_accuracy")) is not None:  # then the loss is not that of tokens
+        sentences.append(f"Training moved the model towards the chosen reply in {share:.0%} of the held-out pairs.")
+    elif "eval_loss" in results and _has_loss_before(results):
         changes.append(f"{_moved(results['eval_loss'] - results['before_loss'])} on the held-out rows")
     if "general_loss" in results:
         changes.append(f"{_moved(results['general_loss'] - results['before_general_loss'])} on general text")
-    sentences = [f"The model's perplexity {', and '.join(changes)}."] * bool(changes)
+    sentences += [f"The model's perplexity {', and '.join(changes)}."] * bool(changes)
     lowest, last = results.get("lowest_eval_loss", 0), results.get("last_eval_loss", 0)
     if last - lowest >= LEAST_OVERFITTING:
         step = results["lowest_eval_step"]
@@ -81,9 +87,8 @@ def verdict(results: Results) -> list[str]:
 def advice(results: Results) -> list[str]:
     sentences = []
     if results.get("general_loss", 0) - results.get("before_general_loss", 0) >= NOTICEABLE_RISE:
-        sentences.append(
-            "To forget less, export with --blend 0.7, or train with --replay_file or a lower --learning_rate."
-        )
+        remedy = "--replay_file" if "eval_reward_accuracy" not in results else "a higher --beta"
+        sentences.append(f"To forget less, export with --blend 0.7, or train with {remedy} or a lower --learning_rate.")
     has_overfitted = results.get("last_eval_loss", 0) - results.get("lowest_eval_loss", 0) >= LEAST_OVERFITTING
     if has_overfitted and "best_step" not in results:
         sentences.append("--load_best_model_at_end true keeps the best weights.")

@@ -38,6 +38,7 @@ from flora_hf.trainer.training import restoring_weights
 class RecipeTrainer(Trainer):
     first_micro_batch: int | None = None  # of the run's first attempt, which may have run out of memory
     packer: Packer | None = None
+    packer_class = Packer
     has_announced_device = True  # before the data was read, so `FloraCallback` need not
 
     def __init__(
@@ -55,7 +56,7 @@ class RecipeTrainer(Trainer):
         data = {"train_dataset": train, "eval_dataset": validation, "data_collator": task.collator}
         super().__init__(processing_class=task.processor, **data, **kwargs)
         self.recipe, self.folder, self.record, self.rest = recipe, folder, record, rest
-        self.predicts_tokens = task.predicts_tokens
+        self.task: Any = task
         self.lengths = splits["train"].lengths if "train" in splits else None
         self.saving: Path | None = None  # the folder that is being written
         if self.model.config.is_encoder_decoder:
@@ -82,8 +83,11 @@ class RecipeTrainer(Trainer):
 
     def pack(self, micro_batch_tokens: int) -> None:
         """Divide each batch into packed micro-batches, in training and in evaluation."""
-        self.packer = Packer(self.accelerator, micro_batch_tokens, self.recipe.run.share_starts)
+        self.packer = self.packer_class(self.accelerator, micro_batch_tokens, self.recipe.run.share_starts)
         train_packed(self, self.packer)
+
+    def prepare_data(self, examples: Examples, checkpoint: Path | None) -> None:
+        """Compute what the examples need from the model as it came. `checkpoint` is the one to resume from."""
 
     def create_scheduler(self, *args: Any, **kwargs: Any) -> Any:
         scheduler = super().create_scheduler(*args, **kwargs)
@@ -123,7 +127,7 @@ class RecipeTrainer(Trainer):
         return int(self.state.epoch or 0), self.state.train_batch_size
 
     def prediction_step(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> tuple[Any, Any, Any]:
-        if not self.predicts_tokens:
+        if not self.task.predicts_tokens:
             return super().prediction_step(model, inputs, *args, **kwargs)
         # The Trainer gathers these as it would logits and labels. Sharded processes must make equally many calls.
         micro_batches = self.packer.split(model, inputs) if self.packer else [MicroBatch.of_batch(inputs)]
@@ -131,10 +135,14 @@ class RecipeTrainer(Trainer):
 
     def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
         output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
-        if self.predicts_tokens:  # the Trainer's mean of each batch's mean would change with the batch size
-            loss = output.predictions.sum(dtype="float64") / output.label_ids.sum()
-            output.metrics[f"{metric_key_prefix}_loss"] = float(loss)
+        if self.task.predicts_tokens:
+            scores = self.scores_of(output.predictions, output.label_ids)
+            output.metrics.update({f"{metric_key_prefix}_{name}": value for name, value in scores.items()})
         return output
+
+    def scores_of(self, losses: Any, tokens: Any) -> dict[str, float]:
+        """From what `prediction_step` gave. The Trainer's mean of batches' means would change with the batch size."""
+        return {"loss": float(losses.sum(dtype="float64") / tokens.sum())}
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         self.saving, self.saving_began = Path(output_dir or self.args.output_dir), time.monotonic()
@@ -154,7 +162,7 @@ class RecipeTrainer(Trainer):
             self.control.should_training_stop = True
             return [], None
         batches, items = super().get_batch_samples(*args, **kwargs)
-        self.meter.count(batches, self.model.config.is_encoder_decoder)
+        self.meter.count(batches, self.model.config.is_encoder_decoder, 1 + self.task.compares_pairs)
         return batches, items
 
     def failed_save(self, error: Exception) -> ValueError:

@@ -1,7 +1,7 @@
 """The types that a task on text exchanges with the code that loads its data: rows go in, and examples come out."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
@@ -29,6 +29,8 @@ class Example(NamedTuple):
     cut: bool = False  # whether it was truncated
     prompt_length: int = 0  # the tokens that generation starts from
     reference: str = ""  # the text that a prediction is scored against
+    rejected_ids: Sequence[int] = ()  # the second row of a pair, whose first is the chosen one
+    rejected_labels: Sequence[int] = ()
 
 
 @dataclass

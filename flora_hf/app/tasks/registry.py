@@ -7,6 +7,7 @@ from flora_hf.messages import suggest
 
 TASKS = {
     "chat": "flora_hf.app.tasks.chat.task:Chat",
+    "preference": "flora_hf.app.tasks.preference.task:Preference",
     "summarization": "flora_hf.app.tasks.summarization:Summarization",
     "translation": "flora_hf.app.tasks.translation:Translation",
     "language-modeling": "flora_hf.app.tasks.language_modeling:LanguageModeling",

@@ -21,7 +21,8 @@ _BATCH_TOKENS = 2**17  # held in memory at a time while writing
 _TOKENS = pyarrow.list_(pyarrow.int32())
 _TYPES = {
     "input_ids": _TOKENS, "labels": _TOKENS, "where": pyarrow.string(), "key": pyarrow.int64(), "cut": pyarrow.bool_(),
-    "prompt_length": pyarrow.int32(), "reference": pyarrow.string(),
+    "prompt_length": pyarrow.int32(), "reference": pyarrow.string(), "rejected_ids": _TOKENS,
+    "rejected_labels": _TOKENS,
 }  # fmt: skip
 # These small columns are loaded into memory. They have a file of their own, so that loading them touches no tokens.
 _INDEX = pyarrow.schema(
@@ -104,8 +105,8 @@ def _write(reader: Reader, rows: Iterable[ParsedRow], limit: int | None, paths: 
         for batch in _in_batches(first, examples):
             columns = dict(zip(Example._fields, zip(*batch, strict=True), strict=True))
             to_data.write(pyarrow.record_batch(columns, schema))
-            columns["length"] = tuple(len(example.input_ids) for example in batch)
-            columns["label_length"] = tuple(len(example.labels) for example in batch)
+            columns["length"] = tuple(len(example.input_ids) + len(example.rejected_ids) for example in batch)
+            columns["label_length"] = tuple(max(len(example.labels), len(example.rejected_labels)) for example in batch)
             to_index.write(pyarrow.record_batch({name: columns[name] for name in _INDEX.names}, _INDEX))
     counted = asdict(tally) | {"notes": sorted(tally.notes)}
     write_json(summary, {"tally": counted, "digest": digest.hexdigest(), "rows_read": tally.used + tally.skipped})

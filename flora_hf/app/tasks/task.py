@@ -57,6 +57,7 @@ class Task(ABC):
     Options: ClassVar[type[DataOptions]]  # a dataclass; each field becomes a flag and a config key
     reads_text: ClassVar[bool] = False  # its processor is a tokenizer, which --tokenizer_name may replace
     predicts_tokens: ClassVar[bool] = False  # its loss is a mean over tokens, and it has no score beyond that
+    compares_pairs: ClassVar[bool] = False  # an example holds a chosen and a rejected row, and the loss is DPO's
     pipeline: ClassVar[tuple[str, str] | None] = None  # the name of transformers' pipeline, and an input as code
 
     processor: Any  # the tokenizer or image processor, which is saved beside the model

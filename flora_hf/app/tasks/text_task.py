@@ -185,7 +185,8 @@ def _may_reach(examples: Any, token: int) -> bool:
     """Whether the examples hold this token or a later one. A stream's are not known yet."""
     if not isinstance(examples, datasets.Dataset):
         return True
-    for batch in examples.select_columns(["input_ids", "labels"]).with_format("arrow").iter(1024):
+    names = [name for name in ("input_ids", "labels", "rejected_ids") if name in examples.column_names]
+    for batch in examples.select_columns(names).with_format("arrow").iter(1024):
         lists = [column for column in batch.columns if column.type != pyarrow.string()]  # a class is a string
         if any((compute.max(compute.list_flatten(column)).as_py() or 0) >= token for column in lists):
             return True

@@ -15,7 +15,7 @@ from markdown_it import MarkdownIt
 
 from flora_hf.app.recipe import general, progress, summary
 from flora_hf.app.recipe.training import RecipeTrainer
-from tests import toy_chat, toy_recipe
+from tests import launch, toy_chat, toy_recipe
 from tests.toy_chat import arguments, train
 
 QUICK = "--do_predict", "false", "--learning_rate", 1e-2
@@ -259,3 +259,14 @@ def test_a_readme_of_the_users_own_stays(chat_model, rows, tmp_path):
     (run / "README.md").write_text("Mine")
     train(chat_model, run, *rows, *QUICK, "--overwrite_output_dir")
     assert (run / "README.md").read_text() == "Mine"
+
+
+@pytest.mark.slow
+def test_two_processes_replay_score_and_keep_one_copy(chat_model, tmp_path):
+    more = "--replay_file", "self", "--metric", "exact_match", "--max_steps", 2, "--total_batch_size", 4
+    flags = "--train_file", toy_chat.write_pairs(tmp_path / "rows.jsonl"), "--train_val_split", 0.12, *more
+    launch.run(launch.torchrun("-m", "flora_hf", *toy_chat.arguments(chat_model, tmp_path / "two", *flags)))
+    two, one = toy_recipe.results(tmp_path / "two"), toy_chat.train(chat_model, tmp_path / "one", *flags)
+    names = "before_general_loss", "before_loss", "eval_replies", "eval_unstopped_replies", "train_rows_replayed"
+    assert [two[name] for name in names] == pytest.approx([one[name] for name in names], rel=1e-5)
+    assert (tmp_path / "two" / "model.safetensors").samefile(tmp_path / "two" / "checkpoint-2" / "model.safetensors")

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from flora_hf.app.cli.main import main
+from flora_hf.app.files.markdown import markdown, plain
 from flora_hf.app.studies.grid import Method, Sweep
 from flora_hf.app.studies.results import Record, ResultFile
-from flora_hf.app.studies.tables import markdown, plain
 
 NAME = r"<b>*a*</b> [x](y) `c` _d_ ~~e~~ \| &amp; <!-- /report --> #"
 

@@ -64,11 +64,11 @@ class Assembly:
             return earlier
         if not isinstance(earlier, list) or not all(isinstance(pair, list) and len(pair) == 2 for pair in earlier):
             raise ValueError("`history` must be a list of turns, or of pairs of a prompt and its response.")
-        return [turn for ask, reply in earlier for turn in _as_turns(ask, "user") + _as_turns(reply, "assistant")]
+        return [turn for ask, reply in earlier for turn in as_turns(ask, "user") + as_turns(reply, "assistant")]
 
     def _pair(self) -> list[Any]:
         """Return the prompt and the reply. All that belongs to the prompt is in its last turn, between empty lines."""
-        *earlier, last = _as_turns(self._take("prompt"), "user")
+        *earlier, last = as_turns(self._take("prompt"), "user")
         texts = {self._layout["prompt"][0]: read_turns([last])[-1]["content"]}
         for part in ("prompt", "context"):
             for index, name in enumerate(self._layout.get(part, ())):
@@ -91,7 +91,7 @@ class Assembly:
 
     def _reply(self) -> list[Any]:
         """Return the response as turns. A worked solution comes before its answer, unless it ends with that answer."""
-        turns = _as_turns(self._take("response"), "assistant")
+        turns = as_turns(self._take("response"), "assistant")
         if solution := _cell_text(self._take("solution")).strip():
             *turns, last = read_turns(turns)
             answer = last["content"].strip()
@@ -127,7 +127,7 @@ class Assembly:
                     turn["weight"] = 0
 
 
-def _as_turns(cell: Any, role: str) -> list[Any]:
+def as_turns(cell: Any, role: str) -> list[Any]:
     """Return a prompt or a response as turns. Text that holds another list, such as a reply in JSON, stays text."""
     if isinstance(cell, str) and cell.lstrip().startswith("[{") and ("role" in cell or "from" in cell):
         cell = parsed if holds_turns(parsed := structured(cell, "the prompt or response")) else cell

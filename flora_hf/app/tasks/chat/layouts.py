@@ -1,7 +1,7 @@
 """The layouts in which people keep conversations. Each row is recognised by its own columns."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -18,6 +18,11 @@ _SYSTEMS = ("system", "system_prompt", "system_message", "system_instruction")
 _CHOICE = re.compile(r"(?:option_?|choice_?)?([a-j])")
 # These mark a table's header. `text` is among them so that such a table is refused with the right advice.
 KNOWN_COLUMNS = (*_LISTS, *_PROMPTS, *_RESPONSES, "current_node", "systemInstruction", "text")
+PAIR_COLUMNS = (
+    ("chosen", "rejected"), ("preferred_output", "non_preferred_output"), ("chosen_response", "rejected_response"),
+    ("response_chosen", "response_rejected"), ("chosen_messages", "rejected_messages"),
+)  # fmt: skip
+_TO_COMPARE = "To learn to prefer the one to the other, use `flora-hf train preference`."
 
 
 class Named(NamedTuple):
@@ -35,27 +40,52 @@ class ColumnUse(NamedTuple):
     ignored: list[str]
 
 
-class ConversationReader:
-    """Reads rows as conversations, and keeps track of the columns that were left out."""
+class NoConversation(ValueError):
+    """A row's columns fit no layout."""
 
-    def __init__(self, named: Named) -> None:
-        self._named = named
+
+class ColumnNotes:
+    """Keeps track of the columns that were left out."""
+
+    advice = "To use one, name it with --prompt_column, --context_column, --response_column or --system_column."
+
+    def __init__(self) -> None:
         self._is_used: dict[str, bool] = {}
 
-    def read(self, record: Mapping[str, Any]) -> Conversation:
-        row = Assembly(record, recognise(tuple(record), self._named))
+    def note(self, record: Mapping[str, Any], used: Container[str]) -> None:
         for name, value in record.items():
             if name.strip() and value not in (None, ""):
-                self._is_used[name] = self._is_used.get(name, False) or name in row.used
-        return row.conversation
+                self._is_used[name] = self._is_used.get(name, False) or name in used
 
     def take_notes(self) -> list[str]:
         """Return a warning about the columns that no row has used since the last call, if there are any."""
-        ignored = [repr(name[:40]) for name, is_used in self._is_used.items() if not is_used]
-        self._is_used = {}
-        advice = "To use one, name it with --prompt_column, --context_column, --response_column or --system_column."
-        listed = ", ".join(ignored[:50]) + ", ..." * (len(ignored) > 50)
+        ignored, self._is_used = [name for name, is_used in self._is_used.items() if not is_used], {}
+        listed = ", ".join(repr(name[:40]) for name in ignored[:50]) + ", ..." * (len(ignored) > 50)
+        advice = _TO_COMPARE if pair_columns(tuple(ignored)) else self.advice
         return [f"These columns are left out: {listed}. {advice}"] if ignored else []
+
+
+class ConversationReader(ColumnNotes):
+    def __init__(self, named: Named) -> None:
+        super().__init__()
+        self._named = named
+
+    def read(self, record: Mapping[str, Any]) -> Conversation:
+        row = Assembly(record, recognise(tuple(record), self._named))
+        turns = row.conversation.turns
+        is_complete, pair = turns and turns[-1]["role"] == "assistant", pair_columns(tuple(record))
+        if pair and all(record[name] for name in pair) and not (is_complete or any(self._named)):
+            raise _holds_pairs(pair)
+        self.note(record, row.used)
+        return row.conversation
+
+
+@lru_cache(maxsize=64)
+def pair_columns(names: tuple[str, ...]) -> tuple[str, str] | None:
+    """The columns of a chosen and a rejected reply, if a row has both."""
+    own = {_key(name): name for name in reversed(names)}
+    pairs = ((_key(chosen), _key(rejected)) for chosen, rejected in PAIR_COLUMNS)
+    return next(((own[one], own[other]) for one, other in pairs if one in own and other in own), None)
 
 
 def column_use(record: Mapping[str, Any], named: Named) -> ColumnUse:
@@ -115,8 +145,14 @@ def _key(name: str) -> str:
     return re.sub(r"(?<=[a-z])_(?=[a-z])", "", normalize(name))
 
 
-def _no_conversation(names: tuple[str, ...]) -> ValueError:
-    return ValueError(
+def _holds_pairs(pair: tuple[str, str]) -> NoConversation:
+    return NoConversation(f"the columns {pair[0]!r} and {pair[1]!r} hold a better and a worse reply. {_TO_COMPARE}")
+
+
+def _no_conversation(names: tuple[str, ...]) -> NoConversation:
+    if pair := pair_columns(names):
+        return _holds_pairs(pair)
+    return NoConversation(
         f"found no conversation in the columns {', '.join(repr(name[:40]) for name in names[:12])}. "
         "Name a list of turns with --messages_column, or a pair with --prompt_column and --response_column. "
         "If these are the cells of a first row, and not names, pass --column_names prompt,completion. "
