@@ -24,6 +24,12 @@ def start_processes(args: Any) -> PartialState:
     return PartialState(cpu=on_cpu, backend=args.ddp_backend, timeout=timedelta(seconds=args.ddp_timeout))
 
 
+def forget_preparation(accelerator: Any, model: nn.Module) -> None:
+    """Let `accelerator.prepare` take the model again. It returns one that it has seen as it is."""
+    if vars(model).pop("_is_accelerate_prepared", False):
+        accelerator.unwrap_model(model, keep_fp32_wrapper=False)
+
+
 def offloading_hooks(module: nn.Module) -> list[AlignDevicesHook]:
     hook = getattr(module, "_hf_hook", None)
     return [part for part in getattr(hook, "hooks", [hook]) if isinstance(part, AlignDevicesHook) and part.offload]

@@ -5,8 +5,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from torch.nn.parallel import DistributedDataParallel
+
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
+from flora_hf.compat.accelerate import forget_preparation
 from flora_hf.placement.offload.model import is_offloaded
 from flora_hf.trainer import offloaded, renamed
 from flora_hf.trainer.callback import FloraCallback
@@ -19,6 +22,7 @@ def training_with_flora(trainer: Any) -> Iterator[None]:
     given = [callback for callback in callbacks if isinstance(callback, FloraCallback)]
     if len(given) > 1:
         raise ValueError(f"The Trainer has {len(given)} FloraCallbacks. Keep one; FloraTrainer adds its own.")
+    allow_ddp_after_evaluation(trainer)
     callback = given[0] if given else FloraCallback()
     if given:
         callbacks.remove(callback)
@@ -35,6 +39,14 @@ def training_with_flora(trainer: Any) -> Iterator[None]:
     finally:
         if not given and callback in callbacks:
             callbacks.remove(callback)
+
+
+def allow_ddp_after_evaluation(trainer: Any) -> None:
+    """A Trainer that has evaluated takes its model for prepared, and would train it in each process on its own."""
+    is_wrapped = any(isinstance(module, DistributedDataParallel) for module in trainer.model_wrapped.modules())
+    if trainer.accelerator.distributed_type.startswith("MULTI_") and not is_wrapped:
+        forget_preparation(trainer.accelerator, trainer.model)
+        trainer.model_wrapped = trainer.model
 
 
 def _is_on_one_mesh(model: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Whether FLORA's update rules learn under TRL's GRPO, beside AdamW. The task is to answer a sum with its result.
+"""Whether FLORA's update rules learn under TRL's GRPO, beside AdamW. The task is to continue three numbers.
 
 python recipes/studies/grpo.py --json F
 
@@ -31,30 +31,34 @@ METHODS: dict[str, dict[str, str]] = {
 }
 RATES = 1e-5, 5e-5
 STEPS, PROMPTS, GENERATIONS, REPLY_TOKENS = 30, 2, 8, 4
-HELD_OUT, SAMPLES = 64, 4  # sums, and sampled replies to each
+HELD_OUT, SAMPLES = 64, 4  # sequences, and sampled replies to each
 
 
-def sums() -> list[dict[str, Any]]:
-    rows = [{"prompt": f"Q: What is {a} + {b}?\nA:", "total": a + b} for a in range(1, 16) for b in range(1, 16)]
+def sequences() -> list[dict[str, Any]]:
+    rows = [
+        {"prompt": f"{first}, {first + step}, {first + 2 * step},", "answer": first + 3 * step}
+        for first in range(1, 60)
+        for step in range(1, 5)
+    ]
     random.Random(0).shuffle(rows)
     return rows
 
 
-def is_right(completions: list[str], total: list[int], **_: Any) -> list[float]:
-    """The reply must begin with the result."""
-    return [float(bool(re.match(rf"\s*{own}(?!\d)", text))) for text, own in zip(completions, total, strict=True)]
+def is_right(completions: list[str], answer: list[int], **_: Any) -> list[float]:
+    """The reply must begin with the next number."""
+    return [float(bool(re.match(rf"\s*{own}(?!\d)", text))) for text, own in zip(completions, answer, strict=True)]
 
 
 def share_right(model: Any, tokenizer: Any) -> float:
     """Of replies that are sampled from the model's own distribution, as in training."""
-    rows = sums()[:HELD_OUT] * SAMPLES
+    rows = sequences()[:HELD_OUT] * SAMPLES
     inputs = tokenizer([row["prompt"] for row in rows], padding=True, padding_side="left", return_tensors="pt")
     set_seed(0)
     with torch.autocast(model.device.type, torch.bfloat16):
         sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "use_cache": True}
         ids = model.eval().generate(**inputs.to(model.device), **sampling, max_new_tokens=REPLY_TOKENS)
     replies = tokenizer.batch_decode(ids[:, inputs.input_ids.shape[1] :], skip_special_tokens=True)
-    return fmean(is_right(replies, [row["total"] for row in rows]))
+    return fmean(is_right(replies, [row["answer"] for row in rows]))
 
 
 def train(method: str, rate: float) -> dict[str, Any]:
@@ -67,19 +71,20 @@ def train(method: str, rate: float) -> dict[str, Any]:
             gradient_checkpointing=False, use_cpu=not torch.accelerator.is_available(), logging_steps=10,
             save_strategy="no", report_to="none", disable_tqdm=True,
         )  # fmt: skip
-        trainer = trl.GRPOTrainer(model, is_right, args, train_dataset=datasets.Dataset.from_list(sums()[HELD_OUT:]))
+        trainer = trl.GRPOTrainer(
+            model, is_right, args, train_dataset=datasets.Dataset.from_list(sequences()[HELD_OUT:])
+        )
         trainer.train()
     rewards = [round(entry["reward"], 4) for entry in trainer.state.log_history if "reward" in entry]
     return {"right": share_right(model, trainer.processing_class), "rewards": rewards}
 
 
 def table(results: dict[str, Any]) -> str:
-    shares = {
-        method: {f"At {rate:g}": results[f"{method} at {rate:g}"]["right"] for rate in RATES} for method in METHODS
-    }
-    return markdown(
-        [{"Method": name} | {at: f"{share:.0%}" for at, share in own.items()} for name, own in shares.items()]
-    )
+    rows = [
+        {"Method": method} | {f"At {rate:g}": f"{results[f'{method} at {rate:g}']['right']:.0%}" for rate in RATES}
+        for method in METHODS
+    ]
+    return markdown(rows)
 
 
 def main() -> None:

@@ -32,7 +32,7 @@ from flora_hf.packing.packer import Packer
 from flora_hf.trainer.checkpoints import mark_complete, mark_incomplete
 from flora_hf.trainer.loss_shares import counting_router_loss_once, weighing_by_tokens
 from flora_hf.trainer.packing import train_packed
-from flora_hf.trainer.training import restoring_weights
+from flora_hf.trainer.training import allow_ddp_after_evaluation, restoring_weights
 
 
 class RecipeTrainer(Trainer):
@@ -99,6 +99,7 @@ class RecipeTrainer(Trainer):
             stack.enter_context(self.stopper.listening())
             stack.callback(self.progress.close)
             if self.args.optim != compat.OPTIM_NAME:  # with FLORA, every Trainer does this
+                allow_ddp_after_evaluation(self)
                 stack.enter_context(restoring_weights(self))
                 stack.enter_context(counting_router_loss_once(self))
             if self.weighs_by_tokens:

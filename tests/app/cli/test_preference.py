@@ -207,7 +207,9 @@ def test_the_plan_of_pairs_is_for_both_sides(base, capsys):
 
 
 @pytest.mark.slow
-def test_two_processes_learn_what_autograd_gives(base, flags, tmp_path):
-    more = *flags, *PLAIN, *RANK, "--sft_weight", 0.5, "--micro_batch_tokens", 130
+@pytest.mark.parametrize("optimizer", [RANK, ["--optim", "sgd"]])
+def test_two_processes_learn_what_autograd_gives(optimizer, base, flags, tmp_path):
+    """The reference pass is an evaluation before training, after which the Trainer alone would leave out DDP."""
+    more = *flags, *PLAIN, *optimizer, "--sft_weight", 0.5, "--micro_batch_tokens", 130, "--logging_steps", 1
     launch.run(launch.torchrun("-m", "flora_hf", *toy_chat.arguments(base, tmp_path, *more, config="preference")))
-    check_against_autograd(base, tmp_path, toy_recipe.results(tmp_path), sft_weight=0.5)
+    check_against_autograd(base, tmp_path, toy_recipe.results(tmp_path), sft_weight=0.5, sgd=optimizer != RANK)
