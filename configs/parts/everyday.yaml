@@ -12,5 +12,4 @@ eval_strategy: steps
 save_minutes: 15
 save_total_limit: 1
 logging_steps: 10
-logging_first_step: true
 report_to: none

@@ -10,6 +10,7 @@ from accelerate.state import AcceleratorState
 from accelerate.utils import (
     OffloadedWeightsLoader,
     PrefixedDataset,
+    compare_versions,
     named_module_tensors,
     offload_weight,
     parse_flag_from_env,
@@ -22,6 +23,11 @@ def start_processes(args: Any) -> PartialState:
     AcceleratorState._reset_state(reset_partial_state=True)  # an earlier run in this process may have used another
     on_cpu = args.use_cpu or parse_flag_from_env("ACCELERATE_USE_CPU")
     return PartialState(cpu=on_cpu, backend=args.ddp_backend, timeout=timedelta(seconds=args.ddp_timeout))
+
+
+def cannot_evaluate_before_training() -> bool:
+    """Before 1.16, accelerate shards a model only together with its optimizer."""
+    return PartialState().distributed_type == "FSDP" and compare_versions("accelerate", "<", "1.16")
 
 
 def forget_preparation(accelerator: Any, model: nn.Module) -> None:

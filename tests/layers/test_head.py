@@ -129,13 +129,22 @@ def test_the_loss_stays_chunked_when_the_logits_are_scaled_or_capped(transform, 
     assert not compare(lambda logits: cross_entropy(TRANSFORMS[transform](logits).view(-1, 17), target), rank=rank)
 
 
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_the_loss_of_each_token_stays_chunked(transform):
+    target = torch.tensor([3, -100, 0, 16, 5, 5])
+    assert not compare(
+        lambda logits: (
+            cross_entropy(TRANSFORMS[transform](logits).view(-1, 17), target, reduction="none").square().sum()
+        )
+    )
+
+
 READERS = {
     "square": lambda logits, target: cross_entropy((logits / 3).square().view(-1, 17), target),
     "scale for each word": lambda logits, target: cross_entropy(logits.view(-1, 17) * torch.arange(17), target),
     "capped for a custom function": lambda logits, target: Doubled.apply((logits / 3).tanh())[0, 1, 2],
     "smoothing": lambda logits, target: cross_entropy(logits.view(-1, 17), target, label_smoothing=0.1),
     "class weights": lambda logits, target: cross_entropy(logits.view(-1, 17), target, torch.arange(17.0).double()),
-    "per token": lambda logits, target: cross_entropy(logits.view(-1, 17), target, reduction="none").max(),
     "shifted": lambda logits, target: cross_entropy(logits[:, :-1].reshape(-1, 17), target[1:]),
     "in place": lambda logits, target: (logits.mul_(3), cross_entropy(logits.view(-1, 17), target))[1],
     "z loss": lambda logits, target: cross_entropy(logits.view(-1, 17), target) + logits.logsumexp(-1).square().sum(),

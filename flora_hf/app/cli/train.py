@@ -46,9 +46,9 @@ def main(arguments: Sequence[str]) -> None:
     if PartialState().is_main_process:
         print(summarize(results, folder))
         if pipeline := find_task(recipe.run.task).pipeline if recipe.args.do_train else None:
-            print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline)}")
             if pipeline[0] == "text-generation":
-                print("\nTo ship it as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
+                print("\nTo ship the model as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
+            print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline)}")
     PartialState().destroy_process_group()
 
 

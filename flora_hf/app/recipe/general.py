@@ -16,6 +16,8 @@ from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally
 from flora_hf.app.tasks.language_modeling import LanguageModeling, LanguageModelingOptions
 from flora_hf.app.tasks.task import Split
+from flora_hf.compat.accelerate import cannot_evaluate_before_training
+from flora_hf.messages import logger
 
 BLOCK_TOKENS, MOST_TOKENS = 128, 16384
 # Of the tokens that a run trains on. Two forward passes over these take about 3% of the time of training.
@@ -38,6 +40,9 @@ def general_rows(recipe: Recipe, task: Any, train: Split | None) -> list[Row]:
     if not (can_forget and args.do_eval and task.max_length > 1 and task.tokenizer.eos_token_id is not None):
         if options.general_file:
             raise ValueError("--general_file is for a pretrained model that is trained, and evaluated. Drop it.")
+        return []
+    if cannot_evaluate_before_training():
+        logger.warning("Under FSDP, measuring what the model forgets needs accelerate 1.16, so it is left out.")
         return []
     reader, rows = text_task(task, BLOCK_TOKENS), list[Row]()
     tokens = min(MOST_TOKENS, TOKEN_SHARE * _trained_tokens(recipe, train, task.max_length))  # type: ignore[arg-type]

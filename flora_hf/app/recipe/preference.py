@@ -17,6 +17,7 @@ from flora_hf.app.tasks.preference.packer import OWN_LENGTHS, PairPacker, model_
 from flora_hf.app.tasks.preference.task import KEYS
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches
+from flora_hf.compat.accelerate import cannot_evaluate_before_training
 from flora_hf.lean.token_log_probs import token_log_probs
 from flora_hf.messages import logger
 from flora_hf.packing.micro_batches import MicroBatch
@@ -36,6 +37,8 @@ def check_preference(recipe: Recipe) -> None:
     }
     if conflict := next((name for name, is_present in conflicts.items() if is_present), None):
         raise ValueError(f"Training on preferences does not work with {conflict}. Drop that option.")
+    if cannot_evaluate_before_training():
+        raise ValueError("Under FSDP, the reference pass needs accelerate 1.16. Run: pip install --upgrade accelerate")
 
 
 class PreferenceTrainer(RecipeTrainer):

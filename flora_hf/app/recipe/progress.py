@@ -30,6 +30,8 @@ class Progress(TrainerCallback):
             self._bar = tqdm(initial=state.global_step, total=state.max_steps, bar_format=layout, dynamic_ncols=True)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
+        if state.global_step == 1 and args.logging_strategy == "steps":  # so that the bar has a loss from the start
+            control.should_log = True
         if not control.should_log:  # or else the new loss is about to arrive
             self._show(args, state)
 

@@ -95,6 +95,7 @@ def test_a_later_layer_of_a_sweep_replaces_the_files_of_an_earlier_one():
 
 def test_a_stream_is_read_only_as_far_as_it_is_needed(chat_model, tmp_path, monkeypatch):
     monkeypatch.setattr("flora_hf.app.tasks.stream.SHUFFLED_ROWS", 4)
+    monkeypatch.setattr("flora_hf.app.tasks.chat.task.BATCH_ROWS", 2)
     (tmp_path / "set").mkdir()
     write(tmp_path / "set" / "train.jsonl", [{"prompt": f"A{n}", "response": "B" * (n < 60)} for n in range(500)])
     trained, encode = [], hf.PreTrainedTokenizerFast.apply_chat_template

@@ -9,6 +9,7 @@ import pytest
 import torch
 import transformers as hf
 import trl
+from accelerate.utils import compare_versions
 
 from flora_hf import Flora
 from flora_hf.app.cli.main import main
@@ -207,9 +208,13 @@ def test_the_plan_of_pairs_is_for_both_sides(base, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimizer", [RANK, ["--optim", "sgd"]])
-def test_two_processes_learn_what_autograd_gives(optimizer, base, flags, tmp_path):
+@pytest.mark.parametrize(
+    ("module", "optimizer"), [("flora_hf", RANK), ("flora_hf", ["--optim", "sgd"]), ("tests.app.cli.forced_fsdp", RANK)]
+)
+def test_two_processes_learn_what_autograd_gives(module, optimizer, base, flags, tmp_path):
     """The reference pass is an evaluation before training, after which the Trainer alone would leave out DDP."""
+    if "fsdp" in module and compare_versions("accelerate", "<", "1.16"):
+        pytest.skip("this accelerate cannot shard a model for evaluation alone")
     more = *flags, *PLAIN, *optimizer, "--sft_weight", 0.5, "--micro_batch_tokens", 130, "--logging_steps", 1
-    launch.run(launch.torchrun("-m", "flora_hf", *toy_chat.arguments(base, tmp_path, *more, config="preference")))
+    launch.run(launch.torchrun("-m", module, *toy_chat.arguments(base, tmp_path, *more, config="preference")))
     check_against_autograd(base, tmp_path, toy_recipe.results(tmp_path), sft_weight=0.5, sgd=optimizer != RANK)

@@ -28,7 +28,8 @@ MILLIONS_OF_WEIGHTS = {
     "t5-small": 60.5, "t5-3b": 2852, "gpt2-xl": 1558, "gpt2": 124.4, "vit-base": 86.6, "vit-large": 304.3,
     "llama-60m": 58.2, "llama-350m": 368.2, "llama-7b": 6739, "smollm2": 134.5,
 }  # fmt: skip
-GENERAL = ["chat", "text", "text-classification", "summarization", "translation"]  # they name no model and no data
+# These name no model and no data.
+GENERAL = ["chat", "preference", "text", "text-classification", "summarization", "translation"]
 COMPLETE = [name for name in shipped_configs() if name not in GENERAL]
 
 
