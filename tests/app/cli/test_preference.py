@@ -146,9 +146,9 @@ def test_a_resumed_run_reads_its_reference_even_if_its_model_is_the_checkpoint(f
 
 
 def test_a_run_does_not_resume_without_its_reference(finished, base, tmp_path, refused):
-    (interrupted(finished, tmp_path / "run") / "reference.json").unlink()
+    (interrupted(finished, tmp_path / "run") / "reference_log_probs.json").unlink()
     arguments = toy_chat.arguments(base, tmp_path / "run", *finished[2], config="preference")
-    assert "reference.json is missing" in refused(arguments)
+    assert "reference_log_probs.json is missing" in refused(arguments)
 
 
 def test_the_prompt_of_a_pair_is_computed_once(base, flags, tmp_path, monkeypatch, capsys):
