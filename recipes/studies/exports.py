@@ -31,11 +31,11 @@ METHODS = {
 }
 RATES = {
     "GSM8K": {"LoRA, rank 32": (1e-3, 2e-3), **dict.fromkeys([*METHODS][1:], (1e-4, 2e-4))},
-    "German": {"LoRA, rank 32": (1e-3, 2e-3), "FLORA": (1e-4, 2e-4), "FLORA with replay": (1e-4, 2e-4)},
+    "German": {"LoRA, rank 32": (1e-3, 2e-3), "FLORA": (1e-4, 2e-4)},
 }
 EXPORTS = {"blend 0.7": ["--to", "model", "--blend", "0.7"], "adapter": ["--to", "lora", "--rank", "32"]}
 ROWS, ROWS_IN_A_STEP, BLOCK = 160, 4, 128  # a row of German is a block of tokens
-VALIDATION_ROWS, TEST_ROWS, C4_ROWS = 32, 64, 48
+VALIDATION_ROWS, TEST_ROWS, C4_ROWS = 32, 64, 32
 
 
 def data_flags(task: str, args: argparse.Namespace) -> list[Any]:
@@ -82,7 +82,7 @@ class Study:
 
     def score(self, task: str, title: str, model: Any, **more: Any) -> None:
         with self.lock:  # loading a model is not safe beside another thread that does
-            loaded = AutoModelForCausalLM.from_pretrained(model, dtype="bfloat16").eval()
+            loaded = AutoModelForCausalLM.from_pretrained(model, dtype="float32").eval()
         scores = {name: round(mean_loss(loaded, rows), 5) for name, rows in self.samples[task].items()} | more
         with self.lock:
             self.scores.setdefault(task, {})[title] = scores
@@ -98,7 +98,7 @@ class Study:
         if not (folder / "all_results.json").exists():
             command(
                 "train", *data_flags(task, self.args), "--model_name_or_path", MODELS[task], "--output_dir", folder,
-                "--total_batch_size", ROWS_IN_A_STEP, "--learning_rate", rate, "--dtype", "bfloat16",
+                "--total_batch_size", ROWS_IN_A_STEP, "--learning_rate", rate, "--dtype", "float32",
                 "--do_eval", "false", *METHODS[method],
             )  # fmt: skip
         self.score(task, name, folder)
