@@ -34,7 +34,7 @@ def pairs(args: argparse.Namespace) -> list[dict[str, Any]]:
 def train_with_flora(args: argparse.Namespace, folder: Path) -> None:
     (file := folder / "pairs.json").write_text(json.dumps(pairs(args)), encoding="utf-8")
     options = {
-        "model_name_or_path": args.model, "train_file": file, "output_dir": folder / "run", "dtype": "bfloat16",
+        "model_name_or_path": args.model, "train_file": file, "output_dir": folder / "run", "dtype": args.dtype,
         "total_batch_size": args.batch_size, "micro_batch_tokens": 1, "gradient_checkpointing": args.checkpointing,
         "do_eval": False, "do_predict": False, "save_strategy": "no", "max_length": args.max_length,
     }  # fmt: skip
@@ -44,8 +44,9 @@ def train_with_flora(args: argparse.Namespace, folder: Path) -> None:
 def train_with_trl(args: argparse.Namespace, folder: Path) -> None:
     config = trl.DPOConfig(
         str(folder), per_device_train_batch_size=1, gradient_accumulation_steps=args.batch_size, num_train_epochs=1,
-        gradient_checkpointing=args.checkpointing, max_length=args.max_length, bf16=True, save_strategy="no",
-        model_init_kwargs={"dtype": "bfloat16"}, use_cpu=not torch.accelerator.is_available(), report_to="none",
+        gradient_checkpointing=args.checkpointing, max_length=args.max_length, bf16=args.dtype == "bfloat16",
+        model_init_kwargs={"dtype": args.dtype}, use_cpu=not torch.accelerator.is_available(), report_to="none",
+        save_strategy="no",
     )  # fmt: skip
     lora = peft.LoraConfig(r=32, lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM")
     rows = datasets.Dataset.from_list(pairs(args))
@@ -70,6 +71,7 @@ def main() -> None:
     parser.add_argument("--pairs", type=int, default=32)
     parser.add_argument("--batch-size", type=int, default=16, help="pairs in an update")
     parser.add_argument("--max-length", type=int, default=1024)
+    parser.add_argument("--dtype", choices=["bfloat16", "float32"], default="bfloat16")
     parser.add_argument("--checkpointing", action="store_true")
     args, results = parser.parse_args(), {}
     for title, method in (("FLORA", train_with_flora), ("TRL, LoRA", train_with_trl)):

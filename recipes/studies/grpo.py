@@ -54,20 +54,18 @@ def share_right(model: Any, tokenizer: Any) -> float:
     rows = sequences()[:HELD_OUT] * SAMPLES
     inputs = tokenizer([row["prompt"] for row in rows], padding=True, padding_side="left", return_tensors="pt")
     set_seed(0)
-    with torch.autocast(model.device.type, torch.bfloat16):
-        sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "use_cache": True}
-        ids = model.eval().generate(**inputs.to(model.device), **sampling, max_new_tokens=REPLY_TOKENS)
+    sampling = {"do_sample": True, "temperature": 1.0, "top_k": 0, "top_p": 1.0, "use_cache": True}
+    ids = model.eval().generate(**inputs.to(model.device), **sampling, max_new_tokens=REPLY_TOKENS)
     replies = tokenizer.batch_decode(ids[:, inputs.input_ids.shape[1] :], skip_special_tokens=True)
     return fmean(is_right(replies, [row["answer"] for row in rows]))
 
 
 def train(method: str, rate: float) -> dict[str, Any]:
-    # bfloat16 weights would round AdamW's steps away.
-    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype="float32" if method == "AdamW" else "bfloat16")
+    model = AutoModelForCausalLM.from_pretrained(MODEL, dtype="float32")  # bfloat16 would round AdamW's steps away
     with tempfile.TemporaryDirectory() as folder:
         args = trl.GRPOConfig(
             folder, **METHODS[method], learning_rate=rate, max_steps=STEPS, num_generations=GENERATIONS,
-            per_device_train_batch_size=PROMPTS * GENERATIONS, max_completion_length=REPLY_TOKENS, bf16=True,
+            per_device_train_batch_size=PROMPTS * GENERATIONS, max_completion_length=REPLY_TOKENS, bf16=False,
             gradient_checkpointing=False, use_cpu=not torch.accelerator.is_available(), logging_steps=10,
             save_strategy="no", report_to="none", disable_tqdm=True,
         )  # fmt: skip
@@ -93,7 +91,7 @@ def main() -> None:
     path = parser.parse_args().json
     results = json.loads(path.read_bytes()) if path.exists() else {}
     if "Untrained" not in results:
-        model = AutoModelForCausalLM.from_pretrained(MODEL, dtype="bfloat16")
+        model = AutoModelForCausalLM.from_pretrained(MODEL, dtype="float32")
         results["Untrained"] = {"right": share_right(model, AutoTokenizer.from_pretrained(MODEL))}
         write_json(path, results)
     for rate in RATES:
