@@ -81,6 +81,8 @@ class Study:
         self.samples = {task: samples(task, args) for task in MODELS}
 
     def score(self, task: str, title: str, model: Any, **more: Any) -> None:
+        if title in self.scores.get(task, {}):
+            return
         with self.lock:  # loading a model is not safe beside another thread that does
             loaded = AutoModelForCausalLM.from_pretrained(model, dtype="float32").eval()
         scores = {name: round(mean_loss(loaded, rows), 5) for name, rows in self.samples[task].items()} | more
@@ -91,7 +93,7 @@ class Study:
 
     def run(self, task: str, method: str, rate: float) -> None:
         name, done = f"{method} at {rate:g}", self.scores.get(task, {})
-        exports = [] if "LoRA" in method else list(EXPORTS)[: 2 if method == "FLORA" else 1]
+        exports = [] if "LoRA" in method else list(EXPORTS)[: 1 if "replay" in method else 2]
         if all(title in done for title in [name, *(f"{name}, {export}" for export in exports)]):
             return
         folder = self.args.output_dir / f"{task} {name}".replace(",", "").replace(" ", "-")
@@ -140,11 +142,7 @@ def main() -> None:
         (args.output_dir / f"{split}.txt").write_text(german(args.iwslt, split), encoding="utf-8")
     study = Study(args)
     with ThreadPoolExecutor(args.jobs) as pool:
-        jobs = [
-            pool.submit(study.score, task, "Untrained", model)
-            for task, model in MODELS.items()
-            if "Untrained" not in study.scores.get(task, {})
-        ] + [
+        jobs = [pool.submit(study.score, task, "Untrained", model) for task, model in MODELS.items()] + [
             pool.submit(study.run, task, method, rate)
             for task, methods in RATES.items()
             for method, rates in methods.items()

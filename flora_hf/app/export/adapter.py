@@ -86,7 +86,7 @@ class Adapter:
         """PEFT may match a layer that has no factors. Its adapter then stays as it began, without effect."""
         if factors is None:
             return
-        left, right = _of_rank(factors.left, self._rank), _of_rank(factors.right.mT, self._rank).mT
+        left, right = factors.of_rank(self._rank)
         if _NAME in layer.lora_embedding_A:
             down, up = layer.lora_embedding_A[_NAME], layer.lora_embedding_B[_NAME]
             has_inputs_last = False
@@ -98,11 +98,6 @@ class Adapter:
             outputs, inputs = outputs.permute(1, 2, 0).flatten(1), inputs.flatten(0, 1)
         down.copy_(inputs)
         up.copy_(outputs)
-
-
-def _of_rank(columns: Tensor, rank: int) -> Tensor:
-    """A matrix that is narrower than the rank has fewer factors, and gets zeros for the rest."""
-    return nn.functional.pad(columns[..., :rank], (0, max(0, rank - columns.shape[-1])))
 
 
 def _head(model: Any) -> nn.Module | None:

@@ -2,8 +2,10 @@
 
 A change D has full rank, but its effect D X on the matrix's inputs X has not. With U the leading left singular vectors
 of D X, the factors are U and Uᵀ D. Subspace iteration finds U without forming D X, one micro-batch after another.
+Leaving directions out shrinks the effect, as a lower learning rate would, so the factors are scaled back to its norm.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import lru_cache, partial
@@ -32,6 +34,17 @@ class Factors(NamedTuple):
 
     left: Tensor
     right: Tensor
+    shares: Tensor  # of the effect's squared norm, for each column of `left`
+
+    def of_rank(self, rank: int) -> tuple[Tensor, Tensor]:
+        """In bfloat16. A matrix that is narrower than the rank has fewer factors, and gets zeros for the rest."""
+        kept = self.shares[..., :rank].sum(-1)[..., None, None]
+        scale, missing = kept.where(kept > 0, 1) ** -0.25, max(0, rank - self.left.shape[-1])
+        left, right = (
+            nn.functional.pad(scale * columns[..., :rank], (0, missing)).bfloat16()
+            for columns in (self.left, self.right.mT)
+        )
+        return left, right.mT
 
 
 def is_linear(module: nn.Module) -> bool:
@@ -65,6 +78,7 @@ class _Finder:
         self._rank, self._device = rank, device
         self._difference = lru_cache(2)(partial(change.difference, device=device))  # experts use two weights in turn
         self._directions: dict[str, dict[int, Tensor]] = {}  # by weight and expert, each scaled by its singular value
+        self._outside: dict[tuple[str, int], float] = defaultdict(float)  # the squared norm that those leave out
         self._has_outputs_last: dict[str, bool] = {}
         self._head_inputs: list[tuple[str, Tensor]] = []
         self.refused: set[str] = set()
@@ -127,10 +141,16 @@ class _Finder:
         size = len(self._matrix(name, expert))
         earlier = self._directions.setdefault(name, {}).get(expert, torch.zeros(size, 0)).to(self._device)
         width = min(size, self._rank + SPARE_DIRECTIONS)
-        image = torch.randn(size, width, generator=torch.Generator().manual_seed(0)).to(self._device)
+        image, probes = torch.randn(2, size, width, generator=torch.Generator().manual_seed(0)).to(self._device)
+
+        def of_all_tokens(directions: Tensor) -> Tensor:
+            return second_moment(directions) + earlier @ (earlier.T @ directions)
+
         for _ in range(ITERATIONS):
             basis = _orthonormal(image)
-            image = second_moment(basis) + earlier @ (earlier.T @ basis)
+            image = of_all_tokens(basis)
+        probes = probes - basis @ (basis.T @ probes)  # for Hutchinson's estimate of the trace outside the basis
+        self._outside[name, expert] += max(0, float((probes * of_all_tokens(probes)).sum()) / width)
         values, vectors = torch.linalg.eigh((basis.T @ image).cpu().double())
         self._directions[name][expert] = basis.cpu() @ (vectors * values.clamp(min=0).sqrt()).flip(1).float()
 
@@ -147,12 +167,16 @@ class _Finder:
         matrix = self._matrix(name, expert)
         if expert not in self._directions[name]:  # no token went to it
             self._update(name, expert, lambda directions: _times(matrix, _times(matrix.T, directions)))
-        basis = _orthonormal(self._directions[name][expert][:, : self._rank].to(self._device))
+        directions = self._directions[name][expert]
+        squares = directions.square().sum(0)
+        shares = (squares[: self._rank] / (squares.sum() + self._outside[name, expert])).nan_to_num()
+        basis = _orthonormal(directions[:, : self._rank].to(self._device))
         along = _times(matrix.T, basis)
         # Factors of equal size survive being stored in 16 bits, and train well.
         scale = along.norm(dim=0).sqrt().clamp(min=1e-12)
         outputs, inputs = ((factor.bfloat16().cpu()) for factor in (basis * scale, along / scale))
-        return Factors(inputs, outputs.T) if self._has_outputs_last[name] else Factors(outputs, inputs.T)
+        left, right = (inputs, outputs) if self._has_outputs_last[name] else (outputs, inputs)
+        return Factors(left, right.T, shares)
 
 
 class _ExpertProducts(TorchFunctionMode):

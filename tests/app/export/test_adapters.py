@@ -80,6 +80,31 @@ def test_the_adapter_keeps_what_the_rows_use_and_not_what_is_largest(tmp_path):
     assert [float((up @ down)[place]) for place in ((2, 3), (1, 0))] == pytest.approx([0.1, 0], abs=2e-3)
 
 
+@pytest.mark.parametrize("spare", [3, 16])
+def test_a_low_rank_changes_the_outputs_by_as_much_as_the_full_change(spare, tmp_path, monkeypatch):
+    monkeypatch.setattr(factors, "SPARE_DIRECTIONS", spare)  # with few, much of the norm is estimated
+    monkeypatch.setattr("flora_hf.app.export.rows.MICRO_BATCH_TOKENS", 64)
+    base = runs.save_base(tmp_path / "base")
+    model = runs.load(base)
+    layer, inputs = model.model.layers[0].self_attn.q_proj, []
+    change = 0.02 * torch.randn(layer.weight.shape, generator=torch.Generator().manual_seed(0))
+    layer.weight.data += change
+    model.save_pretrained(tmp_path / "run")
+    toy_chat.tokenizer().save_pretrained(tmp_path / "run")
+    add_inputs = factors._Finder._add_inputs
+
+    def recorded(self, name, *more):
+        inputs.extend([more[-1].flatten(0, -2)] * ("0.self_attn.q_proj" in name))
+        add_inputs(self, name, *more)
+
+    monkeypatch.setattr(factors._Finder, "_add_inputs", recorded)
+    runs.export(tmp_path / "run", "lora", tmp_path / "out", "--base", base, "--rank", 1, *runs.data_flags(tmp_path))
+    down, up = (values.float() for _, values in sorted(load_file(tmp_path / "out/adapter_model.safetensors").items()))
+    whole, kept = (torch.cat(inputs) @ matrix.T for matrix in (change, up @ down))
+    assert torch.linalg.svdvals(whole)[0] < 0.8 * whole.norm()
+    assert float(kept.norm() / whole.norm()) == pytest.approx(1, abs=0.08)
+
+
 @pytest.mark.parametrize(("spared", "parts"), [(9, []), (-9, ["embeddings", "norms"])])
 def test_embeddings_and_norms_are_left_out_only_if_that_costs_little(run, spared, parts, tmp_path, monkeypatch):
     monkeypatch.setattr(ranks, "SPARED_SHARE", spared)

@@ -15,9 +15,9 @@ class PairPacker(Packer):
         if KEYS not in batch:
             return super().split(model, batch, together)
         micro_batches = super().split(model, model_inputs(batch), 2)
-        inputs: dict[str, Any]
         for rows, inputs, layout in micro_batches:
-            inputs |= {KEYS: batch[KEYS][list(rows)]} | ({OWN_LENGTHS: layout.own_lengths} if layout else {})
+            lengths: dict[str, Any] = {OWN_LENGTHS: layout.own_lengths} if layout else {}
+            inputs |= {KEYS: batch[KEYS][list(rows)]} | lengths
         return micro_batches
 
 
