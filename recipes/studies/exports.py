@@ -93,7 +93,7 @@ class Study:
 
     def run(self, task: str, method: str, rate: float) -> None:
         name, done = f"{method} at {rate:g}", self.scores.get(task, {})
-        exports = [] if "LoRA" in method else list(EXPORTS)[: 1 if "replay" in method else 2]
+        exports = [] if "LoRA" in method else list(EXPORTS)[: 2 if method == "FLORA" else 1]
         if all(title in done for title in [name, *(f"{name}, {export}" for export in exports)]):
             return
         folder = self.args.output_dir / f"{task} {name}".replace(",", "").replace(" ", "-")
