@@ -34,21 +34,23 @@ RATES = {
     "German": {"LoRA, rank 32": (1e-3, 2e-3), "FLORA": (1e-4, 2e-4)},
 }
 EXPORTS = {"blend 0.7": ["--to", "model", "--blend", "0.7"], "adapter": ["--to", "lora", "--rank", "32"]}
-ROWS, ROWS_IN_A_STEP, BLOCK = 160, 4, 128  # a row of German is a block of tokens
-VALIDATION_ROWS, TEST_ROWS, C4_ROWS = 32, 64, 32
+ROWS_IN_A_STEP, BLOCK = 4, 128  # a row of German is a block of tokens
+TRAIN_ROWS, VALIDATION_ROWS = 160, 32  # of GSM8K
+SENTENCES = {"train": 1500, "validation": 100, "test": 1500}  # of German
+TEST_ROWS, C4_ROWS = 64, 32
 
 
 def data_flags(task: str, args: argparse.Namespace) -> list[Any]:
-    counts = "--max_train_samples", ROWS, "--max_eval_samples", VALIDATION_ROWS
     if task == "GSM8K":
+        counts = "--max_train_samples", TRAIN_ROWS, "--max_eval_samples", VALIDATION_ROWS
         return ["chat", "--train_file", args.gsm8k / "train.jsonl", "--validation_file",
                 args.gsm8k / "validation.jsonl", *counts]  # fmt: skip
     return ["text", "--block_size", BLOCK, "--train_file", args.output_dir / "train.txt", "--validation_file",
-            args.output_dir / "validation.txt", *counts]  # fmt: skip
+            args.output_dir / "validation.txt"]  # fmt: skip
 
 
 def german(folder: Path, split: str) -> str:
-    return "\n".join(row["translation"]["de"] for row in read(folder / f"{split}.jsonl", 1500))
+    return "\n".join(row["translation"]["de"] for row in read(folder / f"{split}.jsonl", SENTENCES[split]))
 
 
 def samples(task: str, args: argparse.Namespace) -> dict[str, list[tuple[list[int], list[int]]]]:
