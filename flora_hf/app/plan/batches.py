@@ -11,6 +11,8 @@ from flora_hf.packing.division import Division
 # Where there is no memory to plan for, a micro-batch stays within both, unless one row is longer. Packed rows only
 # keep to the tokens.
 UNPLANNED_ROWS, UNPLANNED_TOKENS = 4, 2048
+# Each micro-batch computes its rows' common start again, so a long start makes it larger, by up to a factor of two.
+TOKENS_PER_START_TOKEN = 4
 SAMPLED_ROWS = 2048  # are packed to find how many micro-batches a batch takes
 NEARLY_ONE = 1.05  # micro-batches in a batch, at which more tokens would gain nothing
 
@@ -58,7 +60,8 @@ def packed_splits(split: BatchSplit, lengths: Sequence[int], longest_row: int) -
     return splits
 
 
-def unplanned_split(splits: list[BatchSplit], longest_row: int) -> BatchSplit:
+def unplanned_split(splits: list[BatchSplit], longest_row: int, common_start: int) -> BatchSplit:
     """The choice where no search runs: on a CPU without `--memory`, or for a model that the planner cannot trace."""
-    fitting = (split for split in splits if split.tokens(longest_row) <= UNPLANNED_TOKENS)
+    most = np.clip(TOKENS_PER_START_TOKEN * common_start, UNPLANNED_TOKENS, 2 * UNPLANNED_TOKENS)
+    fitting = (split for split in splits if split.tokens(longest_row) <= most)
     return next((split for split in fitting if split.packing or split.batch_size <= UNPLANNED_ROWS), splits[-1])

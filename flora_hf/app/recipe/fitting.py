@@ -16,7 +16,7 @@ from flora_hf.app.plan.setting import Setting, command_line, options_of_split
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.planned import model_and_workload
 from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.recipe.splits import splits_of, tokens_of
+from flora_hf.app.recipe.splits import common_start, splits_of, tokens_of
 from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
 from flora_hf.lean.mlp import LONG_ROW
@@ -47,7 +47,7 @@ def fit_to_memory(recipe: Recipe, examples: Examples, chosen: dict[str, Any], re
             if has_explicit_memory:
                 raise ValueError(f"--memory cannot be kept to. {error} Drop it. {_INSTEAD}") from error
             logger.warning(f"{error} If memory runs out: {_INSTEAD}")
-    return Fit(_with_unplanned(recipe, chosen, splits, (examples.longest or [1])[0]), None)
+    return Fit(_with_unplanned(recipe, chosen, splits, examples), None)
 
 
 def fit_in_less_memory(recipe: Recipe, examples: Examples, failed: Fit) -> Fit | None:
@@ -91,10 +91,11 @@ def _with_setting(recipe: Recipe, chosen: dict[str, Any], setting: Setting) -> d
 
 
 def _with_unplanned(
-    recipe: Recipe, chosen: dict[str, Any], splits: list[batches.BatchSplit], longest_row: int
+    recipe: Recipe, chosen: dict[str, Any], splits: list[batches.BatchSplit], examples: Examples
 ) -> dict[str, Any]:
     """Short rows run without tiles when they are padded, so packing as many tokens does not bring that cost."""
-    split = batches.unplanned_split(splits, longest_row)
+    longest_row, may_share = (examples.longest or [1])[0], splits[0].packing and recipe.run.share_starts
+    split = batches.unplanned_split(splits, longest_row, common_start(examples) if may_share else 0)
     options = options_of_split(split) if recipe.run.total_batch_size else {}
     flora = _method(recipe, chosen).options
     is_tiled_by_packing = split.packing and longest_row <= LONG_ROW < split.packing.tokens <= batches.UNPLANNED_TOKENS

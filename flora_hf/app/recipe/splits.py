@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from accelerate import PartialState
 
 from flora_hf.app.plan import batches
@@ -11,7 +12,12 @@ from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.tasks.preference.packer import model_inputs
+from flora_hf.packing.division import shareable_starts
+from flora_hf.packing.micro_batches import rows_of
 from flora_hf.trainer.packing import conflict_with_packing
+
+COMPARED_ROWS = 16
 
 
 def splits_of(recipe: Recipe, examples: Examples) -> list[BatchSplit]:
@@ -34,3 +40,13 @@ def tokens_of(recipe: Recipe, examples: Examples, chosen: Mapping[str, Any]) -> 
     """The most tokens in a micro-batch of a run that has made these choices."""
     options, longest = {**vars(recipe.args), **vars(recipe.run), **chosen}, (examples.longest or [1])[0]
     return max(options[MICRO_BATCH_TOKENS], longest) if options[MICRO_BATCH_TOKENS] else options[MICRO_BATCH] * longest
+
+
+def common_start(examples: Examples) -> int:
+    """The tokens that two training rows can usually share, if they are packed. It is 0 for a stream."""
+    train = examples.splits.get("train")
+    if train is None or train.lengths is None:
+        return 0
+    places = np.unique(np.linspace(0, len(train.rows) - 1, COMPARED_ROWS, dtype=int)).tolist()
+    batch = examples.task.collator([train.rows[place] for place in places])
+    return int(np.median(shareable_starts(rows_of(model_inputs(batch)))))

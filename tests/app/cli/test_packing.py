@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from flora_hf.app.cli.main import main
+from flora_hf.app.plan import batches
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.tasks import generation
 from flora_hf.packing.packer import Packer
@@ -70,6 +71,13 @@ def test_no_way_of_packing_changes_what_is_learned(
     assert ("device_map" in (tmp_path / "run.json").read_text()) == (most_rows is None)
     assert most_rows in (None, max(len(layout.rows) for layout in layouts))
     assert shares in (None, any(layout.shares for layout in layouts))
+
+
+@pytest.mark.parametrize(("more", "tokens"), [("", 192), ("--share_starts false", 128)])
+def test_a_long_common_start_gets_a_larger_micro_batch(more, tokens, chat_model, flags, tmp_path, monkeypatch):
+    monkeypatch.setattr(batches, "UNPLANNED_TOKENS", 128)  # of which the system prompt takes three eighths or more
+    train(chat_model, tmp_path, *flags, *RANK, "--max_steps", 1, *more.split())
+    assert f'"micro_batch_tokens": {tokens}' in (tmp_path / "run.json").read_text()
 
 
 @pytest.mark.mostly_slow
