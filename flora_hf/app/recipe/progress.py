@@ -13,6 +13,8 @@ from flora_hf.app.recipe.meter import Meter
 from flora_hf.messages import format_bytes
 
 SECONDS_BETWEEN_LINES = 30
+# Each of these logs its loss, as does the last step. Otherwise the bar of a short run would show only the first loss.
+FIRST_STEPS = 10
 
 
 class Progress(TrainerCallback):
@@ -30,7 +32,7 @@ class Progress(TrainerCallback):
             self._bar = tqdm(initial=state.global_step, total=state.max_steps, bar_format=layout, dynamic_ncols=True)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
-        if state.global_step == 1 and args.logging_strategy == "steps":  # so that the bar has a loss from the start
+        if args.logging_strategy == "steps" and not FIRST_STEPS < state.global_step < state.max_steps:
             control.should_log = True
         if not control.should_log:  # or else the new loss is about to arrive
             self._show(args, state)

@@ -270,3 +270,10 @@ def test_two_processes_replay_score_and_keep_one_copy(chat_model, tmp_path):
     names = "before_general_loss", "before_loss", "eval_replies", "eval_unstopped_replies", "train_rows_replayed"
     assert [two[name] for name in names] == pytest.approx([one[name] for name in names], rel=1e-5)
     assert (tmp_path / "two" / "model.safetensors").samefile(tmp_path / "two" / "checkpoint-2" / "model.safetensors")
+
+
+def test_the_loss_that_a_short_run_shows_is_never_old(chat_model, rows, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "SECONDS_BETWEEN_LINES", 0)
+    train(chat_model, tmp_path / "run", *rows, *QUICK, "--max_steps", 13)
+    shown = dict(re.findall(r"^step (\d+)/13, loss ([\d.]+)", capsys.readouterr().err, re.MULTILINE))
+    assert len({shown[str(step)] for step in (*range(1, 11), 13)}) == 11
