@@ -12,7 +12,7 @@ from flora_hf.packing.division import Division
 # keep to the tokens.
 UNPLANNED_ROWS, UNPLANNED_TOKENS = 4, 2048
 # Each micro-batch computes its rows' common start again, so a long start makes it larger, by up to a factor of two.
-TOKENS_PER_START_TOKEN = 4
+TOKENS_PER_START_TOKEN = 3
 SAMPLED_ROWS = 2048  # are packed to find how many micro-batches a batch takes
 NEARLY_ONE = 1.05  # micro-batches in a batch, at which more tokens would gain nothing
 

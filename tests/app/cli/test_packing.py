@@ -73,9 +73,9 @@ def test_no_way_of_packing_changes_what_is_learned(
     assert shares in (None, any(layout.shares for layout in layouts))
 
 
-@pytest.mark.parametrize(("more", "tokens"), [("", 192), ("--share_starts false", 128)])
+@pytest.mark.parametrize(("more", "tokens"), [("", 128), ("--share_starts false", 96)])
 def test_a_long_common_start_gets_a_larger_micro_batch(more, tokens, chat_model, flags, tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "UNPLANNED_TOKENS", 128)  # of which the system prompt takes three eighths or more
+    monkeypatch.setattr(batches, "UNPLANNED_TOKENS", 96)  # of which the system prompt takes over half
     train(chat_model, tmp_path, *flags, *RANK, "--max_steps", 1, *more.split())
     assert f'"micro_batch_tokens": {tokens}' in (tmp_path / "run.json").read_text()
 
