@@ -53,6 +53,8 @@ _DELTA_RULE = {
     "layer_types": ["linear_attention", "full_attention"], "head_dim": 16, "linear_key_head_dim": 8,
     "linear_value_head_dim": 8, "linear_num_key_heads": 1, "linear_num_value_heads": 2,
 }  # fmt: skip
+IS_OLDEST_TRANSFORMERS = hf.__version__.startswith("5.17.")
+
 # Causal models with capped or scaled logits, experts, sinks or recurrent layers.
 FAMILIES = {
     "gemma2": {**_DECODER, "final_logit_softcapping": 0.2, "sliding_window": 4, "attn_implementation": "eager"},

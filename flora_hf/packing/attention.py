@@ -85,7 +85,8 @@ def _attend(function: Function, module: nn.Module, *args: Any, **options: Any) -
     for row, query, keys, values in _by_row(masks.layout, *args[:3]):
         attend = partial(_attend_row, partial(function, module), (masks.of(row), *args[4:]), options)
         # A copy of the shared keys would be saved for each row, so such a row is computed again instead.
-        is_recomputed = row.shared and not in_checkpoint()
+        # Not so for `sdpa`: lean attention changes what it saves, and would be absent from the recomputation.
+        is_recomputed = row.shared and not in_checkpoint() and function is not sdpa_attention_forward
         outputs.append(Pieces(1).run(attend, query, *keys, *values) if is_recomputed else attend(query, *keys, *values))
     return torch.cat(outputs, 1), None
 

@@ -25,7 +25,13 @@ def build(name, **options):
 @pytest.mark.parametrize("name", ["llama", "gpt2", "opt", "qwen3", "mixtral", *sorted({*tiny.FAMILIES} - {*RECURRENT})])
 def test_a_common_start_passes_through_the_model_once(name, checkpointing, tmp_path):
     shapes = parity.assert_packs_exactly(tmp_path, build(name), ROWS, 500, **{checkpointing_option(): checkpointing})
-    assert shapes == [(1, ALL_TOKENS - SHARED_TOKENS)]
+    draws_noise = name == "opt" and tiny.IS_OLDEST_TRANSFORMERS  # for LayerDrop, even if that is off
+    assert shapes == [(1, ALL_TOKENS - SHARED_TOKENS * (not draws_noise))]
+
+
+def test_a_start_is_shared_where_sdpa_is_given_a_cap_on_the_scores(tmp_path):
+    model = build("gemma2", attn_implementation="sdpa")
+    assert parity.assert_packs_exactly(tmp_path, model, ROWS, 500) == [(1, ALL_TOKENS - SHARED_TOKENS)]
 
 
 @pytest.mark.parametrize("name", ["llama", "gemma2"])
