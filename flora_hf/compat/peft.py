@@ -3,6 +3,15 @@
 from typing import Any
 
 
+def check_saves_biases(version: str) -> None:
+    """Earlier releases leave the biases of adapted layers out of the file, and say nothing."""
+    if tuple(map(int, version.split(".")[:2])) < (0, 21):
+        raise ValueError(
+            f"--to lora needs peft 0.21 or later, and {version} is installed, which saves "
+            "incomplete adapters. Run `pip install --upgrade peft`."
+        )
+
+
 def experts_have_inputs_last(layer: Any) -> bool:
     """Whether an adapter of stacked experts takes each for (outputs, inputs). Older releases never do."""
     return bool(getattr(layer, "_did_swap_in_out_features", False))

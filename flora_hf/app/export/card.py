@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from flora_hf.app.export.adapter import NORMS
 from flora_hf.app.files.markdown import code_block
 from flora_hf.app.recipe.card import CARD_FILE, card_text, settings_of
 from flora_hf.app.recipe.record import RunRecord
@@ -46,6 +47,7 @@ def _usage(report: Mapping[str, Any], name: str, kind: str) -> str:
     if report["to"] == "gguf":
         return code_block(f"llama-cli -m {report['file']}", "sh")
     # transformers finds an adapter's base by itself, if PEFT is installed.
-    return code_block(
-        f"from transformers import {kind}\n\nmodel = {kind}.from_pretrained({json.dumps(name)})", "python"
-    )
+    code = f"from transformers import {kind}\n\nmodel = {kind}.from_pretrained({json.dumps(name)})"
+    if NORMS in report.get("parts", ()):
+        code += "\n# If that reports MISSING weights, as transformers 5.17 does, use peft.PeftModel.from_pretrained."
+    return code_block(code, "python")

@@ -25,6 +25,7 @@ from flora_hf.app.tasks import data
 from flora_hf.app.tasks.chat.task import ChatOptions
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel
+from flora_hf.compat.peft import check_saves_biases
 from flora_hf.messages import logger
 from flora_hf.trainer.checkpoints import list_checkpoints
 
@@ -41,7 +42,7 @@ def run_export(options: ExportOptions) -> dict[str, Any]:
     if "classification" in recipe.run.task:
         raise ValueError(f"export is for language models. The classifier in {run} is ready to load as it is.")
     if options.to == "lora":
-        import_peft()
+        check_saves_biases(import_peft().__version__)
     llama_cpp = LlamaCpp(options.llama_cpp, options.quantize) if options.writes_gguf else None
     base = _base(options, record)
     has_rows = _has_rows(options, recipe)

@@ -172,7 +172,7 @@ def test_the_prompt_of_a_pair_is_computed_once(base, flags, tmp_path, monkeypatc
 def test_an_export_is_measured_by_the_same_loss(finished, base, tmp_path):
     report = runs.export(finished[0], "lora", tmp_path / "adapter", "--rank", 4)
     with torch.no_grad():
-        loss, _ = loss_and_margins(runs.load(tmp_path / "adapter"), runs.load(base), TOKENIZER, HELD_OUT)
+        loss, _ = loss_and_margins(runs.load_adapter(tmp_path / "adapter", base), runs.load(base), TOKENIZER, HELD_OUT)
     losses = [report[f"{name}_loss"] for name in ("base", "trained", "exported")]
     assert losses == pytest.approx([math.log(2), finished[1]["eval_loss"], loss.item()], abs=1e-4)
 

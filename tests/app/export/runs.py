@@ -2,6 +2,7 @@
 
 import json
 
+import peft
 import torch
 import transformers as hf
 
@@ -43,6 +44,13 @@ def export(run, target, output, *flags):
 
 def load(folder, **options):
     return hf.AutoModelForCausalLM.from_pretrained(folder, **options).eval()
+
+
+def load_adapter(folder, base, kind=hf.AutoModelForCausalLM):
+    """As the manual says to: the oldest transformers cannot load an adapter's norms by itself."""
+    if tiny.IS_OLDEST_TRANSFORMERS:
+        return peft.PeftModel.from_pretrained(kind.from_pretrained(base), folder).eval()
+    return kind.from_pretrained(folder).eval()
 
 
 @torch.no_grad()

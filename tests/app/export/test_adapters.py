@@ -25,7 +25,8 @@ def test_the_default_rank_is_the_lowest_that_keeps_the_gain_and_peft_gives_the_r
     assert report["base_loss"] == pytest.approx(run.results["before_loss"], abs=1e-4)
     assert report["trained_loss"] == pytest.approx(run.results["eval_loss"], abs=1e-4)
     assert runs.held_out_loss(in_peft(run.base, tmp_path / "out")) == pytest.approx(report["exported_loss"], abs=1e-4)
-    assert runs.held_out_loss(runs.load(tmp_path / "out")) == pytest.approx(report["exported_loss"], abs=1e-4)
+    loaded = runs.load_adapter(tmp_path / "out", run.base)
+    assert runs.held_out_loss(loaded) == pytest.approx(report["exported_loss"], abs=1e-4)
     assert report["share_of_gain"] >= 0.98
     assert runs.export(run.path, "lora", tmp_path / "half", "--rank", report["rank"] // 2)["share_of_gain"] < 0.98
 
@@ -172,3 +173,9 @@ def test_without_held_out_rows_the_rank_is_not_chosen_and_no_gain_is_claimed(run
     assert (report["rank"], "share_of_gain" in report) == (32, False)
     assert "No rows are held out" in shown.err
     assert "not measured" in shown.out
+
+
+def test_a_peft_that_would_drop_the_biases_is_refused(run, tmp_path, monkeypatch, refused):
+    monkeypatch.setattr(peft, "__version__", "0.20.0")
+    assert "peft 0.21 or later, and 0.20.0 is installed" in refused(runs.arguments(run.path, "lora", tmp_path / "out"))
+    assert not (tmp_path / "out").exists()

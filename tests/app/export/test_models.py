@@ -75,7 +75,7 @@ def test_a_multimodal_model_is_exported_complete_and_as_an_adapter(family, tmp_p
     assert checkpoints.weights_in(tmp_path / "model").keys() == checkpoints.weights_in(base).keys()
     assert (tmp_path / "model" / "preprocessor_config.json").exists()
     report = runs.export(tmp_path / "run", "lora", tmp_path / "lora", "--rank", 8)
-    loaded, words = type(model).from_pretrained(tmp_path / "lora"), hf.AutoTokenizer.from_pretrained(base)
+    loaded, words = runs.load_adapter(tmp_path / "lora", base, type(model)), hf.AutoTokenizer.from_pretrained(base)
     assert checkpoints.reply_loss(loaded, words) == pytest.approx(report["exported_loss"], abs=1e-4)
 
 
