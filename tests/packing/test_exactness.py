@@ -29,6 +29,7 @@ def test_a_common_start_passes_through_the_model_once(name, checkpointing, tmp_p
     assert shapes == [(1, ALL_TOKENS - SHARED_TOKENS * (not draws_noise))]
 
 
+@pytest.mark.skipif(not tiny.hf.Gemma2ForCausalLM._supports_sdpa, reason="this transformers runs Gemma 2 only eagerly")
 def test_a_start_is_shared_where_sdpa_is_given_a_cap_on_the_scores(tmp_path):
     model = build("gemma2", attn_implementation="sdpa")
     assert parity.assert_packs_exactly(tmp_path, model, ROWS, 500) == [(1, ALL_TOKENS - SHARED_TOKENS)]
