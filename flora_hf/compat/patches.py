@@ -6,7 +6,6 @@ closing the stack undoes it. This module imports nothing heavy, so that `import 
 
 import functools
 import logging
-import re
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
@@ -17,6 +16,7 @@ from unittest import mock
 
 from flora_hf.compat.import_hooks import after_import
 from flora_hf.compat.transformers import OPTIM_NAME, unsupported_release
+from flora_hf.compat.versions import release_of
 
 OLDEST_VERSION = (4, 57)
 
@@ -27,7 +27,7 @@ def check_version() -> None:
     """Raise if transformers is too old for these changes. In a newer one, each checks that its target still exists."""
     from transformers import __version__
 
-    if tuple(map(int, re.findall(r"\d+", __version__)[:2])) < OLDEST_VERSION:
+    if release_of(__version__) < OLDEST_VERSION:
         oldest = ".".join(map(str, OLDEST_VERSION))
         raise RuntimeError(f"flora-hf needs transformers {oldest} or later, not {__version__}. Upgrade transformers.")
 

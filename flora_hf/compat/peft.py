@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from flora_hf.compat.versions import release_of
+
 
 def check_saves_biases(version: str) -> None:
     """Earlier releases leave the biases of adapted layers out of the file, and say nothing."""
-    if tuple(map(int, version.split(".")[:2])) < (0, 21):
+    if release_of(version) < (0, 21):
         raise ValueError(
             f"--to lora needs peft 0.21 or later, and {version} is installed, which saves "
             "incomplete adapters. Run `pip install --upgrade peft`."

@@ -7,6 +7,8 @@ from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
+from flora_hf.compat.versions import release_of
+
 OPTIM_NAME = "flora"  # the value of `optim`
 CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # the argument's new name, and its old one
 
@@ -61,7 +63,7 @@ def why_no_host_checkpoints() -> str | None:
     """Why activation checkpoints cannot be kept in the host's memory, if they cannot."""
     from transformers import __version__
 
-    if tuple(map(int, re.findall(r"\d+", __version__)[:2])) >= (5, 17):
+    if release_of(__version__) >= (5, 17):
         return None
     return f"Keeping activation checkpoints on the host needs transformers 5.17 or later, and this is {__version__}."
 

@@ -19,7 +19,6 @@ from flora_hf.app.recipe.planned import model_and_workload
 from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.tasks.preference.packer import model_inputs
 from flora_hf.config import OptimArgs
 from flora_hf.messages import logger
 from flora_hf.packing.micro_batches import MicroBatch
@@ -100,9 +99,8 @@ def _sampled_micro_batches(
 
 def _batch(examples: Examples, rows: list[int], timer: Timer) -> dict[str, Any]:
     """Tokens that the run adds have no embedding in the timed model."""
-    batch = examples.task.collator([examples.splits["train"].rows[row] for row in rows])
     last = timer.model.get_input_embeddings().weight.shape[0] - 1
-    return {name: values.clamp(max=last) for name, values in model_inputs(batch).items()}
+    return {name: values.clamp(max=last) for name, values in examples.training_inputs(rows).items()}
 
 
 class _OneProcess:

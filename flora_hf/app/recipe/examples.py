@@ -11,6 +11,7 @@ from flora_hf.app.recipe.model import config_of, load_task
 from flora_hf.app.recipe.replay import with_replay
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks.options import SPLITS
+from flora_hf.app.tasks.preference.packer import model_inputs
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.messages import logger
 
@@ -32,10 +33,19 @@ class Examples(NamedTuple):
         return [*map(max, zip(*(split.longest for split in self.splits.values() if split.longest), strict=True))]
 
     @property
+    def longest_row(self) -> int:
+        """The most tokens in any row's input, or 1 if the rows are not text."""
+        return (self.longest or [1])[0]
+
+    @property
     def lengths(self) -> Sequence[int]:
         """The tokens in each training row. For a stream they are unknown, and the longest stands for all."""
         known = self.splits["train"].lengths if "train" in self.splits else None
         return self.longest[:1] if known is None else known
+
+    def training_inputs(self, rows: Sequence[int]) -> dict[str, Any]:
+        """What the model gets for the training rows at these places, as one padded batch."""
+        return model_inputs(self.task.collator([self.splits["train"].rows[row] for row in rows]))
 
 
 def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:

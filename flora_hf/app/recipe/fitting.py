@@ -52,7 +52,7 @@ def fit_to_memory(recipe: Recipe, examples: Examples, chosen: dict[str, Any], re
 
 def fit_in_less_memory(recipe: Recipe, examples: Examples, failed: Fit) -> Fit | None:
     """Choices with the rank and the rows in a step of `failed`, which take less memory. None if there are none."""
-    tokens, longest = tokens_of(recipe, examples, failed.chosen), (examples.longest or [1])[0]
+    tokens, longest = tokens_of(recipe, examples, failed.chosen), examples.longest_row
     splits = [split for split in splits_of(recipe, examples) if split.tokens(longest) <= tokens]
     if splits and _uses_planner(recipe):
         with suppress(CannotPlan):
@@ -94,7 +94,7 @@ def _with_unplanned(
     recipe: Recipe, chosen: dict[str, Any], splits: list[batches.BatchSplit], examples: Examples
 ) -> dict[str, Any]:
     """Short rows run without tiles when they are padded, so packing as many tokens does not bring that cost."""
-    longest_row, may_share = (examples.longest or [1])[0], splits[0].packing and recipe.run.share_starts
+    longest_row, may_share = examples.longest_row, splits[0].packing and recipe.run.share_starts
     split = batches.unplanned_split(splits, longest_row, common_start(examples) if may_share else 0)
     options = options_of_split(split) if recipe.run.total_batch_size else {}
     flora = _method(recipe, chosen).options

@@ -12,7 +12,6 @@ from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.tasks.preference.packer import model_inputs
 from flora_hf.packing.division import shareable_starts
 from flora_hf.packing.micro_batches import rows_of
 from flora_hf.trainer.packing import conflict_with_packing
@@ -38,7 +37,7 @@ def splits_of(recipe: Recipe, examples: Examples) -> list[BatchSplit]:
 
 def tokens_of(recipe: Recipe, examples: Examples, chosen: Mapping[str, Any]) -> int:
     """The most tokens in a micro-batch of a run that has made these choices."""
-    options, longest = {**vars(recipe.args), **vars(recipe.run), **chosen}, (examples.longest or [1])[0]
+    options, longest = {**vars(recipe.args), **vars(recipe.run), **chosen}, examples.longest_row
     return max(options[MICRO_BATCH_TOKENS], longest) if options[MICRO_BATCH_TOKENS] else options[MICRO_BATCH] * longest
 
 
@@ -48,5 +47,4 @@ def common_start(examples: Examples) -> int:
     if train is None or train.lengths is None:
         return 0
     places = np.unique(np.linspace(0, len(train.rows) - 1, COMPARED_ROWS, dtype=int)).tolist()
-    batch = examples.task.collator([train.rows[place] for place in places])
-    return int(np.median(shareable_starts(rows_of(model_inputs(batch)))))
+    return int(np.median(shareable_starts(rows_of(examples.training_inputs(places)))))
