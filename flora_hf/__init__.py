@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from flora_hf.trainer.packing import pack_rows
     from flora_hf.trainer.trainers import FloraSeq2SeqTrainer, FloraTrainer
 
-__version__ = "0.1.0"
+__version__ = "0.4.0.dev0"
 __all__ = ["Flora", "FloraCallback", "FloraConfig", "FloraSeq2SeqTrainer", "FloraTrainer", "pack_rows"]
 
 # Loaded on first use, because importing torch and the Trainer takes seconds.

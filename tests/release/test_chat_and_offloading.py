@@ -1,4 +1,4 @@
-"""Chat runs, offloaded runs and a mixture of experts that `4acc541` stored."""
+"""Chat runs, offloaded runs and a mixture of experts that releases stored."""
 
 from pathlib import Path
 
@@ -9,10 +9,13 @@ from tests import toy_chat
 from tests.release import write
 from tests.release.stored import assert_ends_as_the_release_did, enter_copy_of
 
+STATE_FORMATS = {"4acc541": 2, "786a9e1": 3}
 
-@pytest.fixture(autouse=True)
-def _in_a_copy_of_the_release(tmp_path, monkeypatch):
-    enter_copy_of("4acc541", tmp_path, monkeypatch)
+
+@pytest.fixture(autouse=True, params=STATE_FORMATS)
+def release(request, tmp_path, monkeypatch):
+    enter_copy_of(request.param, tmp_path, monkeypatch)
+    return request.param
 
 
 @pytest.mark.mostly_slow
@@ -32,9 +35,9 @@ def test_a_chat_run_that_goes_on_packed_keeps_the_order_of_its_rows(capsys):
 
 
 @pytest.mark.slow
-def test_an_offloaded_script_resumes_from_optimizer_state_of_format_2():
+def test_an_offloaded_script_resumes_from_its_optimizer_state(release):
     state = torch.load("offloaded-script/checkpoint-3/optimizer.pt", weights_only=True)
-    assert state["param_groups"][0]["flora"]["format_version"] == 2
+    assert state["param_groups"][0]["flora"]["format_version"] == STATE_FORMATS[release]
     write.offloaded_trainer().train(resume_from_checkpoint=True)
     assert_ends_as_the_release_did("offloaded-script")
 

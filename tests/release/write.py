@@ -17,7 +17,7 @@ import transformers as hf
 
 import flora_hf
 from flora_hf.app.cli.main import main
-from tests import tiny, toy_chat, toy_recipe
+from tests import tiny, toy_chat, toy_pairs, toy_recipe
 
 SWEEP = """\
 config: toy.json
@@ -39,6 +39,12 @@ CHAT_RUNS = {
         "--per_device_train_batch_size", 1, "--activation_checkpointing", "true",
     ],
 }  # fmt: skip
+_PACKED = [*CHAT[2:], "--optim_args", "rank=8", "--learning_rate", 1e-2, "--train_val_split", 0.2]
+# The config and the flags of runs whose files give each prompt several rows.
+PACKED_RUNS = {
+    "packed-chat": ("chat", [*_PACKED, "--train_file", "prompts.jsonl", "--replay_file", "self"]),
+    "preference": ("preference", [*_PACKED, "--train_file", "pairs.jsonl", "--max_reply_length", 2]),
+}
 
 
 def offloaded_trainer():
@@ -60,7 +66,7 @@ def interrupt(folder):
     """Leave what a kill after the first checkpoint would, and keep the last weights beside it."""
     shutil.move(folder / "checkpoint-6" / "model.safetensors", f"{folder}-end.safetensors")
     for path in folder.iterdir():
-        if path.name not in ("checkpoint-3", "run.json"):
+        if path.name not in ("checkpoint-3", "run.json", "replayed_samples.json", "reference_log_probs.json"):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
@@ -68,6 +74,22 @@ def printed(file, *commands):
     with open(file, "w", encoding="utf-8") as output, contextlib.redirect_stdout(output):
         for command in commands:
             main(command.split())
+
+
+def write_packed_runs():
+    toy_chat.save_model(Path("small-model"), num_hidden_layers=1)
+    pairs = [row | {"prompt": toy_pairs.rows(12)[n % 12]["prompt"]} for n, row in enumerate(toy_pairs.rows(36))]
+    for number, row in enumerate(pairs):
+        row["chosen"] = [{"role": "assistant", "content": f"It is {number}"}]
+    toy_chat.write(Path("pairs.jsonl"), pairs)
+    toy_chat.write(Path("prompts.jsonl"), [{"messages": row["prompt"] + row["chosen"]} for row in pairs])
+    for name, (config, flags) in PACKED_RUNS.items():
+        toy_chat.train("small-model", Path(name), *flags, config=config)
+        shutil.copy(Path(name, "held_out.txt"), f"{name}-held-out.txt")
+        interrupt(Path(name))
+
+    toy_chat.train("small-model", Path("finished"), *_PACKED, "--train_file", "prompts.jsonl", "--save_strategy", "no")
+    main(["export", "finished", "--to", "lora", "--rank", "4", "--use_cpu"])
 
 
 def write():
@@ -83,6 +105,8 @@ def write():
     for name, flags in CHAT_RUNS.items():
         toy_chat.train("chat-model", Path(name), *flags)
         interrupt(Path(name))
+
+    write_packed_runs()
 
     offloaded_trainer().train()
     interrupt(Path("offloaded-script"))
@@ -113,7 +137,15 @@ def write():
         "configs": sorted(path.stem for path in checkout.glob("configs/*.yaml")),
     }
     Path("manual.json").write_text(json.dumps(manual, indent=1) + "\n")
-    one_of_each_task = "chat", "summarization", "translation", "text", "text-classification", "vit-base-cifar100"
+    one_of_each_task = [
+        "chat",
+        "preference",
+        "summarization",
+        "translation",
+        "text",
+        "text-classification",
+        "vit-base-cifar100",
+    ]
     printed("help.txt", *(f"train {config} --help" for config in one_of_each_task))
 
 
