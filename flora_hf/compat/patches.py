@@ -136,6 +136,16 @@ def around_loss(trainer: Any, context: Callable[[Any], AbstractContextManager[An
     return _wrap(trainer, "compute_loss", compute_loss)
 
 
+def scale_loss(trainer: Any, factor: float) -> ExitStack:
+    """With a factor of 0, the loss may be the NaN that a mean over no tokens gives."""
+
+    def compute_loss(original: Function, *args: Any, **kwargs: Any) -> Any:
+        loss = original(*args, **kwargs)
+        return (loss if factor else loss.nan_to_num()) * factor
+
+    return _wrap(trainer, "compute_loss", compute_loss)
+
+
 def set_loss(trainer: Any, compute_loss: Function) -> ExitStack:
     return _wrap(trainer, "compute_loss", lambda _, *args, **kwargs: compute_loss(*args, **kwargs))
 

@@ -50,6 +50,12 @@ class RowMasks:
         fits_window = options.get("allow_is_causal_skip") and layout.longest <= (options.get("local_size") or 0)
         self.is_causal = bool(options["mask_function"] is causal_mask_function or fits_window)
 
+    def __getitem__(self, index: Any) -> "RowMasks":
+        """Gemma 4 slices its masks even where it keeps all positions. A model that takes a part is not packed."""
+        if not all(part in (slice(None), slice(0, None)) for part in (index if type(index) is tuple else [index])):
+            raise TypeError("The masks of packed rows cannot be indexed.")
+        return self
+
     def of(self, row: Placed) -> Tensor | None:
         if (key := (row.length, row.shared)) not in self._masks:
             sizes = {"q_length": row.length - row.shared, "q_offset": row.shared, "kv_length": row.length}

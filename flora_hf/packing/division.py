@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,15 +39,17 @@ class Division:
     def __init__(self, lengths: Sequence[int], shareable: np.ndarray | None = None, shared_cost: float = 0) -> None:
         self._lengths, self._shareable, self._shared_cost = lengths, shareable, shared_cost
 
-    def groups(self, capacity: int, fewest: int = 1, together: int = 1) -> list[list[int]]:
+    def groups(self, capacity: int, fewest: int = 1, together: int = 1, kinds: Sequence[Any] = ()) -> list[list[int]]:
         """The rows of each micro-batch. The longest go first, each to where it adds the fewest tokens.
 
-        Every `together` rows in turn stay side by side, as the two of a preference do.
+        Every `together` rows in turn stay side by side, as the two of a preference do. Rows whose `kinds` differ
+        never share a micro-batch, and the lower kind goes first: dynamic RoPE keeps the frequencies of a longer pass.
         """
         groups: list[_Group] = []
         units = [list(range(first, first + together)) for first in range(0, len(self._lengths), together)]
         for unit in sorted(units, key=lambda unit: -sum(self._lengths[row] for row in unit)):
-            costs = [(self._cost(unit, group.rows), group) for group in groups]
+            alike = (group for group in groups if not kinds or kinds[group.rows[0]] == kinds[unit[0]])
+            costs = [(self._cost(unit, group.rows), group) for group in alike]
             fitting = [(cost, group) for cost, group in costs if group.tokens + cost <= capacity]
             if not fitting:
                 groups.append(_Group())
@@ -62,7 +64,7 @@ class Division:
                 raise ValueError(f"{len(self._lengths)} rows cannot fill {fewest} micro-batches.")
             divided.append([row for place, row in enumerate(rows) if place // together % 2])
             rows[:] = [row for row in rows if row not in divided[-1]]
-        return divided
+        return sorted(divided, key=lambda rows: kinds[rows[0]]) if kinds else divided
 
     def _cost(self, unit: list[int], earlier: list[int]) -> float:
         return sum(self._added_tokens(row, earlier + unit[:place]) for place, row in enumerate(unit))

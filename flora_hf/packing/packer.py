@@ -1,5 +1,6 @@
 """Turns batches into micro-batches, in the best way that is exact for the model."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 
 from flora_hf.messages import logger
 from flora_hf.packing.division import Division, PaddedDivision, TokenRow, shareable_starts
+from flora_hf.packing.lengths import most_packed_tokens, rope_scaling_of
 from flora_hf.packing.micro_batches import MicroBatch, pack, pad, rows_of
 from flora_hf.packing.probe import Obstacles, find_obstacles, has_router_loss
 
@@ -26,23 +28,31 @@ class Packer:
         """Every `together` rows in turn stay side by side in one micro-batch."""
         rows = rows_of(batch)
         obstacles, lengths = self._obstacles(model, rows), [len(row.input_ids) for row in rows]
+        plain = self._accelerator.unwrap_model(model)
+        masks = bool(obstacles.to_padding) or has_router_loss(plain)
+        padded = np.reshape(lengths, (-1, together)).max(1).repeat(together).tolist()
+        kinds = [rope_scaling_of(plain.config, length) for length in padded]
         if obstacles.to_packing:
-            padded = np.reshape(lengths, (-1, together)).max(1).repeat(together).tolist()
-            groups = self._groups(PaddedDivision(padded), 0 if obstacles.to_padding else self.capacity, together)
-            masks = bool(obstacles.to_padding) or has_router_loss(self._accelerator.unwrap_model(model))
+            groups = self._groups(PaddedDivision(padded), 0 if obstacles.to_padding else self.capacity, together, kinds)
             return [MicroBatch(group, pad([rows[row] for row in group], masks)) for group in groups]
         shareable = shareable_starts(rows) if self._share_starts and not obstacles.to_sharing else None
         division = Division(lengths, shareable, SHARED_COST_ON_CUDA * (self._accelerator.device.type == "cuda"))
-        layouts = [(group, division.layout(group)) for group in self._groups(division, self.capacity, together)]
-        return [MicroBatch(group, pack([rows[row] for row in group], layout), layout) for group, layout in layouts]
+        limit, micro_batches = most_packed_tokens(plain.config) or sys.maxsize, []
+        for group in self._groups(division, min(self.capacity, limit), together, kinds):
+            own, layout = [rows[row] for row in group], division.layout(group)
+            is_too_long = layout.tokens > limit and len(group) > 1  # only rows that must stay side by side can be
+            micro_batches.append(
+                MicroBatch(group, pad(own, masks)) if is_too_long else MicroBatch(group, pack(own, layout), layout)
+            )
+        return micro_batches
 
-    def _groups(self, division: Division, capacity: int, together: int) -> list[list[int]]:
+    def _groups(self, division: Division, capacity: int, together: int, kinds: Sequence[Any]) -> list[list[int]]:
         """Sharded weights need every process in every pass, so all make as many as the one that needs the most."""
-        groups, accelerator = division.groups(capacity, together=together), self._accelerator
+        groups, accelerator = division.groups(capacity, 1, together, kinds), self._accelerator
         if accelerator.num_processes == 1:
             return groups
         most = int(accelerator.gather(torch.tensor([len(groups)], device=accelerator.device)).max())
-        return groups if most == len(groups) else division.groups(capacity, most, together)
+        return groups if most == len(groups) else division.groups(capacity, most, together, kinds)
 
     def _obstacles(self, model: Any, rows: Sequence[TokenRow]) -> Obstacles:
         accelerator = self._accelerator
@@ -50,7 +60,7 @@ class Packer:
         if self._probed is None or self._probed[0] is not model:
             ids = np.concatenate([row.input_ids for row in rows])
             with accelerator.autocast():
-                self._probed = model, find_obstacles(model, ids, self.capacity, accelerator.device)
+                self._probed = model, find_obstacles(model, ids, accelerator.device)
             if accelerator.is_main_process:
                 self._report(self._probed[1])
         return self._probed[1]

@@ -30,10 +30,10 @@ class Obstacles(NamedTuple):
 
 
 @torch.no_grad()
-def find_obstacles(model: Any, ids: np.ndarray, capacity: int, device: torch.device) -> Obstacles:
-    """`ids` are tokens of the data, and `capacity` the most tokens in a micro-batch."""
-    with _unchanged(model, device):
-        obstacles = _to_packing(model, ids, capacity, device)
+def find_obstacles(model: Any, ids: np.ndarray, device: torch.device) -> Obstacles:
+    """`ids` are tokens of the data."""
+    with unchanged(model, device):
+        obstacles = _to_packing(model, ids, device)
         if obstacles.to_packing and not _takes_padding(model.eval(), ids, device):
             return obstacles._replace(to_padding="padding changes its results")
     return obstacles
@@ -47,15 +47,12 @@ def has_router_loss(model: Any) -> bool:
 def _takes_padding(model: Any, ids: np.ndarray, device: torch.device) -> bool:
     long, short = (TokenRow(row, row) for row in np.split(np.resize(ids, 3 * _LENGTH), [2 * _LENGTH]))
     padded = _logits(model, pad([long, short], has_router_loss(model)), device)[1, :_LENGTH]
-    return _error(padded, _logits(model, pad([short]), device)[0]) <= _tolerance(model, device)
+    return _error(padded, _logits(model, pad([short]), device)[0]) <= tolerance_of(model, device)
 
 
-def _to_packing(model: Any, ids: np.ndarray, capacity: int, device: torch.device) -> Obstacles:
-    config = model.config.get_text_config()
+def _to_packing(model: Any, ids: np.ndarray, device: torch.device) -> Obstacles:
     if (name := attention_implementation(model.get_decoder())) not in IMPLEMENTATIONS:
         return Obstacles(f"its attention is {name}, and not {' or '.join(IMPLEMENTATIONS)}")
-    if getattr(config, "attn_temperature_tuning", False) and capacity >= config.floor_scale:  # as in Llama 4
-        return Obstacles(f"its attention changes with the place in a sequence of {config.floor_scale} tokens or more")
     tokens = np.resize(ids, (3, _LENGTH))
     tokens[2, :_SHARED] = tokens[1, :_SHARED]
     rows = [TokenRow(row, row) for row in tokens]
@@ -72,7 +69,7 @@ def _to_packing(model: Any, ids: np.ndarray, capacity: int, device: torch.device
         return Obstacles(f"its forward does not take packed rows ({type(error).__name__})")
     if second.isnan().any():
         return Obstacles("its layers carry state from one row into the next")
-    tolerance = _tolerance(model, device)
+    tolerance = tolerance_of(model, device)
     if not _error(second, alone[0]) <= tolerance:
         return Obstacles("it gives packed rows other results")
     if not _error(third, alone[1, _SHARED:]) <= tolerance:
@@ -98,7 +95,7 @@ def _error(logits: Tensor, expected: Tensor) -> float:
     return float(((logits - expected).norm(dim=1) / (expected - expected.mean(1, keepdim=True)).norm(dim=1)).median())
 
 
-def _tolerance(model: Any, device: torch.device) -> float:
+def tolerance_of(model: Any, device: torch.device) -> float:
     is_autocast = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     uses_tf32 = device.type == "cuda" and torch.get_float32_matmul_precision() != "highest"
     return _TOLERANCES[2 if is_autocast or uses_tf32 else model.dtype.itemsize]
@@ -110,7 +107,7 @@ def _random_state(device: torch.device) -> list[Tensor]:
 
 
 @contextmanager
-def _unchanged(model: nn.Module, device: torch.device) -> Iterator[None]:
+def unchanged(model: nn.Module, device: torch.device) -> Iterator[None]:
     """Leave the modules' modes and the random stream as they were, so that a resumed run goes on alike."""
     modes = {module: module.training for module in model.modules()}
     is_cpu = device.type == "cpu"

@@ -2,17 +2,21 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 from unittest import mock
 
+import numpy as np
 from torch import Tensor
 from transformers.models.auto import modeling_auto
 
 from flora_hf.compat import patches
+from flora_hf.packing.division import IGNORED
+from flora_hf.packing.micro_batches import MicroBatch, rows_of
 from flora_hf.packing.packer import Packer
 from flora_hf.trainer.loss_shares import weighing_by_tokens
+from flora_hf.trainer.own_loss import Reduction, find_reduction, has_own_loss
 
 _DECODERS = modeling_auto.MODEL_FOR_CAUSAL_LM_MAPPING_NAMES, modeling_auto.MODEL_FOR_MULTIMODAL_LM_MAPPING_NAMES
 
@@ -22,7 +26,8 @@ def pack_rows(trainer: Any, micro_batch_tokens: int, *, share_starts: bool = Tru
 
     The batch is divided into as few micro-batches as hold it, so `per_device_train_batch_size` can be all the rows of
     an update. No row sees another, and the update is the same as without packing. A model for which that would not
-    hold, such as a recurrent one, gets padded groups of like length. It works with any optimizer.
+    hold, such as a recurrent one, gets padded groups of like length. It works with any optimizer. A loss of your own
+    must be a sum or a mean over the learned tokens, which the first step checks.
 
     Args:
         trainer: A `Trainer` whose collator pads `input_ids`, `attention_mask` and `labels`.
@@ -36,15 +41,16 @@ def pack_rows(trainer: Any, micro_batch_tokens: int, *, share_starts: bool = Tru
     """
     if not isinstance(micro_batch_tokens, Integral) or isinstance(micro_batch_tokens, bool) or micro_batch_tokens < 1:
         raise ValueError(f"micro_batch_tokens must be a positive integer, not {micro_batch_tokens!r}.")
-    train_packed(trainer, Packer(trainer.accelerator, int(micro_batch_tokens), share_starts))
+    train_packed(trainer, Packer(trainer.accelerator, int(micro_batch_tokens), share_starts), has_own_loss(trainer))
 
 
-def train_packed(trainer: Any, packer: Packer) -> None:
+def train_packed(trainer: Any, packer: Packer, is_own_loss: bool = False) -> None:
     _check(trainer)
     if earlier := vars(trainer).get("_flora_packing"):  # a notebook cell that ran twice
         earlier.close()
-    vars(trainer)["_flora_packing"] = undo = patches.wrap_training_step(trainer, partial(_step, trainer, packer))
-    if not trainer.model_accepts_loss_kwargs and trainer.compute_loss_func is None:
+    step = _Step(trainer, packer, None if is_own_loss else "sum")
+    vars(trainer)["_flora_packing"] = undo = patches.wrap_training_step(trainer, step)
+    if not (trainer.model_accepts_loss_kwargs or is_own_loss):
         # The mean of the micro-batches' mean losses would change with the way in which the rows were divided.
         undo.enter_context(mock.patch.object(trainer, "model_accepts_loss_kwargs", True))
         undo.enter_context(weighing_by_tokens(trainer))
@@ -81,20 +87,36 @@ def conflict_with_packing(args: Any, distributed_type: str) -> str | None:
     return next((name for name, is_present in conflicts.items() if is_present), None)
 
 
-def _step(
-    trainer: Any, packer: Packer, step: Callable[..., Tensor], model: Any, inputs: Any, *args: Any, **kwargs: Any
-) -> Tensor:
-    micro_batches, losses = packer.split(model, inputs), []
-    # A router's loss counts once in an update, and is divided by this number.
-    passes = trainer.current_gradient_accumulation_steps * len(micro_batches)
-    with mock.patch.object(trainer, "current_gradient_accumulation_steps", passes):
+@dataclass
+class _Step:
+    """Stands in for `Trainer.training_step`. `reduction` is that of the loss, or None until a trial has found it."""
+
+    trainer: Any
+    packer: Packer
+    reduction: Reduction | None
+
+    def __call__(self, step: Callable[..., Tensor], model: Any, inputs: Any, num_items_in_batch: Any = None) -> Tensor:
+        trainer, micro_batches, losses = self.trainer, self.packer.split(model, inputs), []
+        if self.reduction is None:
+            ids = np.concatenate([row.input_ids for row in rows_of(inputs)])
+            self.reduction = find_reduction(trainer, self.packer, model, ids, num_items_in_batch is not None)
         for micro_batch in micro_batches:
             with ExitStack() as stack:
+                if self.reduction == "mean":
+                    share = _learned(micro_batch) / max(1, sum(map(_learned, micro_batches)))
+                    stack.enter_context(patches.scale_loss(trainer, share))
+                elif num_items_in_batch is not None:  # a router's loss counts once, and is divided by this number
+                    passes = trainer.current_gradient_accumulation_steps * len(micro_batches)
+                    stack.enter_context(mock.patch.object(trainer, "current_gradient_accumulation_steps", passes))
                 if micro_batch is not micro_batches[-1]:
                     stack.enter_context(_accumulating(trainer.accelerator, model))
                 stack.enter_context(micro_batch.attention())
-                losses.append(step(model, micro_batch.inputs | {"use_cache": False}, *args, **kwargs))
-    return sum(losses[1:], losses[0])
+                losses.append(step(model, micro_batch.inputs | {"use_cache": False}, num_items_in_batch))
+        return sum(losses[1:], losses[0])
+
+
+def _learned(micro_batch: MicroBatch) -> int:
+    return int((micro_batch.inputs["labels"][:, 1:] != IGNORED).sum())
 
 
 @contextmanager

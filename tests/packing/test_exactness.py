@@ -80,9 +80,19 @@ def test_a_model_that_counts_its_own_positions_is_not_packed(tmp_path, caplog):
     assert "gives packed rows other results" in caplog.text
 
 
-def test_attention_that_changes_far_into_a_sequence_is_not_packed(tmp_path):
-    model = build("llama4_text", floor_scale=30, attn_scale=2.0, no_rope_layers=[0, 0])
-    assert parity.assert_packs_exactly(tmp_path, model, ROWS, 500)[0][0] == len(ROWS)
+@pytest.mark.parametrize("floor", [20, 60])
+def test_attention_that_changes_far_into_a_sequence_gets_no_packed_row_that_far(floor, tmp_path):
+    model = build("llama4_text", floor_scale=floor, attn_scale=2.0, no_rope_layers=[0, 0])
+    assert len(parity.assert_packs_exactly(tmp_path, model, ROWS, 500)) > 1
+
+
+@pytest.mark.parametrize("kind", ["longrope", "dynamic"])
+def test_a_long_row_changes_no_other_rows_rotary_frequencies(kind, tmp_path):
+    factors = {"short_factor": [1.0] * 6, "long_factor": [8.0] * 6, "original_max_position_embeddings": 18}
+    rope = {"rope_type": kind, "rope_theta": 100.0, "factor": 4.0} | (factors if kind == "longrope" else {})
+    model = build("llama", rope_parameters=rope, max_position_embeddings=18, initializer_range=0.3)
+    assert min(lengths := [len(row["input_ids"]) for row in ROWS]) < 18 < max(lengths)
+    parity.assert_packs_exactly(tmp_path, model, sorted(ROWS, key=lambda row: len(row["input_ids"])), 500)
 
 
 def test_rows_that_draw_dropout_share_no_start(tmp_path, caplog):

@@ -4,7 +4,9 @@ import datasets
 import peft
 import pytest
 import torch
+import transformers as hf
 import trl
+from torch.nn.functional import cross_entropy
 
 from flora_hf import pack_rows
 from flora_hf.compat.recomputation import checkpoint_hooks
@@ -90,3 +92,32 @@ def test_another_kind_of_model_and_other_inputs_are_refused(tmp_path):
     )
     with pytest.raises(ValueError, match=r"the collator gives .* x \(6,\)"):
         run.train()
+
+
+def own_loss(reduce):
+    class OwnLoss(hf.Trainer):
+        def __init__(self, *args, **kwargs):
+            super().__init__(*args, **kwargs)
+            self.model_accepts_loss_kwargs = reduce == "tokens of the update"
+
+        def compute_loss(self, model, inputs, return_outputs=False, num_items_in_batch=None):
+            labels = inputs.pop("labels")[:, 1:]
+            losses = cross_entropy(model(**inputs).logits[:, :-1].transpose(1, 2), labels, reduction="none")
+            if reduce == "rows":
+                return (losses.sum(1) / (labels >= 0).sum(1)).mean()
+            return losses.sum() / (num_items_in_batch if self.model_accepts_loss_kwargs else (labels >= 0).sum())
+
+    return OwnLoss
+
+
+@pytest.mark.parametrize("reduce", ["tokens", "tokens of the update"])
+def test_a_trainers_own_loss_keeps_its_weight(reduce, tmp_path):
+    run = packed_trainer(tmp_path, model := tiny.build(), chats(), 45, kind=own_loss(reduce), **SGD)
+    assert_steps_as_rows_alone(model, chats(), run.train)
+
+
+def test_a_mean_over_rows_is_refused_before_any_update(tmp_path):
+    run = packed_trainer(tmp_path, model := tiny.build(initializer_range=0.5), chats(), 45, kind=own_loss("rows"))
+    with pytest.raises(ValueError, match="OwnLoss's own loss is neither a sum nor a mean"):
+        run.train()
+    tiny.assert_same(model, tiny.build(initializer_range=0.5))
