@@ -19,6 +19,7 @@ READERS: dict[str, Callable[[Path, Request], Iterator[Record]]] = {
     ".arrow": read_arrow, ".txt": read_plain, ".md": read_plain,
 }  # fmt: skip
 _OTHER_WORKBOOKS = (".xls", ".xlsb", ".ods", ".numbers")
+_DOCUMENTS = (".pdf", ".docx", ".doc", ".odt", ".rtf", ".pages", ".epub", ".html", ".htm")
 
 
 def ending_of(path: Path) -> str:
@@ -28,6 +29,8 @@ def ending_of(path: Path) -> str:
 def format_of(path: Path) -> str:
     if (ending := ending_of(path)) in _OTHER_WORKBOOKS:
         raise ValueError(f"{path} is a kind of workbook that cannot be read. Save it as .xlsx or .csv.")
+    if ending in _DOCUMENTS:
+        raise ValueError(f"{path} is a document. Save its text as .txt, and learn that with `flora-hf train text`.")
     if ending not in READERS:
         raise ValueError(f"{path} has an unknown ending. Use one of {', '.join(READERS)}, also with .gz or .zst.")
     return ending

@@ -19,8 +19,11 @@ _FENCE = re.compile(r"```(csv|tsv|te?xt)?\s*")  # around rows that were copied f
 
 
 def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Iterator[Record]:
-    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
-    file = TextFile(path, request.encoding)
+    return _table_in(TextFile(path, request.encoding), request, delimiters)
+
+
+def _table_in(file: TextFile, request: Request, delimiters: str) -> Iterator[Record]:
+    path = file.path
     delimiter, header = _find_layout(file, request, delimiters)
     names = header.names
     needed = 1 + max((index for index, name in enumerate(names) if request.expects(name)), default=0)
@@ -41,12 +44,23 @@ def read_table(path: Path, request: Request, delimiters: str = ",;\t|") -> Itera
 
 def read_plain(path: Path, request: Request) -> Iterator[Record]:
     """Read a text file as a table with tabs, or as one row per line if the task needs only one column."""
-    if len(request.required) != 1 or request.given_names:
-        yield from read_table(path, request, "\t")
-        return
-    for number, line in TextFile(path, request.encoding).lines():
-        if line.strip():
-            yield Record({request.required[0].name: line.removesuffix("\n")}, f"{path}, line {number}")
+    file = TextFile(path, request.encoding)
+    if len(request.required) == 1 and not request.given_names:
+        for number, line in file.lines():
+            if line.strip():
+                yield Record({request.required[0].name: line.removesuffix("\n")}, f"{path}, line {number}")
+    elif len(request.given_names) != 1 and _is_document(_sample(file, "\t"), request):
+        raise ValueError(
+            f"{path} is a document: most of its lines have no tabs between {' and '.join(request.unnamed)}. "
+            "To learn it as it is, use `flora-hf train text`. Or save a table with those columns as .csv or .jsonl."
+        )
+    else:
+        yield from _table_in(file, request, "\t")
+
+
+def _is_document(rows: list[TableRow], request: Request) -> bool:
+    with_cells = [cells for _, cells in rows if sum(bool(cell.strip()) for cell in cells) > 1]
+    return 2 * len(with_cells) < len(rows) and not any(map(request.header_score, with_cells))
 
 
 def _find_layout(file: TextFile, request: Request, delimiters: str) -> tuple[str, Header]:
@@ -144,6 +158,7 @@ def _is_spaced(file: TextFile, header: Header, delimiter: str, quoted: bool) -> 
 
 def _rows(file: TextFile, after: int, delimiter: str, quoted: bool, keeps_spaces: bool = False) -> Iterator[TableRow]:
     """Yield the non-empty rows that follow the line numbered `after`."""
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_ROW_CHARACTERS))
     line, size = after + 1, 0
     taken: list[str] = []
 

@@ -310,3 +310,14 @@ def test_a_question_that_the_template_changes_is_reported():
     task = task_of(template=toy_chat.CHATML.replace("m.content", "m.content[:20]"))
     assert learned(task, tally := Tally(), prompt="A" * 30, completion="B") == ["B<|im_end|>"]
     assert "changes or leaves out" in tally.notes.pop()
+
+
+def test_instructions_that_close_every_conversation_leave_the_replys_header_unlearned():
+    """As Command R+'s template for tools has them."""
+    template = (
+        "{% for m in messages %}<|im_start|>{{ m.role }}\n{{ m.content }}<|im_end|>{% endfor %}"
+        "<|im_start|>system\nAnswer well.<|im_end|>{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+    )
+    assert marked(task_of(template=template), messages=turns("A", "B")) == (
+        "<|im_start|>user\nA<|im_end|><|im_start|>system\nAnswer well.<|im_end|><|im_start|>assistant\n⟦B<|im_end|>⟧"
+    )

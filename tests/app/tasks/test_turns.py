@@ -126,7 +126,7 @@ def test_tools_get_one_form():
         *(({"train": value}, False) for value in (0, 0.0, "False")),
         ({"train_detail": [{"begin_offset": 0, "end_offset": 0, "train": False}]}, False),
         *(({"label": value}, True) for value in (0, "0", "no", "bad")),
-        ({"train": True, "loss": 0.3, "label": None, "weight": 0.5}, True),
+        ({"train": True, "loss": 0.3, "label": None, "weight": 1.0}, True),
     ],
 )
 def test_a_turn_whose_flag_is_false_is_not_learned(marks, learned):
@@ -148,3 +148,30 @@ def test_a_turn_whose_flag_is_false_is_not_learned(marks, learned):
 def test_what_cannot_be_learned_is_refused(turn, message):
     with pytest.raises(ValueError, match=message):
         read_turns([turn])
+
+
+def valued(role, kind, value, weight):
+    """A turn as LlamaFactory writes it."""
+    return {"role": role, "content": [{"type": kind, "value": value}], "loss_weight": weight}
+
+
+def test_parts_with_a_value_are_read_and_their_weight_decides_what_is_learned():
+    asked = valued("user", "text", "2 + 2?", 0.0)
+    called = valued("assistant", "tool_call", '{"name": "add", "arguments": {"a": 2}}', 1.0)
+    turns = read_turns([asked, valued("assistant", "text", "5", 0.0), asked, called, valued("tool", "text", "4", 0.0)])
+    assert [turn["content"] for turn in turns] == ["2 + 2?", "5", "2 + 2?", "", "4"]
+    assert [is_learned(turn) for turn in turns] == [False, False, False, True, False]
+    assert turns[3]["tool_calls"][0]["function"] == {"name": "add", "arguments": {"a": 2}}
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"),
+    [
+        (valued("assistant", "text", "4", 0.5), "loss_weight 0.5"),
+        (valued("assistant", "speech", "4", 1.0), "unknown type .*speech"),
+        (assistant([{"type": "text", "body": "4"}]), "under `text` or `value`"),
+    ],
+)
+def test_a_part_or_a_weight_that_is_not_understood_is_refused(reply, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_turns([user("2 + 2?"), reply])

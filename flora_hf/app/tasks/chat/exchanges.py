@@ -158,7 +158,11 @@ class ExchangeRenderer:
             shared = shared_length(prompt, finished)
         # A reply may begin with the same letters as the rest of the prompt.
         overlap = finished.find(start, max(0, shared - len(start) + 1), shared + len(start)) if start else -1
-        return finished[shared if overlap < 0 or shared == len(prompt) else overlap :]
+        text = finished[shared if overlap < 0 or shared == len(prompt) else overlap :]
+        # Where the prompt has a further turn, such as closing instructions, both go on to the reply's header.
+        before = text.partition(start)[0] if start else text
+        ends = (prompt[cut:] for cut in range(shared, len(prompt)))
+        return text.removeprefix(next((end for end in ends if end.strip() and before.startswith(end)), ""))
 
     def _first_prompt(self, tools: Any) -> str:
         """Return the prompt of a reply that opens the conversation. Templates cannot render an empty history."""

@@ -156,6 +156,6 @@ def _no_conversation(names: tuple[str, ...]) -> NoConversation:
         f"found no conversation in the columns {', '.join(repr(name[:40]) for name in names[:12])}. "
         "Name a list of turns with --messages_column, or a pair with --prompt_column and --response_column. "
         "If these are the cells of a first row, and not names, pass --column_names prompt,completion. "
-        "If a column holds text that already has a chat template applied, use `flora-hf train text`"
+        "If a column holds documents, or text that already has a chat template applied, use `flora-hf train text`"
         f"{'' if 'text' in map(normalize, names) else ' with --text_column'}, which learns all of it."
     )

@@ -10,7 +10,7 @@ Kind = Literal["text", "reasoning", "call", "result", "unsupported"]
 _TYPES: dict[str, Kind] = {
     **dict.fromkeys(("text", "input_text", "output_text"), "text"),
     **dict.fromkeys(("thinking", "redacted_thinking", "reasoning", "reasoning_text", "summary_text"), "reasoning"),
-    **dict.fromkeys(("tool_use", "function_call"), "call"),
+    **dict.fromkeys(("tool_use", "tool_call", "function_call"), "call"),
     **dict.fromkeys(("tool_result", "function_call_output"), "result"),
 }
 _UNSUPPORTED_TYPE = re.compile(
@@ -23,9 +23,10 @@ _UNTYPED_KEYS: dict[str, Kind] = {
     **dict.fromkeys(("inlinedata", "filedata", "executablecode", "tooluse", "toolresult"), "unsupported"),
 }
 # What the APIs put beside a part's text. An object with other keys may be the user's own data.
-_TEXT_KEYS = {"type", "text", "thought", "thoughtsignature", "annotations", "citations", "cachecontrol", "logprobs"}
+_TEXT_KEYS = {"type", "thought", "thoughtsignature", "annotations", "citations", "cachecontrol", "logprobs"}
+_TEXTS = ("text", "value", "content")  # where a part keeps its text. LlamaFactory and Axolotl use the second
 # In order of preference: OpenAI gives a summary beside the reasoning itself, or in its place.
-_REASONING_KEYS = ("thinking", "reasoning", "text", "content", "summary")
+_REASONING_KEYS = ("thinking", "reasoning", *_TEXTS, "summary")
 
 
 def kind_of(part: Any) -> Kind | None:
@@ -38,7 +39,7 @@ def kind_of(part: Any) -> Kind | None:
         kinds = (_UNTYPED_KEYS[key] for key in _fields(part) if key in _UNTYPED_KEYS)
         return next(kinds, "text" if _is_bare_text(part) else None)
     kind = _TYPES.get(str(name), "unsupported" if _UNSUPPORTED_TYPE.fullmatch(str(name)) else None)
-    return None if kind == "text" and "text" not in part else kind
+    return "unsupported" if kind == "text" and not any(key in part for key in _TEXTS) else kind
 
 
 def holds_parts(value: Any) -> bool:
@@ -74,8 +75,8 @@ def reasoning_text(value: Any) -> str:
 
 
 def payload_of(part: Mapping[str, Any]) -> Any:
-    """Return the object that describes a tool call or its result. Gemini nests it inside the part."""
-    return next((value for key, value in _fields(part).items() if key in _UNTYPED_KEYS), part)
+    """Return the object that describes a tool call or its result. Gemini and LlamaFactory nest it in the part."""
+    return next((value for key, value in _fields(part).items() if key in (*_UNTYPED_KEYS, "value")), part)
 
 
 def as_json(value: Any) -> str:
@@ -98,12 +99,15 @@ def _text_of_part(part: Any) -> str:
         return part
     if kind_of(part) != "text":
         name = part.get("type") if isinstance(part, Mapping) else None
+        if _TYPES.get(str(name)) == "text":
+            raise ValueError(f"a turn has the part {brief(part)}, whose text should be under `text` or `value`.")
         raise ValueError(f"a turn has a part that is not text: {brief(name or part)}. Only text can be learned.")
-    return read_text(part["text"])
+    return read_text(next((part[key] for key in _TEXTS if part.get(key) is not None), None))
 
 
 def _is_bare_text(part: Mapping[str, Any]) -> bool:
-    return "text" in part and _fields(part).keys() <= _TEXT_KEYS
+    texts = _TEXTS if part.get("type") is not None else _TEXTS[:1]
+    return any(key in part and _fields(part).keys() <= {key, *_TEXT_KEYS} for key in texts)
 
 
 def _fields(part: Mapping[str, Any]) -> dict[str, Any]:

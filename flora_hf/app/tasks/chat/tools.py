@@ -32,12 +32,20 @@ def read_tools(value: Any) -> list[dict[str, Any]] | None:
 def read_calls(value: Any) -> list[dict[str, Any]]:
     """Read one tool call or a list of them, which may be a string of JSON."""
     calls = _parsed(value or [], "a tool call") or []
-    return [_read_call(call) for call in (calls if isinstance(calls, list) else [calls])]
+    if isinstance(calls, list):  # a part's call may be JSON of its own, or several calls
+        return [
+            found
+            for call in calls
+            for found in (read_calls(call) if isinstance(call, str | list) else [_read_call(call)])
+        ]
+    return [_read_call(calls)]
 
 
 def read_result(part: Mapping[str, Any]) -> dict[str, Any]:
     """Return the tool turn for a typed part that holds the result of a call."""
     result = payload_of(part)
+    if "value" in part:
+        result = {**part, "content": result}
     if not isinstance(result, Mapping):
         raise ValueError(f"a tool's result must be an object, not {brief(result)}.")
     content = result.get("content", result.get("response", result.get("output")))

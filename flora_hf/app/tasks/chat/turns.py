@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import Any, NamedTuple
 
 from flora_hf.app.files.columns import normalize
-from flora_hf.app.tasks.chat.parts import as_json, brief, kind_of, payload_of, read_text, reasoning_text
+from flora_hf.app.tasks.chat.parts import as_json, brief, holds_parts, kind_of, payload_of, read_text, reasoning_text
 from flora_hf.app.tasks.chat.tools import pair_calls_with_results, read_calls, read_result, result_text
 from flora_hf.messages import suggest
 
@@ -14,6 +14,7 @@ Turn = dict[str, Any]  # role and content; also name, tool_call_id, tool_calls, 
 REASONING_FIELDS = ("reasoning_content", "thinking", "reasoning")
 # KTO's, LlamaFactory's, Axolotl's and ms-swift's ways to say whether a reply is to be learned.
 FLAGS = ("label", "kto_tag", "train", "training", "loss")
+_WEIGHTS = ("weight", "loss_weight")  # of a turn or a part, as OpenAI and LlamaFactory call it
 # A table's cells are text, and a spreadsheet writes these words in its user's language.
 _BOOLEANS = {
     **dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), True),
@@ -65,7 +66,9 @@ def read_turns(value: Any) -> list[Turn]:
     if not isinstance(value, list):
         advice = " Use `flora-hf train text` for text that already has a chat template applied." * (type(value) is str)
         raise ValueError(f"a conversation must be a list of turns, not {brief(value)}.{advice}")
-    turns = [turn for item in _with_loose_parts_in_turns(value) for turn in _read_turn(item)]
+    items = list(_with_loose_parts_in_turns(value))
+    has_parts = any(isinstance(item, Mapping) and holds_parts(_content_of(item)) for item in items)
+    turns = [turn for item in items for turn in _read_turn(item, has_parts)]
     pair_calls_with_results(turns)
     return turns
 
@@ -88,15 +91,23 @@ def _with_loose_parts_in_turns(items: list[Any]) -> Iterator[Any]:
             thoughts = []
 
 
-def _read_turn(item: Any) -> list[Turn]:
-    """Return the turn, after a tool turn for each result in it. Anthropic and Gemini put results in a user's turn."""
+def _read_turn(item: Any, has_parts: bool) -> list[Turn]:
+    """Return the turn, after a tool turn for each result in it. Anthropic and Gemini put results in a user's turn.
+
+    `has_parts` says that the conversation is written in typed parts, so that a list of unknown types is no data either.
+    """
     role = _role_of(item)
     given = {name: value for name, value in item.items() if value is not None}  # Parquet fills in absent keys
-    content = next((given[key] for key in _CONTENTS if key in given), None)
+    content = _content_of(given)
     calls = given.get("tool_calls") or given.get(_CALL)
     if role == _CALL:
         role, content, calls = "assistant", "", calls or content
     parts = _parts_in(content, is_certain="parts" in given)
+    if parts is None and role != "tool" and _are_unknown_parts(content, has_parts):
+        raise ValueError(
+            f"a turn has parts of the unknown type {brief(content[0]['type'])}. Give them the type `text`. If the list "
+            "is data that the model should write, store it as a string of JSON."
+        )
     results = [read_result(part) for part in parts or () if kind_of(part) == "result"]
     if parts is not None:
         moved = ("result", "reasoning", "call") if role == "assistant" else ("result",)
@@ -110,6 +121,24 @@ def _read_turn(item: Any) -> list[Turn]:
     if role == "assistant":
         return [turn | _reply_fields(given, parts or [], calls), *results]
     return [*results, turn]
+
+
+def _content_of(turn: Mapping[str, Any]) -> Any:
+    return next((turn[key] for key in _CONTENTS if turn.get(key) is not None), None)
+
+
+def _are_unknown_parts(content: Any, has_parts: bool) -> bool:
+    """Entities such as {"type": "PERSON", "text": "Kim"} look alike, but a part has a lower-case type and one value."""
+    if not (
+        isinstance(content, list)
+        and content
+        and all(isinstance(part, Mapping) and part.get("type") for part in content)
+    ):
+        return False
+    return has_parts or all(
+        str(part["type"]).islower() and part.keys() <= {"type", str(part["type"]), "data", *_CONTENTS}
+        for part in content
+    )
 
 
 def _parts_in(content: Any, is_certain: bool) -> list[Any] | None:
@@ -157,4 +186,11 @@ def _reply_fields(given: Mapping[str, Any], parts: list[Any], calls: Any) -> Tur
 
 
 def _is_excluded(item: Any) -> bool:
-    return isinstance(item, Mapping) and any(read_flag(name, item.get(name)) is False for name in (*FLAGS, "weight"))
+    if not isinstance(item, Mapping):
+        return False
+    for name in _WEIGHTS:
+        if item.get(name) is not None and read_flag(name, item[name]) is None:
+            raise ValueError(
+                f"a reply has the {name} {brief(item[name])}, but is learned fully or not at all. Use 1 or 0."
+            )
+    return any(read_flag(name, item.get(name)) is False for name in (*FLAGS, *_WEIGHTS))
