@@ -81,7 +81,7 @@ def _load(config: str, flags: Sequence[str]) -> tuple[Any, str, Any, Any]:
     task: Any = load_task(recipe.run, options, config_of(recipe.run))
     task.logs_example = False
     if (split := task.load_splits(wanted, 0).get(wanted[0])) is None:
-        raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")
+        raise ValueError(f"The data set {options.dataset_name} has no split to train on. Name one with --train_split.")
     if split.lengths is not None:
         return task, wanted[0], split.rows, split.lengths
     first = [example._asdict() for example in islice(split.rows.examples(epochs=1), options.max_held_out)]
@@ -106,15 +106,15 @@ def _marked(task: Any, examples: Iterable[Mapping[str, Any]]) -> Iterator[str]:
 
 
 def _columns(task: Any, split: str) -> str:
-    from flora_hf.app.files import paths
     from flora_hf.app.files.records import format_of
-    from flora_hf.app.tasks.hub import load_from_hub
+    from flora_hf.app.tasks.data import files_of
+    from flora_hf.app.tasks.hub import hub_splits, load_from_hub
 
     options = task.options
-    files = paths.expand(options.paths_of(split), options.flag_of(split), split)
+    files = files_of(options, split)
     sources = [(record.values for record in task.records_in(path)) for path in files if format_of(path) not in _PLAIN]
-    if not files and options.dataset_name != DOCSTRINGS:
-        sources = [load_from_hub(options, split, options.streaming)]
+    if options.dataset_name != DOCSTRINGS and (on_hub := hub_splits(options).get(split)):
+        sources.append(load_from_hub(options, on_hub, options.streaming))
     is_used: dict[str, bool] = {}
     count = min(options.limit(split) or _ROWS_FOR_COLUMNS, _ROWS_FOR_COLUMNS)
     for values in (values for source in sources for values in islice(source, count)):

@@ -39,6 +39,7 @@ def main(arguments: Sequence[str]) -> None:
 
     from accelerate import PartialState
 
+    from flora_hf.app.recipe.record import read_record
     from flora_hf.app.recipe.stages import run_recipe
 
     _quiet_libraries(recipe.args)
@@ -48,7 +49,8 @@ def main(arguments: Sequence[str]) -> None:
         if pipeline := find_task(recipe.run.task).pipeline if recipe.args.do_train else None:
             if pipeline[0] == "text-generation":
                 print("\nTo ship the model as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
-            print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline)}")
+            system_prompt = record.system_prompt if (record := read_record(Path(folder))) else None
+            print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline, system_prompt=system_prompt)}")
     PartialState().destroy_process_group()
 
 
@@ -57,6 +59,8 @@ def summarize(results: Mapping[str, Any], folder: str) -> str:
     if (replies := Path(folder) / "replies.json").exists():
         lines["Replies"] = str(replies)
     lines["Model and results" if "train_steps" in results else "Results"] = folder
+    if "uploaded_to" in results:
+        lines["On the Hub"] = results["uploaded_to"]
     table = "\n".join(f"{title:21}{text}" for title, text in lines.items())
     return "\n" + "\n\n".join(filter(None, [table, " ".join([*summary.verdict(results), *summary.advice(results)])]))
 

@@ -27,6 +27,12 @@ def load_model_config(name: str, overrides: str | None = None) -> Any:
     except (OSError, ValueError) as error:
         if (base := source.base_of_adapter(name)) and base != name:
             return load_model_config(base, overrides)
+        if "trust_remote_code" in str(error):
+            raise ValueError(
+                f"{name} needs the Python code in its own repository, which `flora-hf` never runs. A newer "
+                "transformers may have the model built in, perhaps under another name on the Hub. Or load it with "
+                "trust_remote_code=True in a script of your own, and train it there with optim='flora'."
+            ) from error
         reason = str(error).strip().splitlines()[0]
         raise ValueError(f"Could not load the model {name!r}; give a hub name or a folder. {reason}") from error
     if quantized.is_unpacked(config):

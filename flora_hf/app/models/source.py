@@ -27,6 +27,20 @@ _TOKENIZER_FILES = ("tokenizer.json", "tokenizer_config.json", "chat_template.ji
 _ADAPTER_CONFIG = "adapter_config.json"
 _FINGERPRINT_HASHES = 16
 _TERMS = ("LICENSE*", "LICENCE*", "NOTICE*", "USE_POLICY*")
+CONFIG_FILES = ("config.json", _ADAPTER_CONFIG)
+WEIGHT_FILES = tuple(
+    f"{stem}{ending}"
+    for stem in ("model", "adapter_model")
+    for ending in (".safetensors", "-?????-of-?????.safetensors", ".safetensors.index.json")
+)
+# transformers reads these as parts of the model that is in the same folder.
+MODEL_FILES = (
+    *CONFIG_FILES, *WEIGHT_FILES, *PROCESSOR_FILES, *VOCABULARY_FILES, *_TOKENIZER_FILES,
+    f"{CHAT_TEMPLATE_DIR}/*.jinja", "generation_config.json", "training_args.bin",
+)  # fmt: skip
+# The code and the vocabularies that other ways of loading a model read, such as `trust_remote_code=True`.
+_CODE = ("*.py", "*.tiktoken", "tiktoken.model")
+_CUSTOM_GENERATE = "custom_generate/*"
 
 
 def stored_weights(name: str) -> dict[str, Path]:
@@ -48,8 +62,8 @@ def ignored_weights(model: Any, files: Mapping[str, Path], unexpected: Collectio
 
 
 def side_files(name: str, with_vocabulary: bool, chat_template: Any) -> dict[str, bytes]:
-    """The processor's configs, the licence and the tokenizer's other files. Saving a model writes none of these."""
-    files = _read(name, (*PROCESSOR_FILES, *_TERMS, *VOCABULARY_FILES * with_vocabulary))
+    """The processor's configs, the licence, the code and the tokenizer's other files, which saving does not write."""
+    files = _with_code(name, (*PROCESSOR_FILES, *_TERMS, *VOCABULARY_FILES * with_vocabulary))
     for file in files.keys() & {*TEMPLATE_FILES}:
         stored = json.loads(files[file])
         if isinstance(chat_template, str) and stored.get("chat_template") not in (None, chat_template):
@@ -57,11 +71,21 @@ def side_files(name: str, with_vocabulary: bool, chat_template: Any) -> dict[str
     return files
 
 
+def saved_files(folder: Path, base: str | None) -> list[str]:
+    """The files of the model in `folder`, by their names. A licence is only the model's if `base` has the same."""
+    files = [file for pattern in MODEL_FILES for file in folder.glob(pattern)]
+    for file in (file for pattern in _TERMS for file in folder.glob(pattern) if base and file.is_file()):
+        original = _cached(base or "", file.name, local_files_only=True)
+        files += [file] * bool(original and original.read_bytes() == file.read_bytes())
+    return sorted(file.relative_to(folder).as_posix() for file in files)
+
+
 def copy_all_but_weights(name: str, folder: Path, overwrite: bool = True) -> None:
     """Copy a model's tokenizer, templates, generation config and side files, as far as it has them."""
     patterns = (*PROCESSOR_FILES, *_TERMS, *VOCABULARY_FILES, *_TOKENIZER_FILES, "generation_config.json")
-    for file, content in _read(name, patterns).items():
+    for file, content in _with_code(name, patterns).items():
         if overwrite or not (folder / file).exists():
+            (folder / file).parent.mkdir(exist_ok=True)
             (folder / file).write_bytes(content)
     if (templates := _folder(name) / CHAT_TEMPLATE_DIR).is_dir():
         shutil.copytree(templates, folder / CHAT_TEMPLATE_DIR, dirs_exist_ok=True)
@@ -73,6 +97,11 @@ def base_of_adapter(name: str) -> str | None:
         if not _cached(name, "config.json") and (config := _cached(name, _ADAPTER_CONFIG)):
             return json.loads(config.read_bytes()).get("base_model_name_or_path") or ""
     return None
+
+
+def stored_json(name: str, file: str) -> dict[str, Any]:
+    """A file of a model's folder or repository. Empty if there is none."""
+    return json.loads(path.read_bytes()) if (path := _cached(name, file)) else {}
 
 
 def with_tokenizer(name: str) -> str:
@@ -107,26 +136,34 @@ def processor_template(name: str) -> str | None:
     return None
 
 
+def _with_code(name: str, patterns: tuple[str, ...]) -> dict[str, bytes]:
+    """Code is copied and never run. Only a config that names some shows that a folder's scripts are the model's."""
+    configs = _folder(name).glob("*config.json")
+    names_code = any(b'"auto_map"' in config.read_bytes() for config in configs)
+    return _read(name, (*patterns, _CUSTOM_GENERATE, *_CODE * names_code))
+
+
 def _read(name: str, patterns: tuple[str, ...]) -> dict[str, bytes]:
     if not Path(name).is_dir():
         try:
-            snapshot_download(name, allow_patterns=list(patterns), ignore_patterns="*/*")
+            snapshot_download(name, allow_patterns=list(patterns))
         except Exception as error:  # the hub's client has errors of many kinds
             logger.warning(
                 f"The saved model may lack the processor's config and the licence of {name}, which could not be "
                 f"fetched ({type(error).__name__}). Copy them into it afterwards."
             )
     folder = _folder(name)
-    return {file.name: file.read_bytes() for pattern in patterns for file in folder.glob(pattern) if file.is_file()}
+    files = (file for pattern in patterns for file in folder.glob(pattern) if file.is_file())
+    return {file.relative_to(folder).as_posix(): file.read_bytes() for file in files}
 
 
 def _folder(name: str) -> Path:
     return (_cached(name, "config.json") or Path(cached_file(name, _ADAPTER_CONFIG))).parent
 
 
-def _cached(name: str, file: str) -> Path | None:
+def _cached(name: str, file: str, **options: Any) -> Path | None:
     try:
-        found = cached_file(name, file)  # None for a folder without config.json
+        found = cached_file(name, file, **options)  # None for a folder without config.json
     except OSError:
         return None
     return Path(found) if found else None

@@ -8,7 +8,7 @@ from typing import Any
 from transformers import TrainerCallback, TrainingArguments, set_seed
 
 from flora_hf.app.plan.setting import MICRO_BATCH, command_line
-from flora_hf.app.recipe import out_of_memory, resuming
+from flora_hf.app.recipe import out_of_memory, resuming, run_files
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.general import Row
 from flora_hf.app.recipe.model import load_model
@@ -27,7 +27,10 @@ from flora_hf.trainer.creation import resolve_config
 
 
 class Attempts:
-    """The attempts of one run. Each starts from the last checkpoint, which at first is `checkpoint`, if any."""
+    """The attempts of one run. Each starts from the last checkpoint, which at first is `checkpoint`, if any.
+
+    `earlier` is the record of that checkpoint's run.
+    """
 
     def __init__(
         self,
@@ -37,10 +40,11 @@ class Attempts:
         general: Sequence[Row],
         record: RunRecord,
         checkpoint: Path | None,
-        has_changes: bool,
+        earlier: RunRecord | None,
     ) -> None:
         self._folder, self._recipe, self._examples, self._record = folder, recipe, examples, record
-        self._general, self._checkpoint, self._has_changes = general, checkpoint, has_changes
+        self._general, self._checkpoint, self._earlier = general, checkpoint, earlier
+        self._has_changes = bool(earlier and earlier.changes(recipe.settings))
         self._uses_cache = getattr(examples.config.get_text_config(), "use_cache", True)  # the Trainer overwrites this
         self._is_cleared = False
 
@@ -69,11 +73,15 @@ class Attempts:
             model, rest = load_model(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
             record = self._record._replace(chosen=dict(plan.chosen), bases=bases_of(recipe))
             # What can fail must do so before anything is overwritten.
+            if self._earlier and self._checkpoint and not self._is_cleared:
+                resuming.check_base(self._earlier, recipe, record.bases, self._checkpoint)
+            if args.should_save:
+                run_files.check_nothing_is_replaced(folder.path, rest.files)
             if recipe.trains_with_flora:
                 select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
             if args.do_train and args.should_save:
                 check_disk_space(recipe, plan, model, rest, folder)
-            callback = resuming.ResumeCallback(self._has_changes)
+            callback = resuming.ResumeCallback(self._has_changes, self._checkpoint)
             kind = PreferenceTrainer if task.compares_pairs else RecipeTrainer
             trainer = kind(recipe, folder, record, examples, rest, callback, model=model, args=args)
             trainer.first_micro_batch = first_micro_batch

@@ -63,7 +63,7 @@ def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:
         if recipe.run.replay_file and "train" in splits:
             splits["train"] = with_replay(recipe, task, splits["train"])
     if args.do_train and "train" not in splits:
-        raise ValueError(f"The data set {options.dataset_name} has no split named train. Pass its files instead.")
+        raise ValueError(f"The data set {options.dataset_name} has no split to train on. Name one with --train_split.")
     if not splits:
         raise ValueError(f"There is nothing to train on or to score. Pass {test} or {validation}.")
     scores_validation = (options.train_val_split or task.generates_to_score) and "validation" in splits

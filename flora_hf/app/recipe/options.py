@@ -1,5 +1,6 @@
 """The options of a run that do not depend on its task."""
 
+import re
 from dataclasses import dataclass
 from typing import Literal
 
@@ -8,6 +9,7 @@ from flora_hf.app.tasks.registry import TASKS
 from flora_hf.messages import parse_size
 
 OWN_SAMPLES = "self"  # as `replay_file`
+UPLOADING = re.compile(r"push_to_hub|hub_\w+")  # the Trainer's options that the run follows itself
 
 
 @dataclass

@@ -11,27 +11,17 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from flora_hf.app.models.source import PROCESSOR_FILES, VOCABULARY_FILES
-from flora_hf.app.recipe.record import RUN_FILE, read_record, recorded
+from flora_hf.app.models.source import WEIGHT_FILES
+from flora_hf.app.recipe import run_files
+from flora_hf.app.recipe.record import RUN_FILE, RunRecord, read_record, recorded
+from flora_hf.app.recipe.run_files import BEFORE_RECORD, RESULTS_FILE
 from flora_hf.messages import logger
 from flora_hf.placement.offload.storage import close_stores_in
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete
 
-RESULTS_FILE = "all_results.json"
-PREDICTIONS_FILE = "generated_predictions.txt"
-ROW_SCORES_FILE = "row_scores.json"
-HISTORY_FILE = "trainer_state.json"
-REPLIES_FILE = "replies.json"
-HELD_OUT_FILE = "held_out.txt"
-REPLAY_FILE = "replayed_samples.json"
-REFERENCE_FILE = "reference_log_probs.json"
-WEIGHT_FILES = ("model*.safetensors*", "adapter_*")
 LOCK = ".lock"
 OFFLOAD_PREFIX = ".offloaded-"
-_OURS = (
-    RUN_FILE, RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, REPLAY_FILE,
-    REFERENCE_FILE, *WEIGHT_FILES,
-)  # fmt: skip
+_SAVING = f"{OFFLOAD_PREFIX}model"  # the final model is written here first. What a killed run leaves is deleted too
 
 
 class RunFolder:
@@ -45,11 +35,6 @@ class RunFolder:
             if overwrite:
                 raise ValueError("--resume_from_checkpoint and --overwrite_output_dir contradict each other. Drop one.")
             return self._asked_checkpoint(resume)
-        model = Path(name).resolve() if (name := self.settings.get("model_name_or_path")) else None
-        if overwrite and model and model.is_relative_to(self.path.resolve()) and model.exists():
-            raise ValueError(
-                f"The model {model} lies in --output_dir, which would be overwritten. Name another folder."
-            )
         if overwrite or self._is_empty():
             return None
         self._refuse_unless_interrupted()
@@ -82,8 +67,7 @@ class RunFolder:
 
     def _is_empty(self, *ignored: str) -> bool:
         names = (path.name for path in self.path.glob("*") if not path.name.startswith(OFFLOAD_PREFIX))
-        # A run writes these two before its record, and again whenever it starts afresh.
-        return {*names} <= {LOCK, f"{RUN_FILE}.partial", REPLAY_FILE, REFERENCE_FILE, *ignored}
+        return {*names} <= {LOCK, *BEFORE_RECORD, *ignored}
 
     @contextmanager
     def offload_folder(self) -> Iterator[Path]:
@@ -122,22 +106,27 @@ class RunFolder:
         if overwrite:
             for checkpoint in self.checkpoints():
                 mark_incomplete(checkpoint)
-            # Those that an earlier run copied from its model would otherwise be read as the new model's.
-            copied = (*PROCESSOR_FILES, *VOCABULARY_FILES) if (self.path / RUN_FILE).exists() else ()
-            for file in {file for pattern in (*_OURS, *copied) for file in self.path.glob(pattern)}:
-                file.unlink()
-        self.remove_incomplete_checkpoints()
+            run_files.delete(run_files.written_by_run(self.path), self.path)
+        self.remove_unfinished()
 
     def replaced_bytes(self) -> int:
         """The size of the checkpoints and the model that are here now, whose place this run's own will take."""
         files = [file for pattern in ("checkpoint-*/*", *WEIGHT_FILES) for file in self.path.glob(pattern)]
         return sum({(stat.st_ino or file): stat.st_size for file in files if (stat := file.stat())}.values())
 
-    def unlink_shared_weights(self) -> None:
-        """Call this before the model is saved, which must not write into the files of a checkpoint."""
-        for file in self.path.glob("*.safetensors"):
-            if file.stat().st_nlink > 1:
-                file.unlink()
+    def write_record(self, record: RunRecord) -> None:
+        """A run that goes on from a finished one takes over its model's files."""
+        earlier = read_record(self.path)
+        record._replace(files=earlier.files if earlier else ()).write(self.path)
+
+    @contextmanager
+    def replacing_model(self, writes: bool) -> Iterator[Path]:
+        """Yield the folder in which to save the final model. That shows which files are the model's."""
+        if writes:
+            run_files.delete_model(self.path)
+        yield self.path / _SAVING
+        if writes:
+            run_files.move_model(self.path / _SAVING, self.path)
 
     def share_weights_with(self, checkpoint: Path) -> None:
         """Replace the checkpoint's weights by hard links to the final model's, where the two files are equal."""
@@ -161,9 +150,9 @@ class RunFolder:
         """Oldest first."""
         return [path for path in list_checkpoints(self.path) if is_complete(path, needs_marker=True) == complete]
 
-    def remove_incomplete_checkpoints(self) -> None:
-        for checkpoint in self.checkpoints(complete=False):
-            shutil.rmtree(checkpoint)
+    def remove_unfinished(self) -> None:
+        """Delete the checkpoints and the final model whose saving was cut short."""
+        run_files.delete([*self.checkpoints(complete=False), self.path / _SAVING], self.path)
 
     def remove_old_checkpoints(self, keep: int, needed: set[str]) -> None:
         """Leave `keep` checkpoints, or more if more are `needed`."""

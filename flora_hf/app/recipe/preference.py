@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from flora_hf.app.files.writing import write_json
 from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.output import REFERENCE_FILE
+from flora_hf.app.recipe.run_files import REFERENCE_FILE
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks.batches import IGNORED

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 from transformers import TrainingArguments
 
 from flora_hf.app.files.writing import write_json
-from flora_hf.app.recipe.options import RunOptions
-from flora_hf.app.tasks.options import DATA_PATHS
+from flora_hf.app.models import source
+from flora_hf.app.recipe.options import UPLOADING, RunOptions
+from flora_hf.app.tasks.options import DATA_PATHS, NO_SPLIT, SPLITS
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
 from flora_hf.messages import parse_size
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RUN_FILE = "run.json"
 _BATCH = "per_device_train_batch_size", "gradient_accumulation_steps"
 # A run may choose these if they are not set, so setting one to its default is not the same as leaving it out.
@@ -27,9 +28,10 @@ CHOOSABLE = ("learning_rate", *_BATCH, "micro_batch_tokens", *compat.CHECKPOINTI
 _NOT_RECORDED = re.compile(
     r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
     r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
-    r"|trace_memory|num_replies|max_reply_length|metric|answer_pattern|general_file"
+    rf"|trace_memory|num_replies|max_reply_length|metric|answer_pattern|general_file|test_split|{UPLOADING.pattern}"
 )
 FLORA_SEED = "the seed in optim_args"  # its name in a list of changes, where `seed` is the Trainer's
+_SPLITTING = ("allow_overlap", "train_split", "validation_split")  # a resumed run keeps these without being told
 
 Settings = Mapping[str, Any]
 
@@ -43,6 +45,13 @@ class RunRecord(NamedTuple):
     text_only: bool = False
     # Fingerprints of the model that the run began with, and of those that earlier runs made that one from.
     bases: Sequence[Sequence[str]] = ()
+    system_prompt: str | None = None  # the one that most training rows have
+    files: Sequence[str] = ()  # those of the final model, inside the run's folder
+
+    @property
+    def model(self) -> str | None:
+        """The model that the run began with."""
+        return self.settings.get("model_name_or_path")
 
     def write(self, folder: Path) -> None:
         write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, **self._asdict()})
@@ -56,6 +65,10 @@ class RunRecord(NamedTuple):
         if settings.get("optim") == compat.OPTIM_NAME and (options := self._chosen_flora_options()):
             still_open["optim_args"] = str(OptimArgs.parse(settings.get("optim_args")).with_defaults(**options))
         return still_open
+
+    def splitting(self, settings: Settings) -> dict[str, Any]:
+        """Those of the options that decided this run's splits which a run with `settings` leaves open."""
+        return {name: self.settings[name] for name in _SPLITTING if name in self.settings and name not in settings}
 
     def _chosen_flora_options(self) -> dict[str, Any]:
         """Those that the run added to the user's, and the update rule, which a checkpoint keeps in any case."""
@@ -73,7 +86,8 @@ class RunRecord(NamedTuple):
 
     def changes(self, settings: Settings) -> dict[str, tuple[Any, Any]]:
         """How a run with `settings` would differ from this one."""
-        return changed_settings(*({**own, **self.inherited(own)} for own in (self.settings, recorded(settings))))
+        now = recorded(settings) | self.splitting(settings)
+        return changed_settings(*({**own, **self.inherited(own)} for own in (self.settings, now)))
 
 
 def recorded(settings: Settings) -> dict[str, Any]:
@@ -83,15 +97,30 @@ def recorded(settings: Settings) -> dict[str, Any]:
 def read_record(folder: Path) -> RunRecord | None:
     try:
         stored = json.loads((folder / RUN_FILE).read_text(encoding="utf-8"))
-        version, settings = stored["format_version"], stored["settings"]
+        version, _ = stored["format_version"], stored["settings"]
     except (OSError, ValueError, KeyError, TypeError):
         return None
     if version > FORMAT_VERSION:
         raise ValueError(f"{folder} was written by a later flora-hf (format {version}). Upgrade flora-hf.")
-    if "chosen" in stored:
-        return RunRecord(**{name: stored[name] for name in RunRecord._fields if name in stored})
+    if version == 1:
+        stored = _from_format_1(stored, folder)
+    return RunRecord(**{name: stored[name] for name in RunRecord._fields if name in stored})
+
+
+def _from_format_1(stored: dict[str, Any], folder: Path) -> dict[str, Any]:
+    settings = stored["settings"]
     # The first release recorded only the settings, and Adafactor was its only update rule.
-    return RunRecord(settings, {}, with_rule(settings, "adafactor"))
+    first = {"data": {}, "chosen": with_rule(settings, "adafactor")}
+    files = source.saved_files(folder, settings.get("model_name_or_path")) if settings.get("do_train") else []
+    return first | stored | {"settings": recorded(settings) | splitting_of_format_1(settings), "files": files}
+
+
+def splitting_of_format_1(settings: Settings) -> dict[str, Any]:
+    """The options that give the splits of a release which held out single rows, and took a file in place of a split."""
+    if not find_task(settings.get("task", RunOptions.task)).reads_text:
+        return {"train_split": NO_SPLIT} if settings.get("dataset_name") and settings.get("train_dir") else {}
+    on_hub = {f"{split}_split": NO_SPLIT if settings.get(f"{split}_file") else split for split in SPLITS[:2]}
+    return {"allow_overlap": True} | (on_hub if settings.get("dataset_name") else {})
 
 
 def with_rule(settings: Settings, rule: str) -> dict[str, str]:

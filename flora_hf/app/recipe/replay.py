@@ -20,6 +20,7 @@ from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.chat.task import Chat
 from flora_hf.app.tasks.generation import in_smaller_batches_if_needed, ready_to_generate
+from flora_hf.app.tasks.options import SPLIT_NAMES
 from flora_hf.app.tasks.task import Split
 from flora_hf.messages import logger
 
@@ -30,7 +31,9 @@ _OPENINGS = (
     "He", "She", "What", "How", "With", "Many", "They",
 )  # fmt: skip
 _COLUMNS = ["input_ids", "labels"]
-_FILE_OPTIONS = ("encoding", "column_names", "sheet", "dataset_name", "validation_file", "train_val_split")
+_FILE_OPTIONS = (
+    "encoding", "column_names", "sheet", "dataset_name", "validation_file", "train_val_split", *SPLIT_NAMES,
+)  # fmt: skip
 
 
 def with_replay(recipe: Recipe, task: Any, train: Split) -> Split:

@@ -10,7 +10,8 @@ from safetensors import SafetensorError
 
 from flora_hf.app.files.writing import write_atomically, write_json
 from flora_hf.app.models.lora import merge_lora
-from flora_hf.app.recipe import output
+from flora_hf.app.models.published import keep_published
+from flora_hf.app.recipe import run_files
 from flora_hf.app.recipe.card import may_write_card, write_run_card
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.general import Row, general_loss
@@ -58,7 +59,7 @@ def train_and_score(
         if (recipe.run.predict_on_start or task.generates_to_score) and scored:
             results |= _score(trainer, examples, scored, "before")
         if recipe.run.replay_file == OWN_SAMPLES:
-            stored, path = checkpoint and checkpoint.parent / output.REPLAY_FILE, folder.path / output.REPLAY_FILE
+            stored, path = checkpoint and checkpoint.parent / run_files.REPLAY_FILE, folder.path / run_files.REPLAY_FILE
             with _prefetching(trainer):
                 trainer.train_dataset = with_own_samples(trainer, task, splits["train"], stored, path)
         results |= _train(trainer, checkpoint, uses_cache) | measure_general("general_loss")
@@ -69,18 +70,18 @@ def train_and_score(
             results["before_loss"] = loss
         replies["after"] = ask()
     elif args.should_save:
-        trainer.record.write(folder.path)
+        folder.write_record(trainer.record)
     if validation:
         results |= _validation_scores(trainer)
     if scored:
         results |= _score(trainer, examples, scored, prefix)
     if args.should_save:
-        write_replies(folder.path / output.REPLIES_FILE, **replies)
+        write_replies(folder.path / run_files.REPLIES_FILE, **replies)
         if validation and validation.origins:
-            write_atomically(folder.path / output.HELD_OUT_FILE, "\n".join([*validation.origins, ""]))
+            write_atomically(folder.path / run_files.HELD_OUT_FILE, "\n".join([*validation.origins, ""]))
         if writes_card:
             write_run_card(folder.path, trainer.record, results, trainer.state.log_history)
-        write_json(folder.path / output.RESULTS_FILE, results)
+        write_json(folder.path / run_files.RESULTS_FILE, results)
         if args.do_train:
             _keep_one_copy(trainer)
     return results
@@ -110,11 +111,11 @@ def _train(trainer: RecipeTrainer, checkpoint: Any, uses_cache: bool) -> dict[st
         results |= peak_so_far(trainer.args.device) | _optimizer_figures(trainer)
         if trainer.recipe.run.merges_lora:
             merge_lora(trainer.model)
-        if trainer.args.should_save:  # they describe weights that are about to be replaced
-            (trainer.folder.path / output.RESULTS_FILE).unlink(missing_ok=True)
-            trainer.folder.unlink_shared_weights()
         trainer.model.config.use_cache = trainer.model.config.get_text_config().use_cache = uses_cache
-        trainer.save_model()
+        with trainer.folder.replacing_model(trainer.args.should_save) as unfinished:
+            trainer.save_model(str(unfinished))
+            if trainer.args.should_save and not trainer.recipe.run.starts_at_random:
+                keep_published(trainer.recipe.run.model, unfinished)
         trainer.save_state()
     except Exception as error:
         if trainer.saving is not None:
@@ -170,6 +171,6 @@ def _score(trainer: RecipeTrainer, examples: Examples, rows: Split, prefix: str)
             scored = scored._replace(scores=task.test(trainer, rows).scores | scored.scores)
     if prefix != "before" and trainer.args.should_save and scored.predictions:
         lines = "".join(f"{' '.join(text.split())}\n" for text in scored.predictions)
-        (trainer.folder.path / output.PREDICTIONS_FILE).write_text(lines, encoding="utf-8")
-        write_json(trainer.folder.path / output.ROW_SCORES_FILE, scored.by_row, indent=None)
+        (trainer.folder.path / run_files.PREDICTIONS_FILE).write_text(lines, encoding="utf-8")
+        write_json(trainer.folder.path / run_files.ROW_SCORES_FILE, scored.by_row, indent=None)
     return {f"{prefix}_{name}": value for name, value in scored.scores.items()}

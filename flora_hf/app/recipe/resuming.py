@@ -1,16 +1,17 @@
 """Resuming a run with other settings. Each change either takes effect or is refused."""
 
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.output import RESULTS_FILE
 from flora_hf.app.recipe.record import FLORA_SEED, RunRecord
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.run_files import RESULTS_FILE
+from flora_hf.app.recipe.settings import Recipe, taken_by
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.messages import logger
 
@@ -24,6 +25,12 @@ _SCHEDULE = ("learning_rate", "base_learning_rate", "lr_scheduler_type", "lr_sch
 _ADAPTIVE_SCHEDULERS = ("reduce_lr_on_plateau", "greedy")  # their state is the learning rate that they have reached
 
 
+def with_same_splits(recipe: Recipe, earlier: RunRecord) -> Recipe:
+    """The recipe with the options that decided the run's splits, where it leaves them open."""
+    kept = taken_by(type(recipe.task), earlier.splitting(recipe.settings))
+    return replace(recipe, task=replace(recipe.task, **kept), settings=MappingProxyType({**recipe.settings, **kept}))
+
+
 def check_settings(earlier: RunRecord, recipe: Recipe, checkpoint: Path) -> None:
     """Refuse changes that could not take effect."""
     settings = recipe.settings
@@ -34,7 +41,7 @@ def check_settings(earlier: RunRecord, recipe: Recipe, checkpoint: Path) -> None
         fixed.add("do_eval")
     if {earlier.settings.get("lr_scheduler_type"), settings.get("lr_scheduler_type")} & {*_ADAPTIVE_SCHEDULERS}:
         fixed.update(_SCHEDULE)
-    if Path(recipe.run.model).resolve() == checkpoint.resolve():
+    if starts_from(recipe, checkpoint):
         fixed -= {"model_name_or_path", "model_type", "from_scratch"}
     for name, (before, now) in earlier.changes(settings).items():
         if name == "do_train" and not now:
@@ -62,6 +69,18 @@ def check_data(earlier: RunRecord, digests: Mapping[str, str | None], checkpoint
         raise _refusal(cause, checkpoint)
 
 
+def check_base(earlier: RunRecord, recipe: Recipe, bases: Sequence[Sequence[str]], checkpoint: Path) -> None:
+    """The scores before training are the base's, and so are the weights that a checkpoint does not hold."""
+    name = recipe.settings.get("model_name_or_path")
+    if earlier.bases and bases and [*earlier.bases[0]] != [*bases[0]] and not starts_from(recipe, checkpoint):
+        cause = f"The base model {name} has other weights than when {checkpoint} was saved. Put it back to resume."
+        raise _refusal(cause, checkpoint)
+
+
+def starts_from(recipe: Recipe, checkpoint: Path) -> bool:
+    return Path(recipe.settings.get("model_name_or_path") or "").resolve() == checkpoint.resolve()
+
+
 def check_batch_size(earlier: RunRecord, now: RunRecord, checkpoint: Path) -> None:
     before, rows = (record.rows_per_step(now.processes or 1) for record in (earlier, now))
     if before != rows:
@@ -82,8 +101,8 @@ def _refusal(cause: str, checkpoint: Path) -> ValueError:
 class ResumeCallback(TrainerCallback):
     """Puts this run's settings back in force, after the Trainer has replaced them by the checkpoint's."""
 
-    def __init__(self, has_changes: bool) -> None:
-        self._has_changes = has_changes
+    def __init__(self, has_changes: bool, checkpoint: Path | None) -> None:
+        self._has_changes, self._checkpoint = has_changes, checkpoint
         self._groups: list[dict[str, Any]] = []
 
     def remember(self, optimizer: Any) -> None:
@@ -105,6 +124,8 @@ class ResumeCallback(TrainerCallback):
                 "The checkpoint has had all its steps, so nothing is trained. Only saving and scoring are left."
             )
         state.compute_steps(args, state.max_steps)  # how often to log, evaluate and save
+        if args.load_best_model_at_end and state.best_model_checkpoint is None:
+            self._take_as_best(args.metric_for_best_model, state)
         groups, scheduler = kwargs["optimizer"].param_groups, kwargs["lr_scheduler"]
         for group, own in zip(groups, self._groups, strict=True):
             group.update(own)
@@ -112,3 +133,11 @@ class ResumeCallback(TrainerCallback):
             scheduler.base_lrs = [group["initial_lr"] for group in groups]
             scheduler.last_epoch -= 1  # repeating its last step sets the learning rate of the next
             scheduler.step()
+
+    def _take_as_best(self, metric: str, state: Any) -> None:
+        """A run that only now keeps its best weights, as with more epochs, must compare them with those it has."""
+        name = f"eval_{metric.removeprefix('eval_')}"
+        for entry in state.log_history:
+            if entry["step"] == state.global_step and name in entry:
+                state.best_metric, state.best_global_step = entry[name], state.global_step
+                state.best_model_checkpoint = str(self._checkpoint)

@@ -14,15 +14,15 @@ import torch
 from transformers import HfArgumentParser, TrainingArguments
 
 from flora_hf.app.files.configs import load_config
-from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.recipe.options import UPLOADING, RunOptions
 from flora_hf.app.tasks.chat.scoring import is_code
-from flora_hf.app.tasks.options import DATA_PATHS, DataOptions
+from flora_hf.app.tasks.options import DATA_PATHS, SPLIT_NAMES, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.compat.transformers import CHECKPOINTING, OPTIM_NAME, checkpointing_option, with_current_names
 from flora_hf.config import FloraConfig, OptimArgs
 from flora_hf.messages import logger, suggest
 
-_HUB = ("dataset_name", "dataset_config_name", "dataset_revision", "streaming")
+_HUB = ("dataset_name", "dataset_config_name", "dataset_revision", "streaming", *SPLIT_NAMES)
 _DEFAULTS = {"do_train": "true", "do_eval": "true", "do_predict": "true", "optim": "flora", "label_names": ["labels"]}
 
 
@@ -43,6 +43,7 @@ class Recipe:
     def training(self) -> dict[str, Any]:
         """The keyword arguments of `TrainingArguments` that are known before any data is read."""
         training = with_current_names(taken_by(TrainingArguments, self.settings))
+        training = {name: value for name, value in training.items() if not UPLOADING.fullmatch(name)}
         targets = training.get("optim_target_modules")
         if training["optim"] != OPTIM_NAME and targets and re.fullmatch(r"[\w.|]+", targets):
             training["optim_target_modules"] = targets.split("|")  # the Trainer matches a string against full names

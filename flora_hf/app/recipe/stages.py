@@ -1,19 +1,21 @@
 """One run of `flora-hf train`. It flows one way, and no stage changes what an earlier one gave it:
 
-settings → examples → run plan → TrainingArguments → train → evaluate → save
+settings → examples → run plan → TrainingArguments → train → evaluate → save → upload
 """
 
 from contextlib import nullcontext
 from typing import Any
 
-from flora_hf.app.recipe import resuming
+from transformers.integrations import INTEGRATION_TO_CALLBACK, get_available_reporting_integrations
+
+from flora_hf.app.recipe import resuming, run_files, upload
 from flora_hf.app.recipe.attempts import Attempts
 from flora_hf.app.recipe.estimate import announce_time
 from flora_hf.app.recipe.examples import load_examples
 from flora_hf.app.recipe.general import general_rows
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.preference import check_preference
-from flora_hf.app.recipe.record import RunRecord, read_record
+from flora_hf.app.recipe.record import RunRecord, read_record, recorded
 from flora_hf.app.recipe.run_plan import make_run_plan
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.start import with_plain_model
@@ -21,13 +23,14 @@ from flora_hf.app.tasks import data
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat.accelerate import start_processes
 from flora_hf.compat.allocator import use_expandable_segments
+from flora_hf.messages import suggest
 from flora_hf.trainer.callback import announce_device
 from flora_hf.trainer.checks import check_arguments
 from flora_hf.trainer.packing import check_packing
 
 
 def run_recipe(recipe: Recipe) -> dict[str, Any]:
-    """Return the results, as written to all_results.json."""
+    """Return the results, as written to all_results.json, and with --push_to_hub the address as `uploaded_to`."""
     use_expandable_segments()
     processes = start_processes(recipe.args)
     _check_arguments(recipe, processes)
@@ -37,10 +40,18 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
     writes = processes.is_local_main_process if recipe.args.save_on_each_node else processes.is_main_process
     with folder.claimed() if writes else nullcontext():
         checkpoint: Any = folder.starting_point(recipe.args.resume_from_checkpoint, recipe.run.overwrite_output_dir)
+        if recipe.run.overwrite_output_dir:
+            run_files.check_no_input_is_deleted(folder.path, recipe)
+        if writes:
+            run_files.check_nothing_is_replaced(folder.path, ())
         if earlier := read_record(checkpoint.parent) if checkpoint else None:
+            recipe = resuming.with_same_splits(recipe, earlier)
             resuming.check_settings(earlier, recipe, checkpoint)
+        uploads = recipe.settings.get("push_to_hub") and processes.is_main_process
+        repository = upload.create_repository(recipe, folder.path) if uploads else None
         with with_plain_model(recipe, folder) as plain:
-            return _run_in(folder, plain, processes.num_processes, checkpoint, earlier)
+            results = _run_in(folder, plain, processes.num_processes, checkpoint, earlier)
+        return results | ({"uploaded_to": upload.upload_model(recipe, folder.path, repository)} if repository else {})
 
 
 def _run_in(
@@ -53,13 +64,13 @@ def _run_in(
         resuming.check_data(earlier, examples.digests, checkpoint)
 
     plan = make_run_plan(recipe, examples, earlier)
-    record = RunRecord(folder.settings, examples.digests, dict(plan.chosen), processes, text_only)
+    record = RunRecord(recorded(recipe.settings), examples.digests, dict(plan.chosen), processes, text_only)
+    record = record._replace(system_prompt=next(iter(examples.splits.values())).system_prompt)
     if earlier:
         resuming.check_batch_size(earlier, record, checkpoint)
 
     announce_time(recipe, examples, plan)
-    has_changes = bool(earlier and earlier.changes(recipe.settings))
-    return Attempts(folder, recipe, examples, general, record, checkpoint, has_changes).run(plan)
+    return Attempts(folder, recipe, examples, general, record, checkpoint, earlier).run(plan)
 
 
 def _check_arguments(recipe: Recipe, processes: Any) -> None:
@@ -71,3 +82,15 @@ def _check_arguments(recipe: Recipe, processes: Any) -> None:
         check_preference(recipe)
     if recipe.run.micro_batch_tokens:
         check_packing(args, processes.distributed_type)
+    if recipe.settings.get("push_to_hub"):
+        upload.check_upload(recipe)
+    _check_trackers(args.report_to)
+
+
+def _check_trackers(report_to: str | list[str] | None) -> None:
+    """The Trainer would only find a missing one once the model is loaded."""
+    for name in {*([report_to] if isinstance(report_to, str) else report_to or ())} - {"none", "all"}:
+        if name not in INTEGRATION_TO_CALLBACK:
+            raise ValueError(f"--report_to {name} is unknown. {suggest(name, INTEGRATION_TO_CALLBACK)}")
+        if name not in get_available_reporting_integrations():
+            raise ValueError(f"--report_to {name} needs its package. Run `pip install {name}`, or drop the option.")

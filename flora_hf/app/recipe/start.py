@@ -19,6 +19,7 @@ from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel
 from flora_hf.messages import logger
+from flora_hf.trainer.checkpoints import list_checkpoints
 
 
 @contextmanager
@@ -39,11 +40,27 @@ def with_plain_model(recipe: Recipe, folder: RunFolder) -> Iterator[Recipe]:
             logger.info(f"{adapter} is an adapter, so it is merged into {base}, and all weights train.")
             dtype = choose_precision(recipe, load_model_config(base)).get("dtype", recipe.run.dtype)
             (merged := scratch / "merged").mkdir()
-            merge_adapter(
-                adapter, StoredModel(base, scratch), merged, None if dtype == "auto" else getattr(torch, dtype)
-            )
+            stored = StoredModel(base, scratch)
+            check_base_of(adapter, base)
+            merge_adapter(adapter, stored, merged, None if dtype == "auto" else getattr(torch, dtype))
         (path,) = broadcast_object_list([is_main and str(merged)])
         yield replace(recipe, run=replace(recipe.run, model_name_or_path=path))
+
+
+def check_base_of(adapter: str, base: str) -> None:
+    """Refuse a base whose weights are not those that the adapter was made for, as far as the adapter records them."""
+    folder = Path(adapter)
+    record = read_record(folder) or (read_record(folder.parent) if folder in list_checkpoints(folder.parent) else None)
+    made_for = (
+        record.bases[0]
+        if record and record.bases
+        else source.stored_json(adapter, "export.json").get("base_fingerprint")
+    )
+    if made_for and not source.is_same_model(made_for, source.fingerprint(base)):
+        raise ValueError(
+            f"The base {base} has other weights than when the adapter {adapter} was made. Put that model back, or "
+            "give its new place as base_model_name_or_path in the adapter's config."
+        )
 
 
 def bases_of(recipe: Recipe) -> list[Sequence[str]]:

@@ -14,8 +14,11 @@ LEAST_OVERFITTING = 0.01  # as a rise of the validation loss, below which it is 
 Results = Mapping[str, Any]
 
 
-def usage(folder: str, pipeline: str, example: str) -> str:
+def usage(folder: str, pipeline: str, example: str, *, system_prompt: str | None = None) -> str:
+    """With a `system_prompt`, `example` is the code of a list of turns."""
     quoted = json.dumps(folder, ensure_ascii=False)
+    if system_prompt is not None:
+        example = f"[{json.dumps({'role': 'system', 'content': system_prompt}, ensure_ascii=False)}, {example[1:]}"
     return f'from transformers import pipeline\nmodel = pipeline("{pipeline}", {quoted})\nprint(model({example}))'
 
 
@@ -34,13 +37,21 @@ def score_lines(results: Results) -> dict[str, str]:
             lines["Never stopped"] = change("before_unstopped_replies", f"{prefix}_unstopped_replies", 0)
     if "eval_loss" in results:
         lines["Validation loss"] = change("before_loss" if _has_loss_before(results) else "", "eval_loss", 4)
+    for split in ("validation", "test"):
+        if count := results.get(f"{split}_training_rows_left_out"):
+            lines[f"{split.title()} overlap"] = f"{count:,} rows are also training rows, and are not scored"
+        if count := results.get(f"{split}_training_rows_scored"):
+            lines[f"{split.title()} overlap"] = (
+                f"all {count:,} rows are also training rows, so none is new to the model"
+            )
     for prefix, split in (("eval", "validation"), ("test", "test")):
         if (share := results.get(f"{prefix}_reward_accuracy")) is not None:
             pairs, margin = f"{results[f'{split}_samples']:,} {split} pairs", results[f"{prefix}_reward_margin"]
             lines["Ranked rightly"] = f"{share:.0%} of {pairs}, with a mean margin of {margin:.3f}"
     if "general_loss" in results:
-        tokens = f"{results['general_tokens']:,} tokens"
-        lines["Loss on general text"] = f"{change('before_general_loss', 'general_loss', 4)}  ({tokens})"
+        # A longer run scores more passages, so only the change compares between runs.
+        rise = results["general_loss"] - results["before_general_loss"]
+        lines["Loss on general text"] = f"changed by {rise:+.4f}  ({results['general_tokens']:,} tokens)"
     return lines | _filled(
         {"BLEU signature": "{test_bleu_signature}", "Kept update": "{best_step} of {train_steps}"}, results
     )
@@ -66,17 +77,19 @@ def cost_lines(results: Results) -> dict[str, str]:
 def verdict(results: Results) -> list[str]:
     """Sentences on what was gained and what was lost, and on overfitting."""
     changes, sentences = [], []
+    rows = "training" if results.get("validation_training_rows_scored") else "held-out"
     if (share := results.get("eval_reward_accuracy")) is not None:  # then the loss is not that of tokens
-        sentences.append(f"Training moved the model towards the chosen reply in {share:.0%} of the held-out pairs.")
+        sentences.append(f"Training moved the model towards the chosen reply in {share:.0%} of the {rows} pairs.")
     elif "eval_loss" in results and _has_loss_before(results):
-        changes.append(f"{_moved(results['eval_loss'] - results['before_loss'])} on the held-out rows")
+        changes.append(f"{_moved(results['eval_loss'] - results['before_loss'])} on the {rows} rows")
     if "general_loss" in results:
         changes.append(f"{_moved(results['general_loss'] - results['before_general_loss'])} on general text")
     sentences += [f"The model's perplexity {', and '.join(changes)}."] * bool(changes)
     lowest, last = results.get("lowest_eval_loss", 0), results.get("last_eval_loss", 0)
     if last - lowest >= LEAST_OVERFITTING:
         step = results["lowest_eval_step"]
-        outcome = f"it kept the weights of step {step:,}" if "best_step" in results else "it kept its last weights"
+        kept = results.get("best_step")
+        outcome = "it kept its last weights" if kept is None else f"it kept the weights of step {kept:,}"
         sentences.append(
             f"The run overfitted: its validation loss rose from {lowest:.4f} after step {step:,} to {last:.4f}, and "
             f"{outcome}."

@@ -9,6 +9,7 @@ from typing import Any
 
 from transformers import AutoModelForMultimodalLM, PrinterCallback, ProgressCallback, Trainer, TrainerCallback
 
+from flora_hf.app.files.writing import give_usual_permissions
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.model import Remainder
@@ -152,9 +153,12 @@ class RecipeTrainer(Trainer):
             # First, so that the files which the model and the tokenizer write take the place of these.
             self.saving.mkdir(parents=True, exist_ok=True)
             for name, content in self.rest.files.items():
+                (self.saving / name).parent.mkdir(parents=True, exist_ok=True)
                 (self.saving / name).write_bytes(content)
         with patches.save_also(self.model, self.rest.weights) if self.rest.weights else nullcontext():
             super().save_model(output_dir, *args, **kwargs)
+        if self.args.should_save:
+            give_usual_permissions(self.saving.glob("*.safetensors"))
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> tuple[list[Any], Any]:
         # Resumed from its very last checkpoint, the Trainer would take one step too many.
@@ -170,10 +174,11 @@ class RecipeTrainer(Trainer):
         """Delete what a failed save left, and return the error to show. A full disk raises errors of many types."""
         free = shutil.disk_usage(self.folder.path).free
         if self.args.should_save:
-            self.folder.remove_incomplete_checkpoints()
+            self.folder.remove_unfinished()
         complete = self.folder.checkpoints()
+        place = self.saving if self.saving and self.saving.name.startswith("checkpoint") else self.folder.path
         return ValueError(
-            f"Could not write {self.saving}; the disk has {format_bytes(free)} free ({error}). "
+            f"Could not write {place}; the disk has {format_bytes(free)} free ({error}). "
             "If it is full, free some space and repeat the command, without --overwrite_output_dir: "
             f"it resumes from {complete[-1] if complete else 'the start'}."
         )
@@ -190,7 +195,7 @@ class _CheckpointCallback(TrainerCallback):
         if not state.global_step:  # the order of the rows depends on it, and a checkpoint keeps it
             state.train_batch_size = self.trainer.first_micro_batch or state.train_batch_size
         if args.should_save:  # only now, so that a refused start leaves the record as it was
-            self.trainer.record.write(self.trainer.folder.path)
+            self.trainer.folder.write_record(self.trainer.record)
 
     def on_step_end(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:
         if state.global_step >= state.max_steps and args.eval_strategy == "steps":

@@ -19,15 +19,19 @@ import torch
 from filelock import FileLock
 
 from flora_hf import __version__
-from flora_hf.app.recipe.output import HISTORY_FILE, LOCK, RESULTS_FILE, ROW_SCORES_FILE, WEIGHT_FILES
+from flora_hf.app.models.source import WEIGHT_FILES
+from flora_hf.app.recipe.output import LOCK
+from flora_hf.app.recipe.run_files import HISTORY_FILE, RESULTS_FILE, ROW_SCORES_FILE
 from flora_hf.app.studies.grid import Method, Point
 from flora_hf.app.studies.results import Record, Stage
+from flora_hf.app.tasks.options import SPLIT_NAMES
 from flora_hf.config import FloraConfig
 
 _PACKAGES = ("torch", "transformers", "accelerate", "peft", "galore-torch", "apollo-torch", "flora-opt")
 _STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 _CONTROL_C_EXIT = 0xC000013A  # the status with which Windows ends a process that does not handle Ctrl-C
 _INTERRUPTED = [_CONTROL_C_EXIT, *(status for number in _STOP_SIGNALS for status in (128 + number, -number))]
+_NOT_IN_NAMES = ("do_predict", "optim_args", "allow_overlap", *SPLIT_NAMES[:2])  # of the folders
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Job:
     @property
     def folder(self) -> Path:
         """Named by the settings, so a trial shares it with the final run that goes on from its last checkpoint."""
-        trained = {name: value for name, value in self.settings.items() if name not in ("do_predict", "optim_args")}
+        trained = {name: value for name, value in self.settings.items() if name not in _NOT_IN_NAMES}
         # Folders from before there was a choice of update rule were named without it, and must be found again.
         if options := re.sub(r",update=adafactor(?=,|$)", "", f",{self.settings.get('optim_args') or ''}")[1:]:
             trained["optim_args"] = options

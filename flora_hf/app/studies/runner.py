@@ -10,7 +10,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flora_hf.app.files import paths
-from flora_hf.app.recipe.record import changed_settings, with_rule
+from flora_hf.app.recipe.record import changed_settings, splitting_of_format_1, with_rule
 from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
@@ -50,6 +50,9 @@ class Runner:
             if recipe.flora.config.update is None and method.name in self._on_adafactor:
                 flags += as_flags(with_rule(recipe.settings, "adafactor"))
                 recipe = merge_settings(self.sweep.config, flags, "in the sweep")
+            if self._has_earlier_splits:
+                flags = [*as_flags(splitting_of_format_1(recipe.settings)), *flags]
+                recipe = merge_settings(self.sweep.config, flags, "in the sweep")
         except ValueError as error:
             raise ValueError(f"Method {method.name!r}: {error}") from None
         program = [str(self.scripts / method.script)] if method.script else ["-m", "flora_hf", "train"]
@@ -61,6 +64,11 @@ class Runner:
         """Methods that began before there was a choice of rule. They go on with it, so that their runs compare."""
         runs = [run for run in self.file.read().records if run.status != "failed" and "update" not in run.versions]
         return {run.method for run in runs if flora_config(run.settings)}
+
+    @cached_property
+    def _has_earlier_splits(self) -> bool:
+        """Whether the sweep began when single rows were held out. It goes on so, and its runs score the same rows."""
+        return any(_held_out_single_rows(run) for run in self.file.read().records if run.status != "failed")
 
     def check(self) -> None:
         """Find every mistake that needs no model now, not hours into the sweep."""
@@ -131,7 +139,8 @@ class Runner:
 
     def _check_unchanged(self, record: Record, job: Job) -> None:
         rule = with_rule(record.settings, record.versions.get("update", "adafactor"))
-        for name, (before, now) in changed_settings(record.settings | rule, job.settings).items():
+        splitting = splitting_of_format_1(record.settings) if _held_out_single_rows(record) else {}
+        for name, (before, now) in changed_settings(record.settings | rule | splitting, job.settings).items():
             raise ValueError(
                 f"{self.file.path} holds runs of {record.method!r} with {name}={before}, not {now}, which would "
                 "not compare. Name another --results file, or give the changed method another name."
@@ -152,6 +161,11 @@ class Runner:
 
 def _text_digest(text: str) -> str:
     return f"sha256:{hashlib.sha256(text.encode(errors='surrogateescape')).hexdigest()[:16]}"
+
+
+def _held_out_single_rows(run: Record) -> bool:
+    """The first three releases did, and all of them called themselves 0.1.0."""
+    return run.versions.get("flora-hf") == "0.1.0"
 
 
 def _digest(path: Path) -> str:

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from flora_hf.app.files import paths
+from flora_hf.app.tasks import held_out
 from flora_hf.app.tasks.docstrings import docstring_rows
 from flora_hf.app.tasks.examples import ParsedRow, Reader
-from flora_hf.app.tasks.hub import hub_records, load_from_hub, splits_on_hub
-from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions, FileOptions
+from flora_hf.app.tasks.hub import hub_records, hub_splits, load_from_hub
+from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions
 from flora_hf.app.tasks.store import Stored, stored_examples
 from flora_hf.app.tasks.stream import Stream
 from flora_hf.app.tasks.task import Split
@@ -23,65 +25,149 @@ def check_files(options: DataOptions) -> None:
     """Check that the data files and folders exist, before anything slow starts."""
     for split in SPLITS:
         if options.path_kind == "file":
-            _files_of(options, split)
+            files_of(options, split)
         for name in options.paths_of(split) if options.path_kind == "dir" else ():
             if not Path(name).expanduser().is_dir():
                 raise ValueError(f"{options.flag_of(split)} {name} does not exist, or is not a folder.")
 
 
+def files_of(options: DataOptions, split: str) -> list[Path]:
+    return paths.expand(options.paths_of(split), options.flag_of(split), split)
+
+
 def load_splits(reader: Reader, wanted: Sequence[str], seed: int) -> dict[str, Split]:
-    options = reader.options
-    present = _available_splits(options)
-    holds_out = bool(options.train_val_split and "validation" in wanted and present & {*SPLITS[:2]} == {"train"})
-    splits, warned = {}, set[str]()
-    if options.streaming and (holds_out or "train" in wanted):
-        splits = _stream_splits(reader, holds_out, seed, warned)
-    elif holds_out:
-        splits = _hold_out_validation(reader, warned)
-    for split in wanted:
-        if split in present and split not in splits:
-            stored = _prepare(reader, split, options.limit(split), warned)
-            splits[split] = _as_split(stored, None, stored.tally.used, stored.tally.skipped)
+    """A split is the same whichever others are wanted, so a model that is only scored gets the rows of its run."""
+    options, sources = reader.options, Sources(reader)
+    holds_out = bool(options.train_val_split and "validation" in wanted and not sources.has("validation"))
+    scored = {split: sources.read(split) for split in SPLITS[1:] if split in wanted and sources.has(split)}
+    checks_overlap = bool(scored) and not (options.allow_overlap or options.streaming)
+    splits, trained = {}, np.empty(0, np.int64)
+    if sources.has("train") and (holds_out or checks_overlap or "train" in wanted):
+        if options.streaming:
+            splits = _stream_splits(sources, holds_out, seed, [*scored.values()])
+        else:
+            splits, trained = _training_splits(sources, holds_out)
+    for split, stored in scored.items():
+        splits[split] = _without_trained(stored, trained if checks_overlap else trained[:0], sources.name_of(split))
     return {split: splits[split] for split in wanted if split in splits}
 
 
-def _available_splits(options: FileOptions) -> set[str]:
-    """Return the splits that have data. With `train_val_split`, the hub is asked which splits its data set has."""
-    asks = options.train_val_split and options.dataset_name not in (None, DOCSTRINGS)
-    named = splits_on_hub(options) if asks else SPLITS if options.dataset_name else ()
-    return {split for split in SPLITS if options.paths_of(split) or split in named}
+class Sources:
+    """The files and the data set that the options name."""
+
+    def __init__(self, reader: Reader) -> None:
+        self.reader, self.options, self.on_hub = reader, reader.options, hub_splits(reader.options)
+        self._warned = set[str]()  # the notes that were given
+
+    def has(self, split: str) -> bool:
+        return bool(self.options.paths_of(split)) or split in self.on_hub
+
+    def name_of(self, split: str) -> str:
+        names = [paths.describe(files)] if (files := files_of(self.options, split)) else []
+        return " with ".join(names + ([self._name_on_hub(split)] if split in self.on_hub else []))
+
+    def read(self, split: str, limit: int | None = None, logs_counts: bool = True) -> Stored:
+        """Tokenize a split, or take it from the cache. `limit` takes the place of the options' own."""
+        source, (rows, version) = self.name_of(split), self.rows_of(split)
+        is_live = self.options.streaming and split in self.on_hub  # nothing tells whether it has changed
+        limit = limit or self.options.limit(split)
+        stored = stored_examples(self.reader, _with_progress(rows, split), version, limit, reuses=not is_live)
+        tally = stored.tally
+        if stored.rows is None:
+            raise ValueError(
+                f"{source} has no row to use. {tally.named[0]}" if tally.named else f"{source} has no rows."
+            )
+        if logs_counts:
+            unnamed = [f"So are {tally.skipped - len(tally.named):,} more rows."] * (tally.skipped > len(tally.named))
+            for message in (*tally.named, *unnamed, *sorted({*tally.notes} - self._warned)):
+                logger.warning(message)
+            self._warned.update(tally.notes)
+            logger.info(
+                f"{source}: {tally.used:,} rows in use, {tally.skipped:,} skipped, "
+                f"{stored.by_row['cut'].sum():,} cut at the length limit."
+            )
+        return stored
+
+    def rows_of(self, split: str) -> tuple[Iterator[ParsedRow], Any]:
+        """Return a lazy iterator over a split's rows, and a cache key that changes when they do.
+
+        The files come first, so that a limit on the rows leaves out those of the data set.
+        """
+        options, files = self.options, files_of(self.options, split)
+        own, version = chain.from_iterable(map(self.reader.rows_in, files)), [paths.digest(files), *map(str, files)]
+        if split not in self.on_hub:
+            return own, version
+        state: Any
+        if options.dataset_name == DOCSTRINGS:
+            rows, state = docstring_rows(split), (split, sys.version)
+        else:
+            rows = load_from_hub(options, self.on_hub[split], options.streaming)
+            state = split if options.streaming else rows
+        return chain(own, map(self.reader.row_of, hub_records(rows, self._name_on_hub(split)))), (version, state)
+
+    def _name_on_hub(self, split: str) -> str:
+        return f"the {self.on_hub[split]} split of {self.options.dataset_name}"
 
 
-def _hold_out_validation(reader: Reader, warned: set[str]) -> dict[str, Split]:
-    """Hold out the training rows with the lowest keys. They do not count towards `max_train_samples`."""
-    options, limit = reader.options, reader.options.max_train_samples
-    stored = _prepare(reader, "train", limit and limit + options.held_out_of(limit), warned)
-    keys = stored.by_row["key"]
-    count = options.held_out_of(len(keys) - max(0, stored.tally.used - (limit or sys.maxsize)))
-    is_held = keys <= np.partition(keys, count - 1)[count - 1]
+def _training_splits(sources: Sources, holds_out: bool) -> tuple[dict[str, Split], np.ndarray]:
+    """Also return the keys of the examples that train. Held-out ones do not count towards `max_train_samples`."""
+    options, limit = sources.options, sources.options.max_train_samples
+    stored = sources.read("train", limit + options.held_out_of(limit) if limit and holds_out else None)
+    keys, tally = stored.by_row["key"], stored.tally
+    if not holds_out:
+        return {"train": _as_split(stored, None, tally.used, tally.skipped)}, keys
+    count = options.held_out_of(len(keys) - max(0, tally.used - (limit or sys.maxsize)))
+    is_held = None if options.allow_overlap else held_out.with_new_prompts(stored.by_row["starts"], count)
+    shares_prompts = is_held is None and not options.allow_overlap
+    is_held = held_out.with_lowest_keys(keys, count) if is_held is None else is_held
     if is_held.all():
         raise ValueError(
-            f"{_name_of(options, 'train')} has too few different rows to hold some out. "
+            f"{sources.name_of('train')} has too few different rows to hold some out. "
             "Add rows, pass --validation_file, or train on all with --do_eval false."
         )
     kept, held = np.flatnonzero(~is_held), np.flatnonzero(is_held)
-    logger.info(f"{len(held):,} examples are held out for validation, and {len(kept):,} are left to train on.")
-    train = _as_split(stored, kept, len(kept), stored.tally.skipped)
-    return {"train": train, "validation": _with_origins(_as_split(stored, held, len(held), 0))}
+    kept = kept[: len(keys) - count] if tally.used == tally.limit else kept  # whole groups may be fewer than `count`
+    logger.info(
+        f"{len(held):,} examples are held out for validation, and {len(kept):,} are left to train on."
+        + " The rows have too few different prompts to hold out whole ones." * shares_prompts
+    )
+    train, validation = _as_split(stored, kept, len(kept), tally.skipped), _as_split(stored, held, len(held), 0)
+    return {"train": train, "validation": _with_origins(validation)}, keys[kept]
 
 
-def _stream_splits(reader: Reader, holds_out: bool, seed: int, warned: set[str]) -> dict[str, Split]:
-    """Stream the training split. Its length is unknown, so the first rows are held out, and give its digest."""
-    options = reader.options
-    count = min(options.max_held_out, options.max_eval_samples or sys.maxsize)
-    first = _prepare(reader, "train", count, warned, holds_out)
-    rows = load_from_hub(options, "train", streaming=True)
-    stream = Stream(reader, rows.skip(first.rows_read) if holds_out else rows, _name_of(options, "train"), seed)
-    splits = {"train": Split(stream, {}, digest=first.digest, longest=(reader.max_length, reader.max_label_length))}
+def _stream_splits(sources: Sources, holds_out: bool, seed: int, scored: list[Stored]) -> dict[str, Split]:
+    """Stream the training split. Its length is unknown, so the first rows are held out, and give its digest.
+
+    Its rows are not known in advance either, so it is the stream that leaves out what is scored.
+    """
+    reader, options = sources.reader, sources.options
+    first = sources.read("train", min(options.max_held_out, options.max_eval_samples or sys.maxsize), holds_out)
+    rows = load_from_hub(options, sources.on_hub["train"], streaming=True)
+    left_out = {key for stored in scored + [first] * holds_out for key in stored.by_row["key"].tolist()}
+    left_out.update(filter(None, held_out.groups_of(first.by_row["starts"]) if holds_out else ()))
+    rows = rows.skip(first.rows_read) if holds_out else rows
+    stream = Stream(reader, rows, sources.name_of("train"), seed, set() if options.allow_overlap else left_out)
+    longest, system_prompt = (reader.max_length, reader.max_label_length), first.tally.common_system_prompt()
+    splits = {"train": Split(stream, {}, digest=first.digest, longest=longest, system_prompt=system_prompt)}
     if holds_out:
         logger.info("These first rows are held out for validation, and the others are streamed.")
         splits["validation"] = _with_origins(_as_split(first, None, first.tally.used, first.tally.skipped))
     return splits
+
+
+def _without_trained(stored: Stored, trained: np.ndarray, source: str) -> Split:
+    """A split to score, without the examples whose keys are in `trained`, unless it has no others."""
+    is_new, tally = ~np.isin(stored.by_row["key"], trained), stored.tally
+    if is_new.all():
+        return _as_split(stored, None, tally.used, tally.skipped)
+    repeated = int((~is_new).sum())
+    if is_new.any():
+        logger.warning(f"{repeated:,} examples of {source} are also training rows, so they are not scored.")
+        split, name = _as_split(stored, np.flatnonzero(is_new), len(is_new) - repeated, tally.skipped), "left_out"
+    else:
+        logger.warning(f"All rows of {source} are also training rows, so their scores say nothing about new ones.")
+        split, name = _as_split(stored, None, tally.used, tally.skipped), "scored"
+    return split._replace(counts=split.counts | {f"training_rows_{name}": repeated})
 
 
 def _with_origins(split: Split) -> Split:
@@ -92,50 +178,12 @@ def _as_split(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
     rows = stored.rows if chosen is None else stored.rows.select(chosen)
     index = stored.by_row if chosen is None else {name: column[chosen] for name, column in stored.by_row.items()}
     counts = {"samples": samples, "rows_skipped": skipped, "rows_cut": int(index["cut"].sum())}
-    longest = int(index["length"].max()), int(index["label_length"].max())
-    return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest)
-
-
-def _prepare(reader: Reader, split: str, limit: int | None, warned: set[str], logs_counts: bool = True) -> Stored:
-    """Tokenize a split, or take it from the cache. `warned` collects the notes, so that each is given once."""
-    options, source = reader.options, _name_of(reader.options, split)
-    rows, version = _rows_of(reader, split, source)
-    is_live = options.streaming and not options.paths_of(split)  # nothing tells whether it has changed
-    stored = stored_examples(reader, _with_progress(rows, split), version, limit, reuses=not is_live)
-    tally = stored.tally
-    if stored.rows is None:
-        raise ValueError(f"{source} has no row to use. {tally.named[0]}" if tally.named else f"{source} has no rows.")
-    if logs_counts:
-        unnamed = [f"So are {tally.skipped - len(tally.named):,} more rows."] * (tally.skipped > len(tally.named))
-        for message in (*tally.named, *unnamed, *sorted({*tally.notes} - warned)):
-            logger.warning(message)
-        warned.update(tally.notes)
-        logger.info(
-            f"{source}: {tally.used:,} rows in use, {tally.skipped:,} skipped, "
-            f"{stored.by_row['cut'].sum():,} cut at the length limit."
-        )
-    return stored
-
-
-def _rows_of(reader: Reader, split: str, source: str) -> tuple[Iterator[ParsedRow], Any]:
-    """Return a lazy iterator over a split's rows, and a cache key that changes when they do."""
-    options = reader.options
-    if files := _files_of(options, split):
-        return (row for path in files for row in reader.rows_in(path)), (paths.digest(files), list(map(str, files)))
-    if options.dataset_name == DOCSTRINGS:
-        return map(reader.row_of, hub_records(docstring_rows(split), source)), (split, sys.version)
-    rows = load_from_hub(options, split, options.streaming)
-    return map(reader.row_of, hub_records(rows, source)), split if options.streaming else rows
+    longest, system_prompt = (
+        (int(index["length"].max()), int(index["label_length"].max())),
+        stored.tally.common_system_prompt(),
+    )
+    return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest, system_prompt=system_prompt)
 
 
 def _with_progress(rows: Iterator[ParsedRow], split: str) -> Iterator[ParsedRow]:
     yield from tqdm(rows, f"Reading {split}", unit=" rows", leave=False, delay=2, disable=None)
-
-
-def _files_of(options: DataOptions, split: str) -> list[Path]:
-    return paths.expand(options.paths_of(split), options.flag_of(split), split)
-
-
-def _name_of(options: DataOptions, split: str) -> str:
-    files = _files_of(options, split)
-    return paths.describe(files) if files else f"the {split} split of {options.dataset_name}"

@@ -10,6 +10,7 @@ from flora_hf.app.files.request import Record
 from flora_hf.app.tasks.options import FileOptions
 
 MAX_NAMED_ROWS = 10
+MAX_SYSTEM_PROMPTS = 16  # that are counted; some files have another in each row
 
 
 class ParsedRow(NamedTuple):
@@ -25,12 +26,13 @@ class Example(NamedTuple):
     input_ids: list[int]
     labels: list[int] | str  # tokens, or the name of a class
     where: str
-    key: int  # a hash of its row; the examples with the lowest keys are held out
+    key: int  # a hash of its row
     cut: bool = False  # whether it was truncated
     prompt_length: int = 0  # the tokens that generation starts from
     reference: str = ""  # the text that a prediction is scored against
     rejected_ids: Sequence[int] = ()  # the second row of a pair, whose first is the chosen one
     rejected_labels: Sequence[int] = ()
+    starts: Sequence[int] = ()  # hashes of ever longer starts of its prompt. Those that share one are held out together
 
 
 @dataclass
@@ -42,10 +44,19 @@ class Tally:
     named: list[str] = field(default_factory=list)  # the first skipped rows, each with its reason
     notes: set[str] = field(default_factory=set)
     limit: int | None = None  # the most rows to use
+    system_prompts: dict[str, int] = field(default_factory=dict)  # the rows that have each
 
     def room(self, rows: int) -> int:
         """How many of the next `rows` may be read before any is counted, without going beyond the limit."""
         return rows if self.limit is None else min(rows, self.limit - self.used)
+
+    def count_system_prompt(self, text: str) -> None:
+        if text in self.system_prompts or len(self.system_prompts) < MAX_SYSTEM_PROMPTS:
+            self.system_prompts[text] = self.system_prompts.get(text, 0) + 1
+
+    def common_system_prompt(self) -> str | None:
+        """The one that more than half of the rows have."""
+        return next((text for text, rows in self.system_prompts.items() if 2 * rows > self.used), None)
 
     def skip(self, row: ParsedRow, reason: str) -> None:
         self.skipped += 1
@@ -73,6 +84,11 @@ def key_of(content: Any) -> int:
     """Hash a row. Equal rows get equal keys, so no copy of a held-out row is trained on."""
     digest = hashlib.blake2b(repr(content).encode(errors="replace"), digest_size=8, person=b"held out 0").digest()
     return int.from_bytes(digest, signed=True)
+
+
+def start_of(*texts: str, after: int = 0) -> int:
+    """Hash the start of a prompt, which goes on from the start `after`. Spacing and case make no prompt a new one."""
+    return key_of((after, [" ".join(text.casefold().split()) for text in texts]))
 
 
 def in_batches(rows: Iterable[ParsedRow], max_rows: int = 200, max_chars: int = 2**18) -> Iterator[list[ParsedRow]]:

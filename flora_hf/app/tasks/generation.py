@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import groupby
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -10,6 +11,7 @@ from accelerate.utils.memory import should_reduce_batch_size
 from tqdm.auto import tqdm
 
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
+from flora_hf.packing.lengths import rope_scaling_of
 
 MOST_ROWS_AT_ONCE = 32
 
@@ -20,8 +22,10 @@ class Generating(Protocol):
     """The attributes of a task that `generate` reads."""
 
     tokenizer: Any
+    model_config: Any
     is_encoder_decoder: bool
     max_target: int
+    positions: int | None  # the most tokens that the model takes
     stop_ids: list[int]
 
     def readable(self, ids: list[int]) -> str: ...
@@ -38,7 +42,12 @@ def generate_ids(
 ) -> list[list[int]]:
     lengths = list(tokens["prompt_length"])
     order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
-    batches = [order[start : start + batch_size] for start in range(0, len(order), batch_size)]
+    # A prompt near the model's last position leaves less room, which must not shorten the replies to other prompts.
+    positions = math.inf if task.is_encoder_decoder else task.positions or math.inf
+    room = [int(min(task.max_target, positions - length)) for length in lengths]
+    kinds = [(own, rope_scaling_of(task.model_config, length + own)) for length, own in zip(lengths, room, strict=True)]
+    alike = [list(rows) for _, rows in groupby(order, kinds.__getitem__)]
+    batches = [rows[start : start + batch_size] for rows in alike for start in range(0, len(rows), batch_size)]
     # Sharded weights need every process in every call, so the last round repeats a batch. The dict drops the repeat.
     batches += batches[-1:] * (-len(batches) % accelerator.num_processes)
     local = batches[accelerator.process_index :: accelerator.num_processes]
@@ -48,9 +57,8 @@ def generate_ids(
     for rows in tqdm(local, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
         prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
         with accelerator.autocast():
-            generated.update(
-                zip(rows, _generate_batch(model, task, prompts, num_beams, accelerator.device), strict=True)
-            )
+            replies = _generate_batch(model, task, prompts, room[rows[0]], num_beams, accelerator.device)
+        generated.update(zip(rows, replies, strict=True))
     for part in gather_object([generated]):
         generated.update(part)
     return [generated[row] for row in range(len(lengths))]
@@ -82,13 +90,13 @@ def ready_to_generate(model: Any, accelerator: Any) -> None:
 
 
 def _generate_batch(
-    model: Any, task: Generating, prompts: list[list[int]], num_beams: int, device: Any
+    model: Any, task: Generating, prompts: list[list[int]], most_tokens: int, num_beams: int, device: Any
 ) -> list[list[int]]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
     outputs = model.generate(
         **{name: value.to(device) for name, value in inputs.items()},
-        max_new_tokens=task.max_target,
+        max_new_tokens=most_tokens,
         num_beams=num_beams,
         do_sample=False,
         use_cache=True,

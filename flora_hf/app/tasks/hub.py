@@ -1,14 +1,61 @@
 """Loading data sets by name, from the Hugging Face Hub or a local folder."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import datasets
 
 from flora_hf.app.files.request import Record
-from flora_hf.app.tasks.options import SPLITS, DataOptions
+from flora_hf.app.tasks.options import DOCSTRINGS, NO_SPLIT, SPLITS, DataOptions
+from flora_hf.messages import logger
 
 PARQUET_BRANCH = "refs/convert/parquet"
+_WORDS = {"train": "train|training", "validation": "validation|valid|val|dev|eval", "test": "test|testing"}
+
+
+def hub_splits(options: DataOptions) -> dict[str, str]:
+    """The data set's own name for each split that is taken from it.
+
+    Training files add to its rows. Files to score take the place of its split.
+    """
+    wanted = [
+        split for split in SPLITS if split == "train" or not options.paths_of(split) or options.split_on_hub(split)
+    ]
+    if not options.dataset_name:
+        return {}
+    names = _split_names(options)
+    found = {split: name for split in wanted if (name := _find_split(options, split, names))}
+    if not found and options.train_split != NO_SPLIT:
+        raise ValueError(
+            f"No split of the data set {options.dataset_name} would be used. It has {', '.join(names)}. "
+            "Choose one with --train_split, --validation_split or --test_split."
+        )
+    return found
+
+
+def _find_split(options: DataOptions, split: str, names: list[str]) -> str | None:
+    listed = f"The data set {options.dataset_name} has the splits {', '.join(names)}"
+    if named := options.split_on_hub(split):
+        if named not in (*names, NO_SPLIT, split):
+            raise ValueError(f"{listed}, and not {named}. Give one of them to --{split}_split.")
+        return named if named in names else None
+    if split in names:
+        return split
+    like = {
+        kind: [name for name in names if re.search(rf"(^|_)({words})($|_)", name)] for kind, words in _WORDS.items()
+    }
+    candidates = like[split] or [
+        name for name in names if split == "train" and not any(name in other for other in like.values())
+    ]
+    endings = (options.train_split or "").partition("_")[2], options.split_ending
+    matching = ([name for name in candidates if name.endswith(f"_{ending}")] for ending in endings)
+    if len(candidates := next(filter(None, matching), candidates)) <= 1:
+        return next(iter(candidates), None)
+    if split == "train":
+        raise ValueError(f"{listed}. Choose the one to train on with --train_split, or pass --train_split {NO_SPLIT}.")
+    logger.warning(f"{listed}. None is the {split} split, unless you choose one with --{split}_split.")
+    return None
 
 
 def load_from_hub(options: DataOptions, split: str, streaming: bool = False) -> Any:
@@ -22,12 +69,16 @@ def load_from_hub(options: DataOptions, split: str, streaming: bool = False) -> 
         raise _failure(options, f"the {split} split", error) from error
 
 
-def splits_on_hub(options: DataOptions) -> list[str]:
+def _split_names(options: DataOptions) -> list[str]:
     name, subset, revision = options.dataset_name, options.dataset_config_name, options.dataset_revision
-    if revision == PARQUET_BRANCH:
+    if name == DOCSTRINGS:
         return list(SPLITS)
+    if revision == PARQUET_BRANCH:  # it has no list, so a wrong name fails when it is loaded
+        return [own for split in SPLITS if (own := options.split_on_hub(split) or split) != NO_SPLIT]
     try:
-        return list(datasets.load_dataset(name, subset, revision=revision, streaming=True))
+        return list(
+            datasets.load_dataset(name, subset, revision=revision, streaming=getattr(options, "streaming", False))
+        )
     except Exception as error:
         raise _failure(options, "the list of splits", error) from error
 
@@ -46,7 +97,10 @@ def _failure(options: DataOptions, what: str, error: Exception) -> ValueError:
     advice = "Check the names and the network"
     if "scripts are no longer supported" in str(error):
         advice = f"Add --dataset_revision {PARQUET_BRANCH} for the Hub's conversion of it"
+    elif re.search("Config name is missing|BuilderConfig .* not found", str(error)):
+        advice = "Name one of these subsets with --dataset_config_name"
+    cause = str(error).partition("Example of usage")[0].strip()  # what follows is Python code
     return ValueError(
-        f"Could not load {what} of the data set {options.dataset_name!r}{subset} ({type(error).__name__}: {error}). "
+        f"Could not load {what} of the data set {options.dataset_name!r}{subset} ({type(error).__name__}: {cause}). "
         f"{advice}, or pass {', '.join(map(options.flag_of, SPLITS))}."
     )

@@ -15,7 +15,7 @@ from transformers import AutoModelForImageClassification
 from flora_hf.app.files.columns import Column, locate
 from flora_hf.app.files.images import check_image, list_images, read_image
 from flora_hf.app.tasks.classes import classes_of, score_accuracy, set_classes
-from flora_hf.app.tasks.hub import load_from_hub
+from flora_hf.app.tasks.hub import hub_splits, load_from_hub
 from flora_hf.app.tasks.options import DataOptions, Paths, option
 from flora_hf.app.tasks.task import Scored, Split, Task
 from flora_hf.messages import logger, missing_extra, suggest
@@ -33,9 +33,6 @@ class ImageOptions(DataOptions):
     test_dir: Paths = option(None, "such a folder, to score at the end")
     image_column_name: str = option("image", "the column with the images, in a hub data set")
     label_column_name: str = option("label", "the column with the classes, in a hub data set")
-
-    def has_split(self, split: str) -> bool:
-        return super().has_split(split) or bool(split == "validation" and self.train_val_split and self.train_dir)
 
 
 @dataclass
@@ -57,7 +54,10 @@ class ImageClassification(Task):
     def __init__(self, options: ImageOptions, processor: Any, model_config: Any) -> None:
         self.options, self.processor, self.collator = options, processor, ImageCollator(processor)
         self._loaded: dict[str, datasets.Dataset] = {}
-        if options.has_split("train") and (found := set(self._read("train")["name"])) - {*classes_of(model_config)}:
+        self._on_hub = hub_splits(options)
+        is_named = options.validation_dir or (options.validation_split and "validation" in self._on_hub)
+        self._holds_out = bool(options.train_val_split and self._has("train") and not is_named)
+        if self._has("train") and (found := set(self._read("train")["name"])) - {*classes_of(model_config)}:
             set_classes(model_config, found)
             self.has_new_head = True
         self.classes = classes_of(model_config)
@@ -76,11 +76,15 @@ class ImageClassification(Task):
             raise ValueError(f"This task needs a model with an image processor, which {name} lacks.") from error
 
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
-        return {split: self._load_split(split) for split in wanted if self.options.has_split(split)}
+        present = (split for split in wanted if self._has(split) or (split == "validation" and self._holds_out))
+        return {split: self._load_split(split) for split in present}
+
+    def _has(self, split: str) -> bool:
+        return bool(self.options.paths_of(split)) or split in self._on_hub
 
     def _load_split(self, split: str) -> Split:
         options = self.options
-        holds_out = options.train_val_split and not options.validation_dir and split != "test"
+        holds_out = self._holds_out and split != "test"
         rows = self._read("train" if holds_out else split)
         if holds_out:
             parts = rows.train_test_split(options.train_val_split, seed=0)
@@ -104,7 +108,9 @@ class ImageClassification(Task):
         """Return the undecoded images of a split, with the `name` of each one's class."""
         if split not in self._loaded:
             folders = [Path(name).expanduser() for name in self.options.paths_of(split)]
-            self._loaded[split] = _from_folders(folders) if folders else _from_hub(self.options, split)
+            parts = [_from_folders(folders).cast_column(_IMAGE, _UNDECODED)] if folders else []
+            parts += [_from_hub(self.options, self._on_hub[split])] if split in self._on_hub else []
+            self._loaded[split] = datasets.concatenate_datasets(parts)
         return self._loaded[split]
 
 

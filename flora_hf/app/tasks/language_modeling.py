@@ -78,4 +78,4 @@ class LanguageModeling(TextTask):
 
 
 def _example(block: list[int], where: str) -> Example:
-    return Example(block, block, where, key_of(block))
+    return Example(block, block, where, key := key_of(block), starts=[key])

@@ -8,8 +8,10 @@ from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
 DOCSTRINGS = "python-docstrings"
+NO_SPLIT = "none"
 SPLITS = ("train", "validation", "test")
 DATA_PATHS = tuple(f"{split}_{kind}" for split in SPLITS for kind in ("file", "dir"))
+SPLIT_NAMES = tuple(f"{split}_split" for split in SPLITS)
 
 Paths = str | list[str] | None
 
@@ -31,10 +33,14 @@ class DataOptions:
     """The data options of every task."""
 
     path_kind: ClassVar[str]  # "file" or "dir"
+    split_ending: ClassVar[str] = ""  # marks the task's own splits among a data set's others, as in train_sft
 
     dataset_name: str | None = option(None, f"hub name of the data, or {DOCSTRINGS}")
     dataset_config_name: str | None = option(None, "its subset")
     dataset_revision: str | None = option(None, "its branch or commit")
+    train_split: str | None = option(None, f"its split to train on, if the name leaves doubt, or {NO_SPLIT}")
+    validation_split: str | None = option(None, "the same, for the validation loss")
+    test_split: str | None = option(None, "the same, to score at the end")
     max_train_samples: int | None = option(None, "use only the first rows of the training data")
     max_eval_samples: int | None = option(None, "use only the first rows of the validation data")
     max_predict_samples: int | None = option(None, "use only the first rows of the test data")
@@ -44,6 +50,9 @@ class DataOptions:
         check_counts(self)
         if self.train_val_split is not None and not 0 < self.train_val_split < 1:
             raise ValueError(f"train_val_split={self.train_val_split} must lie between 0 and 1.")
+        for split in SPLITS:
+            if (name := self.split_on_hub(split)) not in (None, NO_SPLIT, split) and not self.dataset_name:
+                raise ValueError(f"--{split}_split {name} names a split of a data set. Add --dataset_name.")
 
     @classmethod
     def flag_of(cls, split: str) -> str:
@@ -52,6 +61,9 @@ class DataOptions:
     def paths_of(self, split: str) -> list[str]:
         named = getattr(self, f"{split}_{self.path_kind}") or []
         return [named] if isinstance(named, str) else named
+
+    def split_on_hub(self, split: str) -> str | None:
+        return getattr(self, f"{split}_split")
 
     def has_split(self, split: str) -> bool:
         return bool(self.paths_of(split) or self.dataset_name)
@@ -75,6 +87,7 @@ class FileOptions(DataOptions):
     sheet: str | None = option(None, "of a workbook")
     streaming: bool = option(False, "read a hub data set as training goes, instead of downloading it; needs max_steps")
     max_held_out: int = option(500, "the most rows that train_val_split holds out")
+    allow_overlap: bool = option(False, "hold out rows whose prompts train, and score rows that are training rows too")
     special_tokens: list[str] | None = option(None, "tokens to add to the vocabulary, as in '<plan>' '</plan>'")
 
     def __post_init__(self) -> None:

@@ -22,11 +22,12 @@ _TOKENS = pyarrow.list_(pyarrow.int32())
 _TYPES = {
     "input_ids": _TOKENS, "labels": _TOKENS, "where": pyarrow.string(), "key": pyarrow.int64(), "cut": pyarrow.bool_(),
     "prompt_length": pyarrow.int32(), "reference": pyarrow.string(), "rejected_ids": _TOKENS,
-    "rejected_labels": _TOKENS,
+    "rejected_labels": _TOKENS, "starts": pyarrow.list_(pyarrow.int64()),
 }  # fmt: skip
 # These small columns are loaded into memory. They have a file of their own, so that loading them touches no tokens.
 _INDEX = pyarrow.schema(
-    {"key": pyarrow.int64(), "cut": pyarrow.bool_(), "length": pyarrow.int32(), "label_length": pyarrow.int32()}
+    {name: _TYPES[name] for name in ("key", "starts", "cut")}
+    | dict.fromkeys(("length", "label_length"), pyarrow.int32())
 )
 
 

@@ -14,18 +14,21 @@ SHUFFLED_ROWS = 10_000
 
 
 class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
-    """Repeats the data set forever, so a resumed run finds its position from the number of examples alone."""
+    """Repeats the data set forever, so a resumed run finds its position from the number of examples alone.
 
-    def __init__(self, reader: Reader, rows: Any, source: str, seed: int) -> None:
+    It leaves out the examples whose key, or one of whose starts, is in `left_out`.
+    """
+
+    def __init__(self, reader: Reader, rows: Any, source: str, seed: int, left_out: set[int]) -> None:
         limit = reader.options.max_train_samples
-        self.reader, self.source = reader, source
+        self.reader, self.source, self._left_out = reader, source, left_out
         self.rows = (rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=SHUFFLED_ROWS)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         return ({"input_ids": example.input_ids, "labels": example.labels} for example in self.examples())
 
     def examples(self, epochs: int | None = None) -> Iterator[Example]:
-        tally, logged = Tally(), set[str]()
+        tally, logged, has_rows = Tally(), set[str](), False
         for epoch in itertools.islice(itertools.count(), epochs):
             self.rows.set_epoch(epoch)
             rows = map(self.reader.row_of, hub_records(self.rows, f"{self.source}, as shuffled"))
@@ -33,8 +36,10 @@ class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
                 for message in sorted({*tally.named, *tally.notes} - logged):
                     logger.warning(message)
                     logged.add(message)
-                yield example
-            if not tally.used and torch.utils.data.get_worker_info():
+                if self._left_out.isdisjoint([example.key, *example.starts]):
+                    has_rows = True
+                    yield example
+            if not has_rows and torch.utils.data.get_worker_info():
                 return  # there are more workers than shards
-            if not tally.used:
+            if not has_rows:
                 raise ValueError(f"{self.source} has no row to train on. {' '.join(tally.named[:1])}")

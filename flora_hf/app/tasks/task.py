@@ -17,6 +17,7 @@ class Split(NamedTuple):
     lengths: Any = None  # of each row in tokens, as an array
     longest: tuple[int, int] | None = None  # the most tokens in a row's input, and in an encoder-decoder's target
     origins: Sequence[str] = ()  # file and line of each row, if they were held out
+    system_prompt: str | None = None  # the one that most of its rows have
 
 
 class Scored(NamedTuple):

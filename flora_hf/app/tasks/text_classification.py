@@ -49,7 +49,7 @@ class TextClassification(ColumnTask):
         if options.streaming:
             raise ValueError("text-classification must see every label before it trains. Drop --streaming.")
         self.auto_class = AutoModelForSequenceClassification
-        most = min(self._positions or DEFAULT_LENGTH, tokenizer.model_max_length)
+        most = min(self.positions or DEFAULT_LENGTH, tokenizer.model_max_length)
         self.max_length = options.max_length or min(DEFAULT_LENGTH, most)
         self._check_fits(self.max_length, "max_length")
         if self.max_length <= (special := tokenizer.num_special_tokens_to_add()):

@@ -18,7 +18,7 @@ from flora_hf.app.files.request import Record, Request
 from flora_hf.app.models.configs import auto_class
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import IGNORED, Collator, padding_id
-from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, in_batches, key_of
+from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, in_batches, key_of, start_of
 from flora_hf.app.tasks.options import FileOptions
 from flora_hf.app.tasks.task import Split, Task
 
@@ -48,7 +48,7 @@ class TextTask(Task):
         self.is_encoder_decoder: bool = model_config.is_encoder_decoder
         self.stop_ids = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
         positions = getattr(model_config.get_text_config(), "max_position_embeddings", None) or 0
-        self._positions: int | None = positions if positions > 0 else None
+        self.positions: int | None = positions if positions > 0 else None
 
     @property
     def adds_tokens(self) -> bool:  # type: ignore[override]
@@ -133,8 +133,8 @@ class TextTask(Task):
             raise ValueError(f"{task} needs a decoder-only model, which {name} is not.")
 
     def _check_fits(self, length: int, flags: str) -> None:
-        if self._positions and self._positions < length:
-            raise ValueError(f"{flags} is {length} tokens, but the model has {self._positions} positions. Lower it.")
+        if self.positions and self.positions < length:
+            raise ValueError(f"{flags} is {length} tokens, but the model has {self.positions} positions. Lower it.")
 
     def _encode(self, texts: list[str], special: bool = False, target: bool = False) -> list[list[int]]:
         argument = {"text_target" if target else "text": texts}
@@ -170,7 +170,9 @@ class ColumnTask(TextTask):
             tokens = self.tokenize(*map(list, zip(*(row.content for row in batch), strict=True)))
             for index, (cells, where) in enumerate(batch):
                 own = {name: values[index] for name, values in tokens.items()}
-                yield Example(where=where, key=key_of(cells), reference=cells[-1], **own)
+                yield Example(
+                    where=where, key=key_of(cells), starts=[start_of(*cells[:-1])], reference=cells[-1], **own
+                )
 
     def _without_empty_cells(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[ParsedRow]:
         for row in rows:

@@ -54,7 +54,8 @@ def _token_losses(model: Any, batch: dict[str, Tensor], chunks: bool) -> tuple[T
             return model(**inputs).logits[0].to(tokens.device)
 
         try:
-            model(**inputs, logits_to_keep=1)
+            # Given a number, Gemma 4 would run its last layers on only that many positions.
+            model(**inputs, logits_to_keep=labels.new_zeros(1))
             hidden = decoder.outputs.last_hidden_state
             log_probs = label_log_probs(hidden, labels.flatten().to(hidden.device), logits_of, IGNORED)
         finally:

@@ -39,7 +39,9 @@ def test_forgetting_is_measured_on_as_much_text_as_the_run_affords(chat_model, r
     first = Path(general.__file__).with_name("general.txt").read_text(encoding="utf-8").split("\n\n")[:1]
     assert results["before_general_loss"] == pytest.approx(loss_on(chat_model, first), abs=1e-4)
     assert results["general_loss"] == pytest.approx(loss_on(tmp_path / "run", first), abs=1e-4)
-    assert re.search(r"perplexity fell by \d+% on the held-out rows, and \w+ by .* on general", capsys.readouterr().out)
+    printed = capsys.readouterr().out
+    assert re.search(r"perplexity fell by \d+% on the held-out rows, and \w+ by .* on general", printed)
+    assert f"general text changed by {results['general_loss'] - results['before_general_loss']:+.4f}" in printed
     longer = train(chat_model, tmp_path / "long", *rows, *QUICK, "--num_train_epochs", 6, "--total_batch_size", 64)
     assert longer["general_tokens"] > results["general_tokens"]
 
@@ -121,6 +123,19 @@ def test_replies_are_scored_and_those_that_never_stop_are_counted(chat_model, tm
         assert (results[key], "test_perplexity" in results) == (score, True)
     cut = train(tmp_path / "run", tmp_path / "cut", *only_scoring, "--metric", "exact_match", "--max_reply_length", 2)
     assert cut["test_unstopped_replies"] == 4
+
+
+def test_a_prompt_near_the_last_position_shortens_no_other_reply(tmp_path):
+    model = toy_chat.save_model(tmp_path / "model", seed=1, max_position_embeddings=64)
+    short = [{"question": asked, "answer": reply} for asked, reply in toy_chat.pairs(3)]
+    flags, replies = ["--do_train", "false", "--metric", "exact_match", "--max_reply_length", 12], []
+    for number, held in enumerate([short, [*short, {"question": "?" * 54, "answer": "."}]]):
+        train(
+            model, run := tmp_path / str(number), *flags, "--test_file", toy_chat.write(tmp_path / "held.jsonl", held)
+        )
+        replies.append((run / "generated_predictions.txt").read_text(encoding="utf-8").split("\n")[:-1])
+    assert replies[1][:3] == replies[0]
+    assert len(replies[1][3]) < min(map(len, replies[0]))
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def test_a_checkpoint_comes_every_15_minutes_or_less_often_if_saving_is_slow(
 
     def slow_save(self, output_dir=None, **kwargs):
         save_model(self, output_dir, **kwargs)
-        saved_at.extend([self.state.global_step] * bool(output_dir))
+        saved_at.extend([self.state.global_step] * ("checkpoint" in self.saving.name))
         clock.minutes += save_minutes
 
     time = types.SimpleNamespace(monotonic=lambda: 60 * clock.minutes)

@@ -1,5 +1,7 @@
 """New tokens, and tokens that the tokenizer has but the model lacks."""
 
+import json
+
 import pytest
 import torch
 import transformers as hf
@@ -34,7 +36,7 @@ def test_new_tokens_are_single_tokens_whose_rows_train(tied, offloaded, tmp_path
             moved = (weights_in(output)[name][KNOWN:] - old.mean(0)).abs().amax(1)
             assert moved[1] > 1e-3
             assert name == "lm_head.weight" or tied or moved[0] > 1e-3 > 1e-6 > moved[2]
-    assert not (output / "added_tokens.json").exists()  # it would describe the old vocabulary
+    assert json.loads((output / "added_tokens.json").read_text())["<plan>"] == KNOWN + 1
 
 
 @pytest.mark.parametrize("place", ["cpu", "disk"])

@@ -43,7 +43,7 @@ def test_spellings_of_a_class_are_merged_or_reported(
     train, test, head, classes, meant, message, tokenizer, tmp_path, caplog
 ):
     def write(name, labels):
-        return str(toy_chat.write(tmp_path / name, [{"text": "A", "label": label} for label in labels.split(",")]))
+        return str(toy_chat.write(tmp_path / name, [{"text": name, "label": label} for label in labels.split(",")]))
 
     caplog.set_level(logging.INFO, "flora_hf")
     config = hf.LlamaConfig(id2label=dict(enumerate(head.split(",")))) if head else hf.LlamaConfig()

@@ -25,7 +25,7 @@ from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import Template
 from flora_hf.app.tasks.chat.tokens import Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
-from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
+from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of, start_of
 from flora_hf.app.tasks.generation import generate_at_once
 from flora_hf.app.tasks.options import FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
@@ -39,6 +39,8 @@ BATCH_ROWS = 64  # are tokenized together
 
 @dataclass
 class ChatOptions(FileOptions):
+    split_ending = "sft"
+
     chat_template: str | None = option(None, "a Jinja file, its text, or `default`, in place of the model's own")
     chat_template_kwargs: str | None = option(None, 'defaults for the template, as JSON: {"enable_thinking": false}')
     reasoning: Literal["keep", "drop"] = option("keep", "keep learns the reasoning of replies, and drop leaves it out")
@@ -91,7 +93,7 @@ class Chat(TextTask):
             )
         if options.messages_column and (options.prompt_column or options.response_column or options.context_column):
             raise ValueError("--messages_column and the columns of a prompt and a response exclude each other.")
-        self.max_length = options.max_length or min(DEFAULT_LENGTH, self._positions or DEFAULT_LENGTH)
+        self.max_length = options.max_length or min(DEFAULT_LENGTH, self.positions or DEFAULT_LENGTH)
         self._check_fits(self.max_length, "max_length")
         self.named = Named(*(getattr(options, f"{part}_column") for part in Named._fields))
         self.conversations = ConversationReader(self.named)
@@ -156,8 +158,13 @@ class Chat(TextTask):
                     tally.skip(row, result)
                 else:
                     tally.used += 1
+                    if (first := self._conversation_of(row).turns[0])["role"] == "system":
+                        tally.count_system_prompt(first["content"])
                     yield from result
         tally.notes.update(self.conversations.take_notes())
+
+    def _conversation_of(self, row: ParsedRow) -> Conversation:
+        return row.content
 
     def _examples_of(self, row: ParsedRow, tally: Tally) -> Tokenizing[list[Example] | str]:
         """Return the row's examples, or why it has none."""
@@ -171,8 +178,8 @@ class Chat(TextTask):
         conversation = Conversation(self._with_kept_reasoning(turns[: last + 1], tally), row.content.tools)
         with _errors_located(row.where):
             encoded = yield from self._encoder.encode(conversation, self.max_length, tally.notes)
-        key = key_of(row.content)  # one for all examples of a row, so that they are held out together
-        examples = [self._truncated(ids, labels, row.where, key) for ids, labels in encoded]
+        key, starts = key_of(row.content), _starts_of(turns[:last])  # the same for all examples of a row
+        examples = [self._truncated(Example(ids, labels, row.where, key, starts=starts)) for ids, labels in encoded]
         if not (kept := [example for example in examples if example is not None]):
             return f"its first reply starts beyond max_length={self.max_length} tokens"
         return kept if len(kept) == len(examples) else [*kept[:-1], kept[-1]._replace(cut=True)]
@@ -190,13 +197,14 @@ class Chat(TextTask):
             return turns
         return [without_reasoning(turn) for turn in turns]
 
-    def _truncated(self, ids: list[int], labels: list[int], where: str, key: int) -> Example | None:
+    def _truncated(self, example: Example) -> Example | None:
         """Cut at `max_length`. A reply that is cut gets no stop token, which would teach the model to break off."""
+        ids, labels = example.input_ids, example.labels
         learned = [position for position, label in enumerate(labels[: self.max_length]) if label != IGNORED]
         if not learned:
             return None
         end = learned[-1] + 1
-        return Example(ids[:end], labels[:end], where, key, cut=end < len(ids), prompt_length=learned[0])
+        return example._replace(input_ids=ids[:end], labels=labels[:end], cut=end < len(ids), prompt_length=learned[0])
 
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
         self._is_loading = True
@@ -262,9 +270,17 @@ class Chat(TextTask):
         ]
 
     def _generate(self, trainer: Any, rows: Any, default_length: int) -> list[list[int]]:
-        free_positions = (self._positions or 2**31) - max(rows["prompt_length"])
-        self.max_target = min(self.options.max_reply_length or default_length, free_positions)
+        self.max_target = self.options.max_reply_length or default_length
         return generate_at_once(trainer.model, self, rows, trainer.accelerator)
+
+
+def _starts_of(prompt: list[Turn]) -> list[int]:
+    """The first question alone, and then all turns up to each question. A system prompt alone is no start."""
+    starts, so_far = [start_of(turn["content"]) for turn in prompt if turn["role"] == "user"][:1], 0
+    for turn in prompt:
+        so_far = start_of(turn["role"], turn["content"], after=so_far)
+        starts += [so_far] * (turn["role"] == "user")
+    return starts or [so_far]
 
 
 def _first_reply(row: Mapping[str, Any]) -> list[int]:

@@ -15,6 +15,7 @@ from flora_hf.app.tasks.batches import IGNORED, Collator, padding_id
 from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, PAIR_COLUMNS
 from flora_hf.app.tasks.chat.task import Chat, ChatOptions
 from flora_hf.app.tasks.chat.tokens import Tokenizing
+from flora_hf.app.tasks.chat.turns import Conversation
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
 from flora_hf.app.tasks.options import option
 from flora_hf.app.tasks.preference.layouts import PairReader
@@ -26,6 +27,8 @@ KEYS = "pair_keys"  # in a batch: for each row, the key of its pair
 
 @dataclass
 class PreferenceOptions(ChatOptions):
+    split_ending = "prefs"
+
     beta: float = option(0.1, "DPO's β; a higher one keeps the model closer to where it began")
     sft_weight: float = option(0.0, "adds this much of the ordinary loss on the chosen reply")
     chosen_column: str | None = option(None, "the column with the better reply")
@@ -81,6 +84,9 @@ class Preference(Chat):
 
     def used_columns(self, values: Mapping[str, Any]) -> set[str]:
         return self.conversations.assemble(values)[1]
+
+    def _conversation_of(self, row: ParsedRow) -> Conversation:
+        return row.content.chosen
 
     def _examples_of(self, row: ParsedRow, tally: Tally) -> Tokenizing[list[Example] | str]:
         chosen, rejected = row.content
