@@ -33,9 +33,10 @@ def train(model, output, *more):
 
 
 def log_prob(model, tokenizer, row, side):
-    """Of the reply through its stop token, and the number of those tokens. The template must end with that token."""
+    """Of the reply through its stop token, and the number of those tokens."""
     prompt = tokenizer.apply_chat_template(row["prompt"], add_generation_prompt=True).input_ids
-    ids = torch.tensor(tokenizer.apply_chat_template(row["prompt"] + row[side]).input_ids)
+    text = tokenizer.apply_chat_template(row["prompt"] + row[side], tokenize=False).removesuffix("\n")
+    ids = torch.tensor(tokenizer(text, add_special_tokens=False).input_ids)
     logits = model(input_ids=ids[None]).logits[0, len(prompt) - 1 : -1]
     return -cross_entropy(logits, ids[len(prompt) :], reduction="sum"), len(logits)
 

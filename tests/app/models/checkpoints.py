@@ -20,21 +20,21 @@ TEXT = {
     "hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 2, "num_attention_heads": 2,
     "num_key_value_heads": 1, "head_dim": 16, "initializer_range": 0.1, "bos_token_id": None,
 }  # fmt: skip
-_VIT = {
+VIT = {
     "hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "image_size": 8,
     "patch_size": 4,
 }  # fmt: skip
-_QWEN_VIT = {
+QWEN_VIT = {
     "depth": 1, "hidden_size": 16, "intermediate_size": 16, "num_heads": 2, "out_hidden_size": 32, "patch_size": 4,
     "num_position_embeddings": 16,
 }  # fmt: skip
 _ROPE = {"rope_type": "default", "rope_theta": 1e4, "partial_rotary_factor": 1.0, "mrope_section": [4, 2, 2]}
-_DELTA = {
+DELTA = {
     "linear_key_head_dim": 8, "linear_value_head_dim": 8, "linear_num_key_heads": 1, "linear_num_value_heads": 2,
     "layer_types": ["linear_attention", "full_attention"], "rope_parameters": _ROPE,
 }  # fmt: skip
 EXPERTS = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 16}
-_GEMMA4 = {
+GEMMA4 = {
     "hidden_size_per_layer_input": 8, "vocab_size_per_layer_input": 302, "global_head_dim": 16, "pad_token_id": 0,
     "layer_types": ["sliding_attention", "full_attention"],
 }  # fmt: skip
@@ -42,14 +42,14 @@ _LLAMA4_VIT = {"vision_output_dim": 16, "projector_input_dim": 16, "projector_ou
 
 # The options of the text model, those of the vision tower, and a word in the name of each weight that text leaves out.
 FAMILIES = {
-    "mistral3": ({"model_type": "mistral"}, _VIT | {"model_type": "pixtral", "head_dim": 8}, "vision|projector"),
-    "gemma3": ({}, _VIT, "vision|projector"),
-    "qwen3_5": (_DELTA, _QWEN_VIT, "visual"),
-    "qwen3_vl": ({"rope_parameters": _ROPE}, _QWEN_VIT | {"deepstack_visual_indexes": [0]}, "visual"),
-    "qwen3_5_moe": (_DELTA | EXPERTS | {"shared_expert_intermediate_size": 16}, _QWEN_VIT, "visual"),
-    "gemma4": (_GEMMA4, _VIT | {"num_key_value_heads": 2, "head_dim": 8, "position_embedding_size": 8}, "vision"),
-    "llama4": ({"num_local_experts": 2, "intermediate_size_mlp": 32}, _VIT | _LLAMA4_VIT, "vision|projector"),
-    "llava_next": ({"model_type": "llama"}, _VIT | {"model_type": "clip_vision_model"}, "vision|projector|newline"),
+    "mistral3": ({"model_type": "mistral"}, VIT | {"model_type": "pixtral", "head_dim": 8}, "vision|projector"),
+    "gemma3": ({}, VIT, "vision|projector"),
+    "qwen3_5": (DELTA, QWEN_VIT, "visual"),
+    "qwen3_vl": ({"rope_parameters": _ROPE}, QWEN_VIT | {"deepstack_visual_indexes": [0]}, "visual"),
+    "qwen3_5_moe": (DELTA | EXPERTS | {"shared_expert_intermediate_size": 16}, QWEN_VIT, "visual"),
+    "gemma4": (GEMMA4, VIT | {"num_key_value_heads": 2, "head_dim": 8, "position_embedding_size": 8}, "vision"),
+    "llama4": ({"num_local_experts": 2, "intermediate_size_mlp": 32}, VIT | _LLAMA4_VIT, "vision|projector"),
+    "llava_next": ({"model_type": "llama"}, VIT | {"model_type": "clip_vision_model"}, "vision|projector|newline"),
 }
 PROCESSOR = '{"size": 8}'
 
@@ -60,12 +60,16 @@ def config_of(family, **text):
     return hf.AutoConfig.for_model(family, text_config=text, vision_config=dict(vision))
 
 
-def save_multimodal(folder, family, **text):
-    model = hf.AutoModelForMultimodalLM.from_config(config_of(family, **text))
+def save_with_tokenizer(model, folder):
     model.save_pretrained(folder)
     words = toy_chat.tokenizer()
     words.pad_token = words.unk_token = words.eos_token  # Qwen's tokenizer class would add its own
     words.save_pretrained(folder)
+
+
+def save_multimodal(folder, family, **text):
+    model = hf.AutoModelForMultimodalLM.from_config(config_of(family, **text))
+    save_with_tokenizer(model, folder)
     (folder / "preprocessor_config.json").write_text(PROCESSOR)
     return model.eval()
 
