@@ -3,6 +3,8 @@
 import copy
 import functools
 import json
+from collections import Counter
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
@@ -58,64 +60,47 @@ def _parse(path: Path) -> dict[str, Any]:
 @functools.lru_cache(maxsize=64)  # a sweep reads the same few configs for each of its runs
 def _settings_in(text: str, path: Path) -> dict[str, Any]:
     try:
-        parser = _ConfigParser(path)
-        settings = parser.parse_json(text) if path.suffix.lower() == ".json" else parser.parse_yaml(text)
+        if path.suffix.lower() == ".json":  # YAML reads JSON, but neither its tabs nor its escaped emoji
+            text = json.dumps(json.loads(text, object_pairs_hook=_mapping), ensure_ascii=False)
+        settings = yaml.load(text, _TextLoader)
+        _check_size(settings)
+    except RecursionError:
+        raise ValueError(f"{path} nests deeper than {MAX_DEPTH} levels.") from None
     except json.JSONDecodeError as error:
         raise ValueError(f"{path}, line {error.lineno}: not valid JSON ({error.msg}).") from None
     except yaml.YAMLError as error:
-        mark = getattr(error, "problem_mark", None)
-        problem = getattr(error, "problem", error)
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         raise ValueError(f"{path}, line {mark.line + 1 if mark else 1}: not valid YAML ({problem}).") from None
+    except ValueError as error:
+        raise ValueError(f"{path} {error}") from None
     if not isinstance(settings, dict):
         raise ValueError(f"{path} must hold `option: value` pairs.")
     return {key.strip().lower().replace("-", "_").replace(" ", "_"): value for key, value in settings.items()}
 
 
-class _ConfigParser:
-    """Builds plain values of limited depth and number. It calls no YAML constructor, so no tag can run code."""
-
-    def __init__(self, path: Path) -> None:
-        self.path, self.values = path, 0
-
-    def parse_json(self, text: str) -> Any:
-        try:
-            return self.parse_yaml(json.dumps(json.loads(text, object_pairs_hook=self._mapping), ensure_ascii=False))
-        except RecursionError:
-            raise self._too_deep() from None
-
-    def parse_yaml(self, text: str) -> Any:
-        depth = 0
-        for event in yaml.parse(text, yaml.SafeLoader):  # before composing, which recurses
-            depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-            if depth > MAX_DEPTH:
-                raise self._too_deep()
-            if (tag := getattr(event, "tag", None)) not in (None, "!", *_PLAIN_TAGS):
-                raise ValueError(f"{self.path}: the tag {tag!r} is not allowed. A config holds plain values.")
-        return self._build(yaml.compose(text, yaml.SafeLoader), 0)
-
-    def _build(self, node: yaml.Node | None, depth: int) -> Any:
-        self.values += 1
-        if depth > MAX_DEPTH:
-            raise self._too_deep()
-        if self.values > MAX_VALUES:
-            raise ValueError(f"{self.path} holds more than {MAX_VALUES:,} values, counting each use of an alias.")
-        if isinstance(node, yaml.SequenceNode):
-            return [self._build(item, depth + 1) for item in node.value]
-        if isinstance(node, yaml.MappingNode):
-            pairs = [(str(self._build(key, depth + 1)), self._build(value, depth + 1)) for key, value in node.value]
-            return self._mapping(pairs)
-        return None if node is None or node.tag.endswith(":null") else node.value
-
-    def _mapping(self, pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-        mapping: dict[str, Any] = {}
-        for key, value in pairs:
-            if key in mapping:
-                raise ValueError(f"{self.path} sets {key!r} twice. Keep one.")
-            mapping[key] = value
-        return mapping
-
-    def _too_deep(self) -> ValueError:
-        return ValueError(f"{self.path} nests deeper than {MAX_DEPTH} levels.")
+def _mapping(pairs: list[tuple[Any, Any]]) -> dict[str, Any]:
+    if not all(isinstance(key, str) for key, _ in pairs):
+        raise ValueError("has a key that is no name.")
+    if twice := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
+        raise ValueError(f"sets {twice[0]!r} twice. Keep one.")
+    return dict(pairs)
 
 
-_PLAIN_TAGS = tuple(f"tag:yaml.org,2002:{name}" for name in ("str", "int", "float", "bool", "null", "seq", "map"))
+def _check_size(settings: Any) -> None:
+    level, values = [settings], 0
+    for _ in range(MAX_DEPTH + 1):
+        parts = (one.values() if isinstance(one, dict) else one for one in level if isinstance(one, dict | list))
+        level = list(islice(chain.from_iterable(parts), MAX_VALUES + 1))
+        if (values := values + len(level)) > MAX_VALUES:
+            raise ValueError(f"holds more than {MAX_VALUES:,} values, counting each use of an alias.")
+    if level:
+        raise RecursionError
+
+
+class _TextLoader(yaml.SafeLoader):
+    """Leaves numbers and booleans as they were typed, so that `007` and `no` stay text."""
+
+
+for _tag in ("int", "float", "bool", "timestamp", "value", "merge"):
+    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", _TextLoader.construct_yaml_str)
+_TextLoader.add_constructor("tag:yaml.org,2002:map", lambda loader, node: _mapping(loader.construct_pairs(node)))

@@ -30,7 +30,7 @@ def read_rows(path: Path, columns: Sequence[Column], trim: bool = True, **readin
 def read_documents(path: Path, column: Column, **reading: str | None) -> Iterator[Document]:
     """Yield a plain text file as one document, in parts, and any other file as one document for each row."""
     if format_of(path) in (".txt", ".md") and not reading.get("column_names"):
-        for text, ends in _parts(TextFile(path, reading.get("encoding"), has_rows=False)):
+        for text, ends in _parts(TextFile(path, reading.get("encoding"))):
             yield Document(as_text(text, column, str(path), trim=False), ends)
         return
     for (text,) in read_rows(path, [column], False, **reading):

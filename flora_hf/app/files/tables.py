@@ -60,7 +60,7 @@ def read_plain(path: Path, request: Request) -> Iterator[Record]:
 
 def _is_document(rows: list[TableRow], request: Request) -> bool:
     with_cells = [cells for _, cells in rows if sum(bool(cell.strip()) for cell in cells) > 1]
-    return 2 * len(with_cells) < len(rows) and not any(map(request.header_score, with_cells))
+    return 2 * len(with_cells) < len(rows) and not any(map(request.header_score, [rows[0][1], *with_cells]))
 
 
 def _find_layout(file: TextFile, request: Request, delimiters: str) -> tuple[str, Header]:

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from flora_hf.app.files import json_scanner, limits
 from flora_hf.app.files.columns import Column
 from flora_hf.app.files.configs import load_config
+from flora_hf.app.files.records import read_records
 from flora_hf.app.files.rows import read_rows
 from flora_hf.app.files.text import TextFile
 
@@ -80,6 +81,15 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(name, saving, tmp_path)
     assert read(tmp_path, name + ending, SAVINGS[saving](TEXTS[name])) == ROWS
 
 
+def test_a_download_that_the_browser_unpacked_keeps_its_ending(tmp_path):
+    assert read(tmp_path, "a.jsonl.gz", JSON_LINES) == ROWS
+
+
+def test_a_code_page_is_found_far_into_a_file(tmp_path):
+    rows = [["The kettle boils.", "It does."]] * 20_000 + [["Der Kessel ist schön groß.", "Für fünf Tassen."]]
+    assert read(tmp_path, "a.csv", table(rows=rows).encode("cp1252")) == rows
+
+
 def test_parquet(tmp_path):
     assert read(tmp_path, "a.parquet", parquet()) == read(tmp_path, "a.parquet.gz", gzip.compress(parquet())) == ROWS
     assert read(tmp_path, "a.parquet.zst", zstd(parquet())) == ROWS
@@ -88,6 +98,11 @@ def test_parquet(tmp_path):
 def test_plain_text_has_a_row_per_line(tmp_path):
     assert read(tmp_path, "a.txt", 'one\t"two\n\nthree\tfour\t') == [["one", '"two'], ["three", "four"]]
     assert read(tmp_path, "b.txt", "text\n\na\tb\n", COLUMNS[:1]) == [["text"], ["a\tb"]]
+
+
+def test_plain_text_with_one_named_column_is_no_document(tmp_path):
+    (tmp_path / "a.txt").write_text("messages\n[]\n[]\n")
+    assert [values for values, _ in read_records(tmp_path / "a.txt", ["messages"], "ab")] == [{"messages": "[]"}] * 2
 
 
 def test_quotes_in_a_raw_tsv_stand_for_themselves(tmp_path):
@@ -115,7 +130,7 @@ def test_any_text_survives_csv_and_json_across_buffer_refills(tmp_path_factory, 
 
 def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
     content = table(rows=[["Привет, мир", "да"]]).encode("cp1251")
-    with pytest.raises(ValueError, match=r"a.csv, line 2: .*--encoding"):
+    with pytest.raises(ValueError, match=r"a.csv is not UTF-8.*--encoding cp1251"):
         read(tmp_path, "a.csv", content)
     assert read(tmp_path, "a.csv", content, encoding="cp1251") == [["Привет, мир", "да"]]
 
@@ -133,7 +148,7 @@ def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
         ("a.jsonl", JSON_LINES + "42", "line 4: a row must be an object"),
         ("a.jsonl", '{"source_text": "\\ud83d", "summary": "b"}', "line 1: .*surrogate"),
         ("a.jsonl", '{"a":' * 100_000, "line 1: .*nested too deeply"),
-        ("a.jsonl", JSON_LINES.encode() * 9 + b'{"source_text": "\xff"}', "line 28: the text is not UTF-8"),
+        ("a.jsonl", JSON_LINES.encode() * 9 + b'{"source_text": "\xff"}', "line 28: the text is not utf-8"),
         ("a.jsonl", JSON_LINES + '{"source_text": "a", "summary": "b",}', "line 4: .*a comma follows its last value"),
         ("a.json", '{"source_text": {"0": "a", "1": "b"}, "summary": {"0": "c"}}', "row 2: .*'summary' is missing"),
         ("a.json", json.dumps(RECORDS)[:-1], "cut short"),
@@ -146,12 +161,14 @@ def test_an_unclear_code_page_names_the_flag_that_settles_it(tmp_path):
         ),
         ("a.csv", "source_text,Summary,SUMMARY\na,b,c", "'summary' appears more than once"),
         ("a.txt", "a\tb\nc\n", "line 2: the row has 1 cells"),
-        ("a.csv.gz", gzip.compress(table().encode())[:-9], "damaged gzip"),
-        ("a.csv.zst", zstd(table().encode())[:-9], "a.csv.zst is not a readable Zstandard file"),
+        ("a.csv.gz", gzip.compress(table().encode())[:-9], "a.csv.gz is a damaged archive"),
+        ("a.csv.zst", zstd(table().encode())[:-9], "a.csv.zst is a damaged archive"),
         ("a.parquet.zst", zstd(bytes(2**25)), "unpacks to more than 200x"),
         ("a.parquet", b"nothing", "not a readable Parquet file"),
         ("a.csv", "", "no header and no rows"),
-        ("a.docx", b"", "unknown ending"),
+        ("a.sav", b"", "unknown ending"),
+        ("a.csv", b"PK\x03\x04\x14\x00\x00\x00\x08\x00\x93", "a workbook or an archive"),
+        ("a.jsonl", JSON_LINES.encode("cp1252") + JSON_LINES.encode(), "line 1: the text is not utf-8"),
     ],
     ids=lambda value: value[:30] if isinstance(value, str) else "bytes",
 )
@@ -190,7 +207,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{i + 1}: &a{i + 1} [{', '.join([f'*a{i}
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.yaml", "seed: !!python/object/apply:os.getpid []", "tag .* is not allowed"),
+        ("a.yaml", "seed: !!python/object/apply:os.getpid []", "not valid YAML .*the tag"),
         ("a.yaml", "a: " + "[" * 50_000, "deeper than 16"),
         ("a.json", "[" * 50_000, "deeper than 16"),
         ("a.yaml", "a: &a [*a]", "deeper than 16"),

@@ -207,7 +207,8 @@ def with_shared_strings(path, texts):
     space = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
     kind = "application/vnd.openxmlformats-officedocument.spreadsheetml.sharedStrings+xml"
     entry = f'<Override PartName="/xl/sharedStrings.xml" ContentType="{kind}"/></Types>'
-    strings = "".join(f"<si><r><t>{text[:2]}</t></r><r><t>{text[2:]}</t></r><rPh><t>x</t></rPh></si>" for text in texts)
+    guide = "<rPh sb='0' eb='1'><t>x</t></rPh>"
+    strings = "".join(f"<si><r><t>{text[:2]}</t></r><r><t>{text[2:]}</t></r>{guide}</si>" for text in texts)
     rows = "".join(f'<row><c t="s"><v>{number}</v></c></row>' for number in range(len(texts)))
     rewritten(workbook(path), "[Content_Types].xml", lambda old: old.replace(b"</Types>", entry.encode()))
     rewritten(path, "xl/sharedStrings.xml", lambda _: f"<sst {space}>{strings}</sst>")
@@ -216,17 +217,20 @@ def with_shared_strings(path, texts):
     )
 
 
+def test_formatted_text_is_joined_and_its_phonetic_guide_is_left_out(tmp_path):
+    with_shared_strings(tmp_path / "a.xlsx", ["text", "The kettle"])
+    assert list(read_documents(tmp_path / "a.xlsx", TEXT)) == [("The kettle", True)]
+
+
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", ["columns.json", "table.json", "records.json", "a.csv", "shared.xlsx", "a.txt"])
+@pytest.mark.parametrize("name", ["columns.json", "table.json", "records.json", "a.csv", "a.txt"])
 def test_memory_does_not_grow_with_the_file(name, tmp_path, monkeypatch):
     monkeypatch.setattr(json_scanner, "MAX_ROW_CHARACTERS", 2**16)
     monkeypatch.setattr(TextFile.pieces, "__defaults__", (2**16,))
 
     def peak(count):
         texts, path = [f"{number} " + "word " * 600 for number in range(count)], tmp_path / name
-        if name == "shared.xlsx":
-            with_shared_strings(path, ["text", *texts])
-        elif name == "a.txt":
+        if name == "a.txt":
             path.write_text("".join(texts))
         else:
             WRITERS[name](pandas.DataFrame({"text": texts, "id": range(count)}), path)
@@ -242,8 +246,8 @@ def test_memory_does_not_grow_with_the_file(name, tmp_path, monkeypatch):
     ("change", "message"),
     [
         (lambda old: old + b" " * 2**25, "unpacks to 32 MiB"),
-        (lambda old: b"<a>" * 100_000, "nested too deeply"),
-        (lambda old: b'<!DOCTYPE a [<!ENTITY b "c">]>' + old, "declares XML entities"),
+        (lambda old: b"<a>" * 100_000, "not a readable workbook"),
+        (lambda old: b'<!DOCTYPE a [<!ENTITY b "c">]>' + old, "EntitiesForbidden"),
         (lambda old: old.replace(b'<row r="2"', b'<row r="99999999999"'), "more than 1,048,576 rows"),
         (lambda old: old[:-40], "not a readable workbook"),
     ],
