@@ -102,5 +102,5 @@ class _TextLoader(yaml.SafeLoader):
 
 
 for _tag in ("int", "float", "bool", "timestamp", "value", "merge"):
-    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", _TextLoader.construct_yaml_str)
+    _TextLoader.add_constructor(f"tag:yaml.org,2002:{_tag}", lambda _, node: node.value)
 _TextLoader.add_constructor("tag:yaml.org,2002:map", lambda loader, node: _mapping(loader.construct_pairs(node)))
