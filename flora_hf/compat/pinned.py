@@ -13,9 +13,9 @@ def pin(backend: Any, address: int, size: int) -> bool:
         return False
     if int(backend.cudart().cudaHostRegister(address, size, _PORTABLE)) == 0:
         return True
-    # CUDA keeps the error, and torch would raise it at the next kernel. This one takes it.
+    # CUDA keeps the error, and torch would raise it at the next kernel. This one takes it; `zeros` may launch none.
     with suppress(RuntimeError):
-        torch.zeros(1, device="cuda")
+        torch.ones(1, device="cuda")
     return False
 
 

@@ -5,6 +5,7 @@ import math
 import psutil
 import torch
 
+from flora_hf.app.plan.cgroups import free_in_groups
 from flora_hf.app.plan.workload import Device
 from flora_hf.compat.allocator import has_expandable_segments
 
@@ -42,4 +43,4 @@ def free_memory() -> int | None:
 
 
 def free_host_memory() -> int:
-    return psutil.virtual_memory().available
+    return min([psutil.virtual_memory().available, *free_in_groups()])
