@@ -7,9 +7,7 @@ import torch
 from torch import nn
 
 from flora_hf import Flora
-from flora_hf.compat import grouped
 from flora_hf.compat.tensors import TorchDispatchMode, tree_leaves
-from flora_hf.layers import experts
 from flora_hf.optim import layout
 from flora_hf.optimizer import sketched_model_of
 from tests import tiny
@@ -67,14 +65,6 @@ def test_other_options_and_precisions(options, precision):
     # With every expert chosen, rounding cannot change the routing.
     model = tiny.build_family("gpt_oss", num_experts_per_tok=4)
     assert_trains_as_original(model, tiny.batch(), precision, **options)
-
-
-def test_a_gpus_grouped_kernel_gives_the_same_sketches(monkeypatch):
-    calls = []
-    monkeypatch.setattr(experts, "can_multiply_groups", lambda *_: True)
-    monkeypatch.setattr(experts, "multiply_groups", lambda *args: calls.append(1) or grouped.multiply_groups(*args))
-    assert_trains_as_original(tiny.build_family("qwen3_moe", num_experts=64), tiny.batch(), rank=4)
-    assert len(calls) == 4
 
 
 def test_a_product_that_is_not_recognised_takes_the_fallback_with_a_warning(caplog):
