@@ -86,7 +86,12 @@ def restore(trainer: Any, folder: Path) -> bool:
 def _converted(model: Any, folder: Path, scratch: str) -> Readers:
     """Only `from_pretrained` undoes the renaming of weights, so they pass through a second model on the disk."""
     converted = type(model).from_pretrained(
-        folder, config=copy.deepcopy(model.config), dtype=model.dtype, device_map={"": "disk"}, offload_folder=scratch
+        folder,
+        config=copy.deepcopy(model.config),
+        dtype=model.dtype,
+        device_map={"": "disk"},
+        offload_folder=scratch,
+        use_kernels=False,
     )
     readers: Readers = {name: value.detach for name, value in converted.state_dict().items() if not value.is_meta}
     return readers | {slot.path: entry.read for entry in find_offloaded(converted) for slot in entry.slots}

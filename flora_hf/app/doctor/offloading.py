@@ -1,6 +1,7 @@
 """Compares a run with offloaded weights with the same run in memory."""
 
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ def check_offloading(device: torch.device) -> tuple[bool, str]:
     device_map = {"model.norm": device, "model.rotary_emb": device, **dict.fromkeys(modules, offload_target(device))}
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         original.save_pretrained(folder)
-        start, load = flat_weights(original), type(original).from_pretrained
+        start, load = flat_weights(original), partial(type(original).from_pretrained, use_kernels=False)
         first, second = (_train(load(folder).to(device), device) - start for _ in range(2))
         offloaded = load(folder, device_map=device_map, offload_folder=Path(folder) / "offload")
         if not offloaded.lm_head.weight.is_meta:

@@ -13,6 +13,7 @@ from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import config_of_type, is_multimodal, load_model_config
 from flora_hf.app.models.lora import add_lora, add_lora_from_scratch
 from flora_hf.app.models.vocabulary import buildable, grow_vocabulary
+from flora_hf.app.recipe.kernels import choose_kernels
 from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.registry import find_task
@@ -87,6 +88,7 @@ def load_model(
         size = format_bytes(sum(weight.nbytes for weight in weights.values()))
         logger.info(f"Text does not reach {', '.join(unreached)} ({size}). That stays unchanged, and off the device.")
     task.adapt(model)
+    choose_kernels(model)
     rest = Remainder({} if saves_adapters else weights | ignored, _side_files(options, task))
     if options.lora_rank is None:
         return model, rest
@@ -116,6 +118,7 @@ def _from_checkpoint(
         options.model,
         ignore_mismatched_sizes=task.has_new_head,
         output_loading_info=True,
+        use_kernels=False,
         **quantized.loading_options(buildable(config)),
         **loading,
     )
