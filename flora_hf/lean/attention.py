@@ -11,31 +11,41 @@ from flora_hf.lean import cpu_attention, grouped_heads
 from flora_hf.lean.checking import LeanModule
 from flora_hf.lean.mlp import LONG_ROW
 from flora_hf.lean.precision import product_dtype
+from flora_hf.lean.rotary import fusing_rotary, rotary_file
 
 _ATTEND = nn.functional.scaled_dot_product_attention
 
 
 class LeanAttention(LeanModule):
-    """Saves memory in an attention layer with grouped-query attention, or with dropout on the CPU."""
+    """Saves memory in an attention layer with grouped-query attention or dropout on the CPU, and fuses its rotation."""
 
     noun = "attention layer"
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
         super().__init__(module, warned)
+        self._rotary_file = rotary_file(module)
         # Intercepting costs time, so it is skipped in each situation in which it once saved nothing.
         self._nothing_to_save: set[tuple[bool, ...]] = set()
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
-        uses_sdpa = attention_implementation(module) == "sdpa"
-        if not (uses_sdpa and hasattr(module, "is_causal") and cls.runs_forward_of(type(module), module)):
+        implementation = attention_implementation(module)
+        if implementation == "eager" or not (
+            hasattr(module, "is_causal") and cls.runs_forward_of(type(module), module)
+        ):
             return False
-        return _is_grouped(module) or all(weight.device.type == "cpu" for weight in module.parameters())
+        is_on_cpu = all(weight.device.type == "cpu" for weight in module.parameters())
+        may_save = implementation == "sdpa" and (_is_grouped(module) or is_on_cpu)
+        return may_save or (not is_on_cpu and rotary_file(module) is not None)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling() or not self.active:
             return self.original(*args, **kwargs)
         tensors = [part for part in (*args, *kwargs.values()) if isinstance(part, Tensor)]
+        with fusing_rotary(self._rotary_file, tensors):
+            return self._run(tensors, args, kwargs)
+
+    def _run(self, tensors: list[Tensor], args: Any, kwargs: dict[str, Any]) -> Any:
         has_mask = any(part.ndim == 4 for part in tensors)
         situation = self.module.training, has_mask, torch.is_autocast_enabled("cuda")
         # Evaluation saves no activations, but on long sequences it must still avoid the kernel that forms all scores.

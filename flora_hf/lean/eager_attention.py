@@ -19,6 +19,7 @@ from flora_hf.compat.recomputation import in_checkpoint
 from flora_hf.compat.tensors import FakeTensor
 from flora_hf.lean.checking import LeanModule
 from flora_hf.lean.pieces import Pieces, is_close, sample_like
+from flora_hf.lean.rotary import fusing_rotary, rotary_file
 
 FEWEST_KEYS = 128  # the scores of shorter rows take less than the rest of a layer does
 BLOCK_SCORES, FEWEST_BLOCK_QUERIES = 2**26, 64
@@ -34,7 +35,7 @@ class LeanEagerAttention(LeanModule):
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
         super().__init__(module, warned)
-        self._file = eager_attention_file(module)
+        self._file, self._rotary_file = eager_attention_file(module), rotary_file(module)
         self._works_in_blocks: bool | None = None
 
     @classmethod
@@ -45,7 +46,10 @@ class LeanEagerAttention(LeanModule):
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_compiling() or not self.active:
             return self.original(*args, **kwargs)
-        with patches.wrap_model_functions(self._file, ["eager_attention_forward"], self._attend):
+        with (
+            patches.wrap_model_functions(self._file, ["eager_attention_forward"], self._attend),
+            fusing_rotary(self._rotary_file, (*args, *kwargs.values())),
+        ):
             return self.original(*args, **kwargs)
 
     def _attend(self, attend: Callable[..., Any], module: nn.Module, *args: Any, **options: Any) -> Any:

@@ -10,7 +10,9 @@ from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
 from flora_hf.compat.tensors import FakeTensor, only_memory_counts
+from flora_hf.lean import fused_loss
 from flora_hf.lean.transform import Transform, times_slope_
+from flora_hf.optim.fusion import fused
 from flora_hf.optim.layout import add_product_, sum_dtype
 
 # Each chunk reads all of the head, so small chunks are bound by memory traffic.
@@ -53,15 +55,9 @@ class Head(NamedTuple):
         bias = None if self.bias is None else self.bias.to(self.dtype)
         return self._replace(weight=self.weight.to(self.dtype), bias=bias)
 
-    def linear(self, tokens: Tensor) -> Tensor:
-        """The logits before `transform`, in at least fp32. The head must have been cast."""
-        return nn.functional.linear(tokens.to(self.dtype), self.weight, self.bias).to(sum_dtype(self.weight))
-
-    def logits(self, tokens: Tensor) -> Tensor:
-        return self.transform.apply_(self.linear(tokens))
-
-    def logits_and_slope(self, tokens: Tensor) -> tuple[Tensor, Tensor | float]:
-        return self.transform.apply_with_slope_(self.linear(tokens))
+    def products(self, tokens: Tensor) -> Tensor:
+        """The logits before `transform`, in `dtype`. The head must have been cast."""
+        return nn.functional.linear(tokens.to(self.dtype), self.weight, self.bias)
 
 
 class LogProbs(NamedTuple):
@@ -116,7 +112,7 @@ class _Summed(torch.autograd.Function):
             delta_bytes, product_bytes = len(rows) * dtype.itemsize, projected.shape[1] * sum_dtype(weight).itemsize
             ctx.is_late = dtype == torch.float16 or len(weight) * min(delta_bytes, product_bytes) > MOST_KEPT_BYTES
             if ctx.is_late:
-                normalisers, chosen = _log_softmax_parts(cast.logits, tokens, labels, rows, sum_dtype(cast.weight))
+                normalisers, chosen = _log_softmax_parts(cast, tokens, labels, rows, sum_dtype(cast.weight))
                 result = chosen.sum()
                 ctx.save_for_backward(weight, bias, tokens, projected, labels, rows, normalisers, chosen)
             else:
@@ -147,9 +143,7 @@ class _PerToken(torch.autograd.Function):
         ctx.set_materialize_grads(False)
         ctx.save_for_backward(hidden, weight, labels, rows)  # the weight too, so that autograd notices a change to it
         with torch.autocast(hidden.device.type, enabled=False):
-            return (
-                (*known,) if known else (_log_probs(ctx.head.cast().logits, hidden.flatten(0, -2), labels, rows), None)
-            )
+            return (*known,) if known else (_log_probs(ctx.head.cast(), hidden.flatten(0, -2), labels, rows), None)
 
     @staticmethod
     @once_differentiable
@@ -176,7 +170,7 @@ class _PerToken(torch.autograd.Function):
 
 def _logit_gradients(head: Head, tokens: Tensor, labels: Tensor, of_label: Any, of_entropy: Any) -> Tensor:
     """Given the gradients of log p[label] and of the entropy H, whose derivatives are onehot − p and −p (log p + H)."""
-    logits, slope = head.logits_and_slope(tokens)
+    logits, slope = head.transform.apply_with_slope_(head.products(tokens).to(sum_dtype(head.weight)))
     logs = logits.log_softmax(1)
     deltas = torch.exp(logs, out=logits)
     of_label = torch.zeros_like(logs[:, :1]) if of_label is None else of_label.to(logs.dtype)
@@ -217,13 +211,19 @@ def _sum_and_gradients(
     product = result.new_zeros(len(matrix), projected.shape[1]) if multiplies_out else None
     factors: list[Tensor] = []
     for chunk in _rounds(chunks, tokens) if multiplies_out else chunks:
-        (deltas, slope), targets = head.logits_and_slope(tokens[chunk]), labels[chunk].unsqueeze(1)
-        chosen = torch.log_softmax(deltas, 1, out=deltas).gather(1, targets)
+        deltas, targets = head.products(tokens[chunk]), labels[chunk].unsqueeze(1)
+        if both := fused(fused_loss.chosen_and_deltas, [deltas, targets], head.transform):
+            chosen, deltas = both
+        else:
+            deltas = deltas.to(result.dtype)
+            deltas, slope = head.transform.apply_with_slope_(deltas)
+            chosen = torch.log_softmax(deltas, 1, out=deltas).gather(1, targets)
+            times_slope_(deltas.exp_().scatter_(1, targets, chosen.expm1()), slope)
+            del slope
+        del both
         result += chosen.sum()
-        times_slope_(deltas.exp_().scatter_(1, targets, chosen.expm1_()), slope)
-        del slope
         if bias_gradient is not None:
-            bias_gradient += deltas.sum(0)
+            bias_gradient += deltas.sum(0, dtype=result.dtype)
         deltas = deltas.to(matrix.dtype)
         token_gradients.index_copy_(0, chunk, deltas @ matrix)
         if product is None:
@@ -255,21 +255,26 @@ def _times(values: Tensor, scale: Tensor) -> Tensor:
     return torch.mul(values, scale.view(1), out=torch.empty_like(values))
 
 
-def _log_probs(logits_of: Callable[[Tensor], Tensor], tokens: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
-    _, chosen = _log_softmax_parts(logits_of, tokens, labels, rows, sum_dtype(tokens))
+def _log_probs(head: Head | Callable[[Tensor], Tensor], tokens: Tensor, labels: Tensor, rows: Tensor) -> Tensor:
+    _, chosen = _log_softmax_parts(head, tokens, labels, rows, sum_dtype(tokens))
     return chosen.new_zeros(len(labels)).index_copy_(0, rows, chosen.squeeze(1))
 
 
 def _log_softmax_parts(
-    logits_of: Callable[[Tensor], Tensor], tokens: Tensor, labels: Tensor, rows: Tensor, dtype: torch.dtype
+    head: Head | Callable[[Tensor], Tensor], tokens: Tensor, labels: Tensor, rows: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, Tensor]:
     """For each of `rows`, the logarithms of the softmax's denominator and of the label's probability."""
     normalisers, chosen = (tokens.new_zeros(len(rows), 1, dtype=dtype) for _ in range(2))
     parts = (_chunks(values, tokens.shape[1]) for values in (rows, normalisers, chosen))
+    multiply, transform = (head.products, head.transform) if isinstance(head, Head) else (head, Transform())
     for chunk, normaliser, own in _rounds(zip(*parts, strict=True), tokens):
-        logits, targets = logits_of(tokens[chunk]).to(dtype), labels[chunk].unsqueeze(1)
-        torch.gather(logits, 1, targets, out=normaliser)
-        normaliser -= torch.gather(torch.log_softmax(logits, 1, out=logits), 1, targets, out=own)
+        logits, targets = multiply(tokens[chunk]), labels[chunk].unsqueeze(1)
+        if both := fused(fused_loss.log_softmax_parts, [logits, targets], transform):
+            normaliser[:], own[:] = both
+        else:
+            logits = transform.apply_(logits.to(dtype))
+            torch.gather(logits, 1, targets, out=normaliser)
+            normaliser -= torch.gather(torch.log_softmax(logits, 1, out=logits), 1, targets, out=own)
         del logits
     return normalisers, chosen
 
@@ -287,16 +292,21 @@ def _late_gradients(head: Head, total: Tensor | None, scale: Tensor, *saved: Ten
         for start in _rounds(range(0, len(weight), width), tokens):
             words = slice(start, start + width)
             block = head._replace(weight=weight[words], bias=None if bias is None else bias[words]).cast()
-            deltas, slope = block.logits_and_slope(inputs)
-            deltas.sub_(normaliser).exp_()
             # The label's own entry comes from the forward pass: near 1, a logit rounded otherwise would ruin it.
-            local = targets - start
-            places = local.clamp(0, deltas.shape[1] - 1)
-            deltas.scatter_(1, places, torch.where(places == local, own, deltas.gather(1, places))).mul_(scale)
-            times_slope_(deltas, slope)
-            del slope
+            deltas, local = block.products(inputs), targets - start
+            if (found := fused(fused_loss.deltas, [deltas, local, normaliser, own], scale, head.transform)) is not None:
+                deltas = found
+            else:
+                deltas = deltas.to(normaliser.dtype)
+                deltas, slope = head.transform.apply_with_slope_(deltas)
+                deltas.sub_(normaliser).exp_()
+                places = local.clamp(0, deltas.shape[1] - 1)
+                deltas.scatter_(1, places, torch.where(places == local, own, deltas.gather(1, places))).mul_(scale)
+                times_slope_(deltas, slope)
+                del slope
+            del found
             if bias_gradient is not None:
-                bias_gradient[words] += deltas.sum(0)
+                bias_gradient[words] += deltas.sum(0, dtype=bias_gradient.dtype)
             deltas = deltas.to(dtype)
             gradients += deltas @ block.weight
             if total is not None:

@@ -1,6 +1,6 @@
 """Lean RMSNorm. transformers' version saves its input in fp32 and a normalised copy, where the input is enough.
 
-The forward pass stays the module's own, with its own casts, so the outputs are the same bit for bit.
+Unless it is fused, the forward pass stays the module's own, with its casts, so the outputs are the same bit for bit.
 """
 
 import weakref
@@ -13,7 +13,9 @@ from torch import Tensor, nn
 from flora_hf.compat.probing import has_hooks, twin_of
 from flora_hf.compat.tensors import version
 from flora_hf.lean.checking import LeanModule, agree, behaviour, differentiable_gradients, examined, library_of, probe
+from flora_hf.lean.precision import product_dtype
 from flora_hf.lean.tiles import Origin
+from flora_hf.optim.fusion import fused, is_worth_fusing
 from flora_hf.optim.layout import sum_dtype
 
 # A large 16-bit input is converted to fp32 in pieces of this many entries.
@@ -40,6 +42,7 @@ class LeanNorm(LeanModule):
 
     def __init__(self, module: nn.Module, warned: set[str]) -> None:
         self.form = examined(module, _find_form, "not a plain RMSNorm")
+        self._dtypes: dict[tuple[Any, ...], torch.dtype] = {}
         super().__init__(module, warned)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -51,13 +54,22 @@ class LeanNorm(LeanModule):
         if inputs.ndim < 2 or inputs.itemsize > 4 or (weight is not None and weight.shape != inputs.shape[-1:]):
             return self.original(inputs)
         in_pieces = self.may_tile and inputs.itemsize < 4 and inputs.numel() > PIECE_ENTRIES
-        if not (torch.is_grad_enabled() or in_pieces):
+        is_large = in_pieces or is_worth_fusing(inputs)
+        if not (torch.is_grad_enabled() or is_large):
             return self.original(inputs)
         eps = getattr(self.module, self.form.eps_name)
-        outputs = _Norm.apply(inputs, weight, self.original, eps, self.form.offset, in_pieces)
+        dtype = self._output_dtype(inputs, weight) if is_large else None
+        outputs = _Norm.apply(inputs, weight, self.original, eps, self.form.offset, in_pieces, dtype)
         if outputs.grad_fn is not None and not has_hooks(self.module):
             outputs.grad_fn.origin = Origin(weakref.ref(inputs), self.module, version(outputs))
         return outputs
+
+    def _output_dtype(self, inputs: Tensor, weight: Tensor | None) -> torch.dtype:
+        key = inputs.dtype, None if weight is None else weight.dtype, product_dtype(inputs, inputs.device.type)
+        if key not in self._dtypes:
+            with torch.no_grad():
+                self._dtypes[key] = self.original(inputs[(slice(1),) * (inputs.ndim - 1)]).dtype
+        return self._dtypes[key]
 
 
 def _rms_norm(inputs: Tensor, weight: Tensor | None, eps: float, offset: int) -> Tensor:
@@ -101,11 +113,17 @@ class _Norm(torch.autograd.Function):
     def forward(
         ctx: Any, inputs: Tensor, weight: Tensor | None, norm: Callable[[Tensor], Tensor], *options: Any
     ) -> Tensor:
-        ctx.eps, ctx.offset, ctx.in_pieces = options
+        ctx.eps, ctx.offset, ctx.in_pieces, dtype = options
         ctx.save_for_backward(inputs, weight)
+        if is_worth_fusing(inputs):
+            widened = None if weight is None else weight.detach().to(torch.promote_types(weight.dtype, inputs.dtype))
+            if (
+                outputs := fused(_normalised, [inputs.flatten(0, -2)], widened, ctx.eps, ctx.offset, dtype)
+            ) is not None:
+                return outputs.view(inputs.shape).detach()
         if not ctx.in_pieces:
             return norm(inputs).detach()
-        outputs = torch.empty_like(inputs, dtype=norm(inputs[(slice(1),) * (inputs.ndim - 1)]).dtype)
+        outputs = torch.empty_like(inputs, dtype=dtype)
         for piece, target in _pieces(inputs, outputs):
             target.copy_(norm(piece))
         return outputs
@@ -115,12 +133,16 @@ class _Norm(torch.autograd.Function):
         inputs, weight = ctx.saved_tensors
         if torch.is_grad_enabled():
             outputs = _rms_norm(inputs, weight, ctx.eps, ctx.offset)
-            return *differentiable_gradients(outputs, (inputs, weight), deltas), None, None, None, None
+            return *differentiable_gradients(outputs, (inputs, weight), deltas), *[None] * 5
         dtype = sum_dtype(inputs)
         # Always a copy: how `mv` rounds depends on the address, and a resumed run's weights are mapped from a file.
         scale = inputs.new_ones(inputs.shape[-1], dtype=dtype) if weight is None else weight.to(dtype) + ctx.offset
         with torch.autocast(inputs.device.type, enabled=False):
-            if not ctx.in_pieces:
+            if is_worth_fusing(inputs) and (
+                both := fused(_fusable_gradients, [deltas.flatten(0, -2), inputs.flatten(0, -2)], scale, ctx.eps)
+            ):
+                input_gradients, weight_gradient = both[0].view(inputs.shape), both[1]
+            elif not ctx.in_pieces:
                 input_gradients, weight_gradient = _gradients(deltas, inputs, scale, ctx.eps)
             else:
                 input_gradients, weight_gradient = torch.empty_like(inputs), torch.zeros_like(scale)
@@ -129,7 +151,19 @@ class _Norm(torch.autograd.Function):
                     target.copy_(gradients)
                     weight_gradient += piece_gradient
                     del gradients
-        return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, None, None, None, None
+        return input_gradients, weight_gradient if ctx.needs_input_grad[1] else None, *[None] * 5
+
+
+def _normalised(inputs: Tensor, weight: Tensor | None, eps: float, offset: int, dtype: torch.dtype) -> Tensor:
+    return _rms_norm(inputs, weight, eps, offset).to(dtype)
+
+
+def _fusable_gradients(deltas: Tensor, inputs: Tensor, scale: Tensor, eps: float) -> tuple[Tensor, Tensor]:
+    """Return the gradients of the input and the scale, for (tokens, width)."""
+    inverse_rms = (inputs.float().square().mean(-1, keepdim=True) + eps).rsqrt()
+    normalised, scaled = inputs * inverse_rms, deltas * scale
+    input_gradients = (scaled - normalised * (scaled * normalised).mean(-1, keepdim=True)) * inverse_rms
+    return input_gradients.to(inputs.dtype), (deltas * normalised).sum(0)
 
 
 def _gradients(deltas: Tensor, inputs: Tensor, scale: Tensor, eps: float) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from flora_hf.optim.fusion import fused, is_worth_fusing
 from flora_hf.optim.randomness import random_normal, random_signs, send
 
 
@@ -96,6 +97,9 @@ class Fold(Projection):
         if torch.compiler.is_compiling():
             return self.pool(x * self.signs.to(x))
         self._cast_signs = self._cast_signs.to(x)  # kept, as every layer would launch a kernel for it in every pass
+        may_fuse = is_worth_fusing(x) and x.is_contiguous() and not (x.requires_grad and torch.is_grad_enabled())
+        if may_fuse and (folded := fused(_fold, [x.flatten(0, -2)], self._cast_signs, self.rank)) is not None:
+            return folded.view(*x.shape[:-1], self.rank)
         return self.pool(x * self._cast_signs)
 
     def expand(self, c: Tensor) -> Tensor:
@@ -129,6 +133,10 @@ class Fold(Projection):
         """Return views of the full blocks, as (..., blocks, rank), and of the short last one."""
         blocks = self.width // self.rank
         return x[..., : blocks * self.rank].unflatten(-1, (blocks, self.rank)), x[..., blocks * self.rank :]
+
+
+def _fold(x: Tensor, signs: Tensor, rank: int) -> Tensor:
+    return torch.nn.functional.pad(x * signs, (0, -len(signs) % rank)).unflatten(1, (-1, rank)).sum(1)
 
 
 def _hadamard_row(row: int, length: int) -> np.ndarray:
