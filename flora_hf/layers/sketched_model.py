@@ -9,10 +9,12 @@ from torch import Tensor, nn
 from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
+from flora_hf.compat.hub_kernels import models_with_default_kernels
 from flora_hf.compat.recomputation import checkpoint_hooks
 from flora_hf.config import FloraConfig
 from flora_hf.layers.attachment import Attachment
 from flora_hf.layers.selection import select
+from flora_hf.lean.hub_kernels import settle_kernels
 from flora_hf.lean.modules import LeanLayers
 from flora_hf.messages import logger
 from flora_hf.optim import figures
@@ -21,7 +23,8 @@ from flora_hf.optim.sketch import Sketch, Spec
 from flora_hf.optim.state import Progress, is_transposed_stack
 from flora_hf.placement import ddp, fsdp
 from flora_hf.placement.offload import model as offload
-from flora_hf.placement.offload.sketch import OffloadedSketch
+from flora_hf.placement.offload.link import StreamLink
+from flora_hf.placement.offload.sketch import DeferringSketch, OffloadedSketch, can_defer_updates
 from flora_hf.placement.offload.weight import OffloadedWeight
 from flora_hf.placement.sharded import sharded_sketch
 
@@ -60,7 +63,7 @@ class SketchedModel:
         fsdp.check_supported(self.model)
         with offload.streaming_weights(self.model):
             specs = select(self.model, weights, self.config, self._transposed)
-        self.sketches = {weight: _sketch(weight, spec) for weight, spec in specs.items()}
+        self.sketches = {weight: _sketch(weight, spec, self.config) for weight, spec in specs.items()}
         self._signature = dict(signature.items())
         if groups := fsdp.process_groups(self.model.parameters()):
             self._agree_on_seed(groups)
@@ -87,6 +90,8 @@ class SketchedModel:
             )
         is_sharded = fsdp.is_sharded(self.model)
         with offload.streaming_weights(self.model):
+            for part in models_with_default_kernels(self.model):
+                settle_kernels(part, self.config.lean)
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.streaming_weights(self.model))
         undo = self._attachment.undo
@@ -129,7 +134,7 @@ class SketchedModel:
         if self._attachment is not None:
             self._attachment.paths.end_step(self.sketches.values())
         for sketch in self.sketches.values():
-            if not sketch.is_plain or sketch.is_spent:
+            if not sketch.keeps_gradient:
                 sketch.weight.grad = None
         self.progress.steps += 1
         if skipped:
@@ -154,10 +159,13 @@ class SketchedModel:
         self.progress.seed = ddp.shared_seed(self.progress.seed, groups, device)
 
 
-def _sketch(weight: nn.Parameter, spec: Spec) -> Sketch:
+def _sketch(weight: nn.Parameter, spec: Spec, config: FloraConfig) -> Sketch:
     if isinstance(weight, DTensor):
         return sharded_sketch(weight, spec)
-    return (OffloadedSketch if isinstance(weight, OffloadedWeight) else Sketch)(weight, spec)
+    if not isinstance(weight, OffloadedWeight):
+        return Sketch(weight, spec)
+    has_bus = isinstance(weight.fetcher.link, StreamLink)
+    return (DeferringSketch if has_bus and can_defer_updates(config) else OffloadedSketch)(weight, spec)
 
 
 def weakly(method: Callable[..., None]) -> Callable[..., None]:

@@ -9,7 +9,7 @@ A linear layer has G = δᵀ x, so `add_product` adds δᵀ (x Aᵀ) and G is ne
 loop divides the loss.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
@@ -76,6 +76,11 @@ class Sketch:
     def is_plain(self) -> bool:
         """Whether `weight.grad` is an ordinary tensor: it is not compressed, and the weight is at least fp32."""
         return not self.compressed and self.weight.dtype == sum_dtype(self.weight)
+
+    @property
+    def keeps_gradient(self) -> bool:
+        """Whether `weight.grad` outlasts the step, as it does with any optimizer."""
+        return self.is_plain and not self.is_spent
 
     @property
     def shape(self) -> torch.Size:
@@ -156,6 +161,10 @@ class Sketch:
     def editing_weight(self) -> Iterator[Tensor]:
         """Yield this process's shard of the weight as a matrix, for the update to change in place."""
         yield self.spec.layout.matrix(self.weight.detach())
+
+    def update_weight(self, change: Callable[[Tensor], None]) -> None:
+        with self.editing_weight() as weight:
+            change(weight)
 
     def place(self, name: str, value: Tensor) -> Tensor:
         """Move a tensor of loaded state to where this weight keeps its state."""

@@ -48,18 +48,19 @@ class WeightUpdate(NamedTuple):
     is_used: Tensor | None  # (..., rows, 1): false for the experts that must not move
 
     def apply(self) -> None:
-        shard, (lr, decay) = self.sketch.shard, self.group
-        with self.sketch.editing_weight() as weight:
-            dtype = sum_dtype(weight)
-            if self.scale_parameter:
-                lr = lr * adafactor.parameter_scale(weight, dtype, shard)
-            noise = None
-            if weight.dtype != dtype:
-                row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
-                noise = shard.part(row_noise), column_noise
-            change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise)
-            if not apply_fused(weight, change):
-                change.apply(weight)
+        self.sketch.update_weight(self._change)
+
+    def _change(self, weight: Tensor) -> None:
+        shard, (lr, decay), dtype = self.sketch.shard, self.group, sum_dtype(weight)
+        if self.scale_parameter:
+            lr = lr * adafactor.parameter_scale(weight, dtype, shard)
+        noise = None
+        if weight.dtype != dtype:
+            row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
+            noise = shard.part(row_noise), column_noise
+        change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise)
+        if not apply_fused(weight, change):
+            change.apply(weight)
 
 
 def prepare(

@@ -1,6 +1,8 @@
 """Keeps the current block of weights on the device, prefetches the next one, and writes changed weights back."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import NamedTuple
@@ -8,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from flora_hf.compat.tensors import without_torch_function
 from flora_hf.placement.offload.link import Fetched, Link
 from flora_hf.placement.offload.storage import Storage
 
@@ -24,6 +27,10 @@ class Block(NamedTuple):
 
     storages: Sequence[Storage]
     likes: Sequence[Tensor]  # meta tensors with the weights' shapes and dtypes
+
+    @property
+    def size(self) -> int:
+        return sum(like.nbytes for like in self.likes)
 
 
 class _Transition(NamedTuple):
@@ -42,7 +49,9 @@ class Fetcher:
 
     def __init__(self, blocks: Sequence[Block], link: Link) -> None:
         self.blocks, self.link = blocks, link
-        self._thread = ThreadPoolExecutor(1, "flora-offload")  # only one, so that no read overtakes a write
+        # No read overtakes a write: only the current block is written, and leaving it waits for that.
+        self._reader, self._writer = ThreadPoolExecutor(1, "flora-fetch"), ThreadPoolExecutor(1, "flora-write")
+        self._deferred: dict[int, dict[int, Callable[[Tensor], None]]] = defaultdict(dict)  # by block and position
         self._transition = _Transition(-1, -1, False)
         self._values: list[Tensor] = []
         self._prefetch: tuple[int, Future[Fetched]] | None = None
@@ -65,10 +74,23 @@ class Fetcher:
         try:
             yield values
         finally:
-            self._writes.append(self._thread.submit(self.link.write_job(self._storage(address), values)))
+            self._write(address, values)
+
+    def defer(self, address: Address, change: Callable[[Tensor], None]) -> None:
+        """Have `change` edit a weight's values as soon as its block is on the device, and before anything reads it."""
+        self.catch_up(address)
+        self._deferred[address.block][address.position] = change
+        if address.block == self._transition.current and self._values:
+            self._apply_deferred()
+
+    def catch_up(self, address: Address) -> None:
+        """Apply the weight's deferred change now, if it has one."""
+        if address.position in self._deferred[address.block]:
+            self.values(address)
 
     def on_host(self, address: Address) -> Tensor:
-        """Return a weight's current values on the CPU, without fetching its block."""
+        """Return a weight's current values on the CPU, without fetching its block if they are stored."""
+        self.catch_up(address)
         self._finish_writes()
         return self._storage(address).read()
 
@@ -78,7 +100,9 @@ class Fetcher:
         self._storage(address).write(values)
 
     def empty(self) -> None:
-        """Finish all copies, and free everything on the device."""
+        """Finish all changes and copies, and free everything on the device."""
+        for block in sorted(block for block, changes in self._deferred.items() if changes):
+            self.values(Address(block, 0))
         self._finish_writes()
         self._values = []
         self._discard_prefetch()
@@ -106,11 +130,33 @@ class Fetcher:
             self._transition = _Transition(self._transition.current, block, is_updating)
         adjacent = block - 1 if self._transition.previous == block + 1 else block + 1
         predicted = self._next_block.get(self._transition, adjacent)
-        if 0 <= predicted < len(self.blocks):
+        if 0 <= predicted < len(self.blocks) and not (self._is_large(block) and self._is_large(predicted)):
             self._fetch(predicted)
+        self._apply_deferred()
+
+    def _is_large(self, block: int) -> bool:
+        """Two that are larger than any layer, such as the embedding and the head, are never on the device together."""
+        layers = (other.size for other in self.blocks if len(other.likes) > 1)
+        return self._has_one_weight(block) and self.blocks[block].size > max(layers, default=math.inf)
+
+    def _apply_deferred(self) -> None:
+        """This mostly runs in the middle of a forward pass, whose modes must not reach it."""
+        block = self._transition.current
+        if not (changes := self._deferred[block]):
+            return
+        values, self._values = self._values, []  # if a change fails midway, the block is fetched and changed anew
+        with torch.no_grad(), torch.autocast(self.link.device.type, enabled=False), without_torch_function():
+            for position in list(changes):
+                changes[position](values[position])
+                self._write(Address(block, position), values[position])
+                del changes[position]
+        self._values = values
+
+    def _write(self, address: Address, values: Tensor) -> None:
+        self._writes.append(self._writer.submit(self.link.write_job(self._storage(address), values)))
 
     def _fetch(self, block: int) -> None:
-        self._prefetch = block, self._thread.submit(self.link.fetch_job(*self.blocks[block]))
+        self._prefetch = block, self._reader.submit(self.link.fetch_job(*self.blocks[block]))
 
     def _take_prefetch(self) -> Fetched:
         assert self._prefetch is not None

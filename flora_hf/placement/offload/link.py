@@ -15,7 +15,7 @@ Fetched = tuple[list[Tensor], Any]  # the values on the device, and the event af
 class Link:
     """Copies for a device without streams: the CPU, which reads the values where they are, and Apple's GPUs.
 
-    `fetch_job` and `write_job` are called where the model computes, and return a function for the fetcher's thread.
+    `fetch_job` and `write_job` are called where the model computes, and return a function for a fetcher's thread.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -58,7 +58,7 @@ class Link:
 
 
 class StreamLink(Link):
-    """Copies on a second stream, between pinned memory and buffers that belong to the compute stream.
+    """Copies on a stream for each direction, between pinned memory and buffers that belong to the compute stream.
 
     The compute stream waits for each copy before it reads or frees the buffer. So the allocator can reuse the memory at
     once, whereas `record_stream` would hold many blocks while the host runs ahead.
@@ -66,7 +66,7 @@ class StreamLink(Link):
 
     def __init__(self, device: torch.device, backend: Any) -> None:
         super().__init__(device)
-        self._backend, self._copy_stream = backend, backend.Stream(device)
+        self._backend, self._copy_stream, self._write_stream = backend, backend.Stream(device), backend.Stream(device)
         self._memory = PinnedMemory(backend)
 
     def host_memory(self, size: int) -> Tensor:
@@ -92,8 +92,8 @@ class StreamLink(Link):
         changed = self._compute_stream().record_event()
 
         def write() -> None:
-            with self._backend.stream(self._copy_stream):
-                self._copy_stream.wait_event(changed)
+            with self._backend.stream(self._write_stream):
+                self._write_stream.wait_event(changed)
                 storage.write(values)
 
         return write

@@ -4,6 +4,7 @@ import threading
 import weakref
 from collections import Counter
 from contextlib import contextmanager
+from itertools import pairwise
 
 import pytest
 import torch
@@ -31,7 +32,7 @@ class Stream:
 
 
 class Device(link.StreamLink):
-    """Reports a race where a stream touches a buffer without having waited for the other stream's last use of it."""
+    """Reports a race where a stream touches a buffer without having waited for another stream's last use of it."""
 
     def __init__(self, device):
         self.computing, self._local = Stream(), threading.local()
@@ -61,12 +62,12 @@ class Device(link.StreamLink):
 
     def write_job(self, stored, values):
         self.log.append(("write", stored))
-        job, address = super().write_job(stored, values), values.untyped_storage().data_ptr()
+        job, last = super().write_job(stored, values), self.last_use[values.untyped_storage().data_ptr()]
 
         def blocking():
             job()
-            self.use(address, self._copy_stream)
-            self.last_use[address] = None  # a copy to the host returns when it is done
+            if self._write_stream.clock[last[0]] < last[1]:
+                self.races.append(stored)
 
         return blocking
 
@@ -84,7 +85,8 @@ class Device(link.StreamLink):
         self._alive -= size
 
     def use(self, address, stream):
-        if address in self.last_use:
+        # The stream that writes back only reads the buffer, and the fetcher waits for it before freeing that.
+        if address in self.last_use and stream is not self._write_stream:
             if (last := self.last_use[address]) and stream.clock[last[0]] < last[1]:
                 self.races.append(address)
             stream.clock[stream] += 1
@@ -145,7 +147,7 @@ def test_two_blocks_at_most_are_on_the_device_and_every_use_waits_for_its_copy(p
     assert device.most_alive == 2 * sum(w.nbytes for w in expected.model.layers[0].parameters() if w.ndim == 2)
 
 
-@pytest.mark.parametrize("careless", ["computing", "_copy_stream"])
+@pytest.mark.parametrize("careless", ["computing", "_copy_stream", "_write_stream"])
 def test_the_fake_device_notices_a_missing_wait(careless, device, tmp_path):
     getattr(device, careless).wait_event = lambda _: None
     train(load(saved(tmp_path), "host"), device, steps=1)
@@ -153,15 +155,17 @@ def test_the_fake_device_notices_a_missing_wait(careless, device, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_step_fetches_each_block_for_forward_backward_and_update_and_writes_it_once(device, tmp_path):
+def test_a_block_is_written_once_in_a_step_while_the_next_one_is_fetched(device, tmp_path):
     model = load(saved(tmp_path, num_hidden_layers=LAYERS), "host")
-    optimizer = train(model, device)
+    optimizer = train(model, device, steps=3)
     blocks = model.lm_head.weight.fetcher.blocks
-    fetches = Counter(stored for what, stored in device.log if what == "fetch")
-    assert max(fetches.values()) == 3
+    assert max(Counter(stored for what, stored in device.log if what == "fetch").values()) == 2
     assert Counter(stored for what, stored in device.log if what == "write") == {
         stored: 1 for block in blocks for stored in block.storages
     }
+    for block, following in pairwise(blocks[2:]):  # the first layer is still there from the backward pass
+        first_write = min(device.log.index(("write", stored)) for stored in block.storages)
+        assert device.log[first_write - 1] == ("fetch", following.storages[0])
     optimizer.detach()
 
 
