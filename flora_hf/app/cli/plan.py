@@ -123,6 +123,8 @@ def _title(row: Entry, plan: Mapping[str, Any]) -> str:
         extra = " + host checkpoints"
     else:
         extra = " + checkpointing" * (row["checkpointing"] and not plan["checkpointing"])
+    if "every_n_layers" in row:
+        extra += f" 1 layer in {row['every_n_layers']}"
     extra += f" + batches of {row['batch_size']}" * (row["batch_size"] != plan["batch_size"])
     return row["method"] + extra + " + offloading" * ("offloading" in row)
 

@@ -19,6 +19,7 @@ from flora_hf.app.plan.workload import Workload
 from flora_hf.messages import logger, missing_extra, size_as_typed
 
 FORMAT_VERSION = 1
+_NOT_IN_HEADING = ("packing", "pairs", "every_n_layers")
 _AUTOCAST_FLAGS = {"bfloat16": "bf16", "float16": "fp16"}
 
 
@@ -44,7 +45,7 @@ def make_plan(
         "model": name,
         "parameters": model.num_parameters(),
         "dtype": str(model.dtype).removeprefix("torch."),
-        **{name: value for name, value in asdict(table[0].workload).items() if name not in ("packing", "pairs")},
+        **{name: value for name, value in asdict(table[0].workload).items() if name not in _NOT_IN_HEADING},
         **({"pairs": True} if workload.pairs else {}),
         **({"host_memory": host_memory} if host_memory else {}),
         "methods": [_row(setting, search) for setting in table],
@@ -103,6 +104,7 @@ def _row(setting: Setting, search: Search) -> dict[str, Any]:
         **{name: getattr(prediction, name) for name in ("weights", "gradients", "state", "activations")},
         **{name: getattr(workload.padded(), name) for name in ("batch_size", "accumulation", "checkpointing")},
         **({MICRO_BATCH_TOKENS: workload.tokens} if workload.packing else {}),
+        **({"every_n_layers": workload.every_n_layers} if workload.every_n_layers > 1 else {}),
         "host_checkpoints": prediction.host_checkpoints,
         "keeps_scores": prediction.keeps_scores,
     }

@@ -62,6 +62,13 @@ class Allocations(UncompiledDispatchMode):
         with mock.patch.object(save_on_cpu, "__init__", set_up):
             yield
 
+    @contextmanager
+    def as_one_operation(self) -> Iterator[None]:
+        """What is allocated and freed inside does not count."""
+        start, before = len(self.history), self.live
+        yield
+        self.history[start:] = [Level(before, self.live)]
+
     def _allocated(self, storage: torch.UntypedStorage) -> None:
         key, size = id(storage), storage.nbytes()
 

@@ -21,6 +21,17 @@ class Depth(Visits):
     def sent_to_host(self) -> int:
         return self._allocations.sent_to_host + self.of_skipped(lambda like: self._sent_to_host.get(like, 0))
 
+    def alive(self) -> int:
+        """The bytes alive after the forward pass, had the skipped blocks run too."""
+        history = self._allocations.history
+
+        def kept(like: nn.Module) -> int:
+            if (visit := (like, False)) not in self.ends:
+                return 0
+            return history[self.ends[visit]].before - history[self.starts[visit]].before
+
+        return self._allocations.live + self.of_skipped(kept)
+
     def peak(self, end: int) -> int:
         """The most bytes alive in the first `end` operations, had the skipped blocks run too."""
         history, peak, extra = self._allocations.history, 0, 0

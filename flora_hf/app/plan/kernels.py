@@ -1,6 +1,6 @@
 """Imitations that allocate what a GPU's kernels do. Fake GPU tensors cannot run a backward pass without a GPU."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest import mock
@@ -9,11 +9,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend
 
+from flora_hf.app.plan.allocations import Allocations
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import grouped
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
 from flora_hf.compat.planning import attention_done_by, attention_kernel_on, reference_attention
+from flora_hf.compat.tensors import only_memory_counts
 from flora_hf.lean import cpu_attention, grouped_heads
+from flora_hf.optim import fusion
 
 ASSUMED_CAPABILITY = 8.6  # an RTX 3090
 
@@ -95,6 +98,14 @@ def _masking_dropout(input: Tensor, p: float = 0.5, training: bool = True, inpla
     return torch.native_dropout(input, p, True)[0] if training and p else input
 
 
+def _is_bfloat16(factor: Tensor) -> bool:
+    return factor.dtype == torch.bfloat16
+
+
+def _own_capability() -> float:
+    return torch.cuda.get_device_capability()[0] if torch.cuda.is_available() else ASSUMED_CAPABILITY
+
+
 @contextmanager
 def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
     """Imitate the workload's device. Yields a set that collects the attention kernels that a GPU would have run."""
@@ -108,7 +119,31 @@ def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
             )
         if workload.device == "gpu":
             patches.enter_context(mock.patch.object(nn.functional, "dropout", _masking_dropout))
-            patches.enter_context(mock.patch.object(grouped, "has_grouped_kernel", return_value=True))
+            if int(workload.capability or _own_capability()) in grouped.MAJORS_WITH_KERNEL:
+                patches.enter_context(mock.patch.object(grouped, "has_grouped_kernel", _is_bfloat16))
             if workload.autocast:
                 patches.enter_context(imitating_cuda_autocast())
         yield attention.kernels
+
+
+def fused_dtypes(workload: Workload) -> set[torch.dtype]:
+    """Only this machine's own GPU can be asked. For another, the plan takes the plain path, which needs more."""
+    if workload.device != "gpu" or workload.capability or not torch.cuda.is_available():
+        return set()
+    device = torch.device("cuda", torch.cuda.current_device())
+    return {dtype for dtype in (torch.float32, torch.float16, torch.bfloat16) if fusion.works_on(device, dtype)}
+
+
+@contextmanager
+def imitating_fusion(allocations: Allocations, dtypes: set[torch.dtype]) -> Iterator[None]:
+    """A fused function allocates only its results."""
+
+    def run(function: Callable[..., Any], by_token: Sequence[Tensor], *others: Any) -> Any:
+        with allocations.as_one_operation(), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            return function(*by_token, *others)
+
+    def can_compile(tensor: Tensor) -> bool:
+        return only_memory_counts(tensor) and tensor.dtype in dtypes
+
+    with mock.patch.multiple(fusion, can_compile=can_compile, run_compiled=run):
+        yield

@@ -1,6 +1,7 @@
 """Which weights leave the device, and what that costs. It follows what `placement/offload` does."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import nn
@@ -48,7 +49,9 @@ class Offloading:
         )
 
 
-def offload(model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int) -> Offloading:
+def offload(
+    model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int, defers_updates: bool = False
+) -> Offloading:
     """Keep the first units that fit in `budget`. The next go to the host, and the rest to the disk.
 
     A CPU or a Mac has no memory beside the host's, so all that leaves it goes to the disk.
@@ -57,7 +60,9 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
     # accelerate computes on the device only if the map keeps a module there: the last norm, or else the first unit.
     fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
     counts, on_gpu = reversed(range(fewest, len(units))), workload.device == "gpu"
-    kept = next((count for count in counts if _peak(prediction, units[count:], on_gpu) <= budget), fewest)
+    defers_updates = defers_updates and on_gpu
+    peak_without = partial(_peak, prediction, on_gpu, defers_updates)
+    kept = next((count for count in counts if peak_without(units[count:]) <= budget), fewest)
     away = units[kept:]
     overhead = PROCESS_BYTES + STAGING_BUFFERS * STAGING_BYTES + prediction.host_checkpoints
     places: dict[str, Any] = {}
@@ -66,38 +71,38 @@ def offload(model: Any, prediction: Prediction, workload: Workload, budget: int,
         fits = on_gpu and overhead + on_host + unit.size <= host_memory
         on_host += unit.size * fits
         places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
-    peak = _peak(prediction, away, on_gpu)
+    peak = peak_without(away)
     return Offloading(
         device_map=_device_map(model, places, 0 if on_gpu else workload.device),
         peak=peak,
-        least_peak=_peak(prediction, units[fewest:], on_gpu),
+        least_peak=peak_without(units[fewest:]),
         kept_weights=prediction.weights - size,
         travelling_weights=peak - prediction.peak + size,
         host_weights=on_host,
         disk_weights=size - on_host,
         host_peak=overhead + on_host if on_gpu else CPU_PROCESS_BYTES + peak,
-        bus_bytes=bus_bytes(away, workload.micro_batches, prediction.host_checkpoints),
+        bus_bytes=bus_bytes(away, workload.micro_batches, defers_updates, prediction.host_checkpoints),
     )
 
 
-def bus_bytes(away: list[Unit], micro_batches: float, host_checkpoints: int = 0) -> int:
-    """What crosses the bus in an optimizer step, both ways. The update fetches each weight and writes it back."""
+def bus_bytes(away: list[Unit], micro_batches: float, defers_updates: bool, host_checkpoints: int = 0) -> int:
+    """What crosses the bus in an optimizer step, both ways. A deferred update needs no fetch of its own."""
     in_each_pass = sum(unit.size * unit.fetches for unit in away) + 2 * host_checkpoints
-    return round(micro_batches * in_each_pass) + 2 * sum(unit.size for unit in away)
+    return round(micro_batches * in_each_pass) + (1 if defers_updates else 2) * sum(unit.size for unit in away)
 
 
-def _peak(prediction: Prediction, away: list[Unit], on_gpu: bool) -> int:
+def _peak(prediction: Prediction, on_gpu: bool, defers_updates: bool, away: list[Unit]) -> int:
     """The peak on the device, which holds two of the offloaded units at a time.
 
-    In a forward or backward pass those are at worst the head and a block, and in an update the two largest. A CPU
-    or a Mac also holds the copy in which it edits or writes a block.
+    Those are at worst the head and a block. A CPU or a Mac also holds the copy in which it edits or writes a block.
     """
     sizes = sorted((unit.size for unit in away), reverse=True)
     block = max((unit.size for unit in away if unit.is_block), default=0)
-    any_two = sum(sizes[:2])
-    largest_and_block = min(sizes[0] + block, any_two)
-    passing = prediction.activations + largest_and_block
-    updating = prediction.update + (any_two if on_gpu else max(any_two, largest_and_block + block))
+    two = min(sizes[0] + block, sum(sizes[:2])) if block else sum(sizes[:2])
+    passing = prediction.activations + two
+    updating = prediction.update + two + (0 if on_gpu else block)
+    if defers_updates:  # a block is then updated beside the activations of the blocks before it
+        updating += max(0, prediction.forward - prediction.gradients)
     return prediction.peak - prediction.activations - sum(sizes) + max(passing, updating)
 
 

@@ -13,7 +13,7 @@ from torch.nn.attention import SDPBackend
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, is_multimodal
 from flora_hf.app.models.multimodal import remove_parts, unreached_parts
-from flora_hf.app.plan.kernels import attention_kernel
+from flora_hf.app.plan.kernels import attention_kernel, fused_dtypes
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.trace import trace
 from flora_hf.app.plan.workload import Workload
@@ -35,6 +35,7 @@ class Prediction:
     update: int  # the temporaries of the update alone
     host_checkpoints: int  # activation checkpoints in the host's memory
     keeps_scores: bool  # a GPU's attention falls back on the kernel whose memory grows with the square of a row
+    forward: int = 0  # what a forward pass leaves for the backward pass
 
     @property
     def peak(self) -> int:
@@ -93,9 +94,19 @@ def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) ->
 
 
 def _predict(model: Any, method: Method, workload: Workload, padded: bool) -> Prediction:
+    fused = fused_dtypes(workload) if method.optim == "flora" else set()  # here, where its warning reaches the log
     with _tracing(model):
-        weights, gradients, state, on_host, passes, update, kernels = trace(model, method, workload, padded)
-    return Prediction(weights, gradients, state, max(passes, update), update, on_host, SDPBackend.MATH in kernels)
+        found = trace(model, method, workload, padded, fused)
+    return Prediction(
+        found.weights,
+        found.gradients,
+        found.state,
+        max(found.passes, found.update),
+        found.update,
+        found.host_checkpoints,
+        SDPBackend.MATH in found.kernels,
+        found.forward,
+    )
 
 
 @contextmanager

@@ -37,7 +37,7 @@ class Setting:
             **({"optim_args": str(self.method.options)} if self.method.options.named else {}),
             **options_of_split(workload.split),
             checkpointing: workload.checkpointing,
-            **({f"{checkpointing}_kwargs": {"offload": True}} if workload.host_checkpoints else {}),
+            **({f"{checkpointing}_kwargs": workload.checkpointing_kwargs} if workload.checkpointing_kwargs else {}),
         }
 
 

@@ -1,7 +1,7 @@
 """A copy of a deep model that runs only a few of its blocks. Blocks of one kind cost the same, so one tells of all."""
 
 import copy
-from collections.abc import Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import Any
 
 import torch
@@ -22,20 +22,21 @@ class SkippedBlock(nn.Module):
         return getattr(vars(self)["like"], name)  # a model may ask its layers for their type
 
 
-def shallow_copy(model: nn.Module) -> nn.Module:
+def shallow_copy(model: nn.Module, marked: Collection[nn.Module]) -> tuple[nn.Module, list[nn.Module]]:
     """A copy of a model on the meta device. Each stack keeps its first and last block, and one of each kind between.
 
-    The two ends stand for no others, because they alone allocate what all the blocks share.
+    The two ends stand for no others, because they alone allocate what all the blocks share. `marked` blocks stand
+    only for each other, and their copies are returned too.
     """
     likes: dict[int, nn.Module] = {}
     for stack in stacks_of(model):
         kept: dict[Hashable, nn.Module] = {}
         for block in stack[1:-1]:
-            if (like := kept.setdefault(_kind(block), block)) is not block:
+            if (like := kept.setdefault((_kind(block), block in marked), block)) is not block:
                 likes[id(block)] = like
     copies: dict[int, Any] = {}
     copies |= {key: SkippedBlock(copy.deepcopy(like, copies)) for key, like in likes.items()}
-    return copy.deepcopy(model, copies)
+    return copy.deepcopy(model, copies), [copies[id(block)] for block in marked if id(block) in copies]
 
 
 def stacks_of(module: nn.Module) -> Iterator[nn.ModuleList]:

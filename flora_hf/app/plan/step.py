@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from accelerate.utils import convert_to_fp32
 from torch import Tensor, nn
+from transformers.modeling_layers import GradientCheckpointingLayer
 from transformers.optimization import Adafactor
 
 from flora_hf.app.models.lora import add_lora
@@ -19,12 +20,17 @@ from flora_hf.optimizer import Flora
 
 def trained_copy(model: Any, method: Method, workload: Workload) -> Any:
     """A shallow copy of a model on the meta device, with its adapters and its checkpointing."""
-    model = shallow_copy(model)
+    # transformers would count the layers of the copy, so those that keep their activations are chosen before.
+    layers = [layer for layer in model.modules() if isinstance(layer, GradientCheckpointingLayer)]
+    spared = {layer for index, layer in enumerate(layers) if index % workload.every_n_layers}
+    model, spared_copies = shallow_copy(model, spared)
     if method.lora_rank:
         with torch.device("meta"):
             model = add_lora(model, method.lora_rank)
     if workload.checkpointing:
         compat.enable_checkpointing(model, **({"offload": True} if workload.host_checkpoints else {}))
+    for layer in spared_copies:
+        vars(layer)["gradient_checkpointing"] = False
     return model.train()
 
 

@@ -11,7 +11,7 @@ from torch.nn.attention import SDPBackend
 
 from flora_hf.app.plan.allocations import Allocations
 from flora_hf.app.plan.depth import Depth
-from flora_hf.app.plan.kernels import kernels_of
+from flora_hf.app.plan.kernels import imitating_fusion, kernels_of
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.scans import imitating_scans
 from flora_hf.app.plan.skeleton import allocate
@@ -38,9 +38,10 @@ class Trace(NamedTuple):
     passes: int
     update: int
     kernels: set[SDPBackend]
+    forward: int  # what a forward pass leaves for the backward pass
 
 
-def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace:
+def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: set[torch.dtype]) -> Trace:
     """`model` is on the meta device. Only a few of its blocks run, and the result is extended to all."""
     is_classifier = type(model).__name__.endswith("ForSequenceClassification")
     model = trained_copy(model, method, workload)
@@ -55,6 +56,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
         allocations = stack.enter_context(Allocations([*model.parameters(), *model.buffers(), *batch.values()]))
         stack.enter_context(allocations.moving_checkpoints_to_host())
         stack.enter_context(imitating_scans(model, allocations))
+        stack.enter_context(imitating_fusion(allocations, fused))
         optimizer, depth, history = optimizer_of(model, method), Depth(model, allocations), allocations.history
 
         def total(size_of: Callable[[nn.Module], int]) -> int:
@@ -62,9 +64,10 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
 
         if workload.micro_batches > 1:
             _add_earlier_gradients(model, optimizer, workload)
-        earlier_gradients = depth.of_skipped(_gradient_bytes)
+        earlier_gradients, at_start = depth.of_skipped(_gradient_bytes), allocations.live
         with depth.watching():
             loss = loss_of(model, batch, workload, "cpu")
+            forward = depth.alive() - at_start
             loss.backward()
         end, gradients, traced_gradients = len(history), total(_gradient_bytes), _gradient_bytes(model)
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
@@ -78,7 +81,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool) -> Trace
             update += depth.of_skipped(state_bytes) // 2
         passes = depth.peak(end) + earlier_gradients - gradients
         weights = total(lambda module: _bytes([*module.parameters(), *module.buffers()]))
-        return Trace(weights, gradients, total(state_bytes), depth.sent_to_host(), passes, update, kernels)
+        return Trace(weights, gradients, total(state_bytes), depth.sent_to_host(), passes, update, kernels, forward)
 
 
 def _gradient_bytes(module: nn.Module) -> int:

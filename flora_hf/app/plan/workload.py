@@ -26,6 +26,7 @@ class Workload:
     accumulation: int = 1  # batches in an optimizer step
     packing: Packing | None = None
     pairs: bool = False  # whether the loss is DPO's. A row then stands for both sides of a pair
+    every_n_layers: int = 1  # with checkpointing, one layer in this many is checkpointed
 
     @property
     def split(self) -> BatchSplit:
@@ -40,6 +41,12 @@ class Workload:
     def micro_batches(self) -> float:
         """In an optimizer step, on average."""
         return self.accumulation * (self.packing.micro_batches if self.packing else 1)
+
+    @property
+    def checkpointing_kwargs(self) -> dict[str, int]:
+        """Those of the Trainer that differ from its defaults."""
+        some = {"every_n_layers": self.every_n_layers} if self.every_n_layers > 1 else {}
+        return some | ({"offload": True} if self.host_checkpoints else {})
 
     def padded(self) -> "Workload":
         """The like workload without packing: as many of the longest rows as a micro-batch holds."""

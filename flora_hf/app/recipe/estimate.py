@@ -23,6 +23,7 @@ from flora_hf.config import OptimArgs
 from flora_hf.messages import logger
 from flora_hf.packing.micro_batches import MicroBatch
 from flora_hf.packing.packer import Packer
+from flora_hf.placement.offload.sketch import can_defer_updates
 
 FEWEST_MULTIPLY_ADDS = 5e11  # a run with less work is over in seconds, even on a CPU
 SAMPLED_BATCHES = 8
@@ -80,7 +81,8 @@ def _seconds_of_update(recipe: Recipe, examples: Examples, plan: RunPlan, steps:
     if not plan.device_map:
         return seconds
     away = [unit for unit in units_of(model) if plan.device_map[unit.paths[0]] in ("cpu", "disk")]
-    moved = bus_bytes(away, len(micro_batches) * args.gradient_accumulation_steps / SAMPLED_BATCHES)
+    passes = len(micro_batches) * args.gradient_accumulation_steps / SAMPLED_BATCHES
+    moved = bus_bytes(away, passes, can_defer_updates(method.options.config))
     return max(seconds, moved / bus_speed(device))  # weights are copied while others compute
 
 

@@ -129,7 +129,7 @@ def _search(
         memory,
         parse_size(options.host_memory) if options.host_memory else capacity.free_host_memory(),
         may_checkpoint=checkpointing not in recipe.training,
-        may_checkpoint_to_host=f"{checkpointing}_kwargs" not in recipe.training,
+        may_set_checkpointing_kwargs=f"{checkpointing}_kwargs" not in recipe.training,
         may_lower_rank=not resumes,  # a checkpoint's state has the shape of its rank
         may_offload=state.num_processes == 1 and not options.starts_at_random,
     )

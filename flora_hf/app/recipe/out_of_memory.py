@@ -41,6 +41,7 @@ def advice(recipe: Recipe, failed: RunPlan, folder: RunFolder) -> str:
 
 def release_memory() -> None:
     gc.collect()
+    gc.collect()  # an optimizer's finalizer holds its model until the first collection has freed the optimizer
     if torch.cuda.is_initialized():
         torch.cuda.empty_cache()
     elif torch.backends.mps.is_available():

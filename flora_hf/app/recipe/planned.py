@@ -39,5 +39,6 @@ def model_and_workload(recipe: Recipe, examples: Examples, args: Any, dtype: str
         autocast="bfloat16" if args.bf16 else "float16" if args.fp16 else None,
         host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
         pairs=task.compares_pairs,
+        every_n_layers=(kwargs or {}).get("every_n_layers", 1),
     )
     return model, workload

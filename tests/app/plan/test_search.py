@@ -32,14 +32,25 @@ def llama_8b():
     return build_without_weights(LLAMA_8B, torch.bfloat16)
 
 
+def checkpointing_in(options):
+    kwargs = options.get(f"{CHECKPOINTING}_kwargs", {})
+    if "every_n_layers" in kwargs:
+        return f"1 in {kwargs['every_n_layers']}"
+    return "host" if kwargs.get("offload") else options[CHECKPOINTING]
+
+
 @pytest.fixture
 def choose(monkeypatch):
-    """Beside the weights: 1 GiB for rank 256, 2 for dense embeddings, and for each row 4, 1 or 0.5, and 0.5 untiled."""
+    """Beside the weights: 1 GiB for rank 256, 2 for dense embeddings, and for each row 4, 1 or 0.5, and 0.5 untiled.
+
+    With some layers checkpointed, a row takes their share of 1, and the others' share of 4.
+    """
 
     def predict(model, method, workload):
         config = method.options.config
         gradients = GIB * config.rank // 256 + 2 * GIB * (not config.embeddings)
         row = GIB // 2 if workload.host_checkpoints else GIB if workload.checkpointing else 4 * GIB
+        row += (4 * GIB - row) * (workload.every_n_layers - 1) // workload.every_n_layers
         activations = (row + GIB // 2 * (not config.tiles)) * workload.tokens // workload.seq_len
         return Prediction(WEIGHTS, gradients, 0, activations, 0, GIB * workload.host_checkpoints, False)
 
@@ -69,14 +80,16 @@ def choose(monkeypatch):
         (20, {}, ("", 4, 3, False)),
         (12, {}, ("tiles=false", 6, 2, True)),
         (8, {}, ("", 4, 3, True)),
-        (12, {"optim_args": "tiles=true"}, ("tiles=true", 6, 2, True)),
+        (12, {"optim_args": "tiles=true"}, ("embeddings=true,tiles=true", 4, 3, "1 in 2")),
+        (14, {"optim_args": "embeddings=false", "micro_batch": 3}, ("embeddings=false,tiles=false", 3, 4, "1 in 3")),
+        (12, {"accumulation": 4, "may_set_checkpointing_kwargs": False}, ("tiles=false", 3, 4, True)),
         (12, {"seq_len": 2048}, ("tiles=false", 2, 6, False)),
         (3.6, {}, ("", 1, 12, "host")),
         (3.6, {"host_memory": 2 * GIB}, ("embeddings=true", 2, 6, True)),
         (1.1, {}, ("rank=128,embeddings=true", 1, 12, "host")),
         (12, {"may_checkpoint": False}, ("", 2, 6, False)),
         (12, {"micro_batch": 1}, ("", 1, 12, False)),
-        (12, {"accumulation": 4}, ("tiles=false", 3, 4, True)),
+        (12, {"accumulation": 4}, ("embeddings=true,tiles=false", 3, 4, "1 in 3")),
         (3.1, {"optim_args": "embeddings=false,seed=3"}, ("rank=128,embeddings=false,seed=3", 1, 12, "host")),
         (3.1, {"optim_args": "rank=512"}, ("rank=512,embeddings=true", 1, 12, True)),
     ],
@@ -89,28 +102,29 @@ def test_it_gives_up_speed_before_rank_and_keeps_the_batch_and_what_was_given(ch
         settings.get("optim_args", ""),
         settings["per_device_train_batch_size"],
         settings["gradient_accumulation_steps"],
-        "host" if f"{CHECKPOINTING}_kwargs" in settings else settings[CHECKPOINTING],
+        checkpointing_in(settings),
     )
 
 
 @pytest.mark.parametrize(
     ("spare", "tokens", "optim_args", "checkpointing"),
-    [(60, 4096, "tiles=false", False), (13, 2048, "tiles=false", False), (11.5, 2048, None, False),
-     (6, 2048, "tiles=false", True), (5.1, 2048, None, True)],
+    [(60, 4096, "tiles=false", False), (13, 2048, "tiles=false", False),
+     (11.5, 2048, "embeddings=true,tiles=false", False),
+     (9.5, 2048, "embeddings=true,tiles=false", "1 in 8"), (8.1, 2048, "embeddings=true,tiles=false", "1 in 3"),
+     (6, 2048, "embeddings=true", "1 in 2"), (5.1, 2048, None, True)],
 )  # fmt: skip
 def test_packed_rows_are_recomputed_only_as_far_as_memory_demands(choose, spare, tokens, optim_args, checkpointing):
     options = choose(spare, seq_len=1024, lengths=[300]).options
     assert (options["per_device_train_batch_size"], options["gradient_accumulation_steps"]) == (12, 1)
-    assert [options.get(name) for name in ("micro_batch_tokens", "optim_args", CHECKPOINTING)] == [
-        tokens, optim_args, checkpointing,
-    ]  # fmt: skip
+    assert (options["micro_batch_tokens"], options.get("optim_args")) == (tokens, optim_args)
+    assert checkpointing_in(options) == checkpointing
 
 
 def test_offloaded_weights_cross_the_bus_for_each_packed_micro_batch(choose):
     packed, padded = (choose(-5, seq_len=1024, **given) for given in ({"lengths": [300]}, {}))
     assert (packed.workload.tokens, packed.workload.micro_batches, padded.workload.micro_batches) == (4096, 1, 3)
     away = packed.offloading.host_weights
-    assert 3.5 * away < packed.offloading.bus_bytes <= 4 * away
+    assert 2.5 * away < packed.offloading.bus_bytes <= 3 * away
 
 
 def test_weights_leave_the_gpu_when_nothing_else_fits(choose):
