@@ -19,12 +19,13 @@ from flora_hf.app.recipe.memory import peak_so_far
 from flora_hf.app.recipe.options import OWN_SAMPLES
 from flora_hf.app.recipe.overfitting import validation_losses
 from flora_hf.app.recipe.replay import with_own_samples
-from flora_hf.app.recipe.replies import write_replies
+from flora_hf.app.recipe.replies import ReplyTimer, write_replies
+from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.training import RecipeTrainer
 from flora_hf.app.tasks.task import Split
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora
-from flora_hf.placement.offload.model import streaming_weights
+from flora_hf.placement.offload.model import is_offloaded, streaming_weights
 from flora_hf.trainer.lookup import unwrap
 
 
@@ -40,11 +41,13 @@ def train_and_score(
     if scored is None and args.do_predict and has_score:
         scored, prefix = validation, "eval"
 
-    def ask() -> list[dict[str, str]]:
+    timer = ReplyTimer(Schedule(recipe, vars(args), splits, args.world_size).steps if args.do_train else 0)
+
+    def ask(train_seconds: float = 0) -> list[dict[str, str]]:
         if not (validation and args.do_predict):
             return []
-        with _prefetching(trainer):
-            return task.replies(trainer, validation)
+        with _prefetching(trainer), timer.timing(train_seconds):
+            return task.replies(trainer, validation, [timer] if args.do_train and is_offloaded(trainer.model) else [])
 
     def measure_general(key: str) -> dict[str, Any]:
         with _prefetching(trainer):
@@ -68,7 +71,7 @@ def train_and_score(
             # `before_loss` is the validation loss, so a language model's loss on the test rows gets another key.
             results |= {"before_test_loss": results["before_loss"]} if "before_loss" in results else {}
             results["before_loss"] = loss
-        replies["after"] = ask()
+        replies["after"] = ask(results["train_runtime"])
     elif args.should_save:
         folder.write_record(trainer.record)
     if validation:

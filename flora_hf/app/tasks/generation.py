@@ -1,7 +1,7 @@
 """Generating a target for each test row, in batches of similar length, split over the processes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, Protocol, TypeVar
 
@@ -9,6 +9,7 @@ import torch
 from accelerate.utils import gather_object
 from accelerate.utils.memory import should_reduce_batch_size
 from tqdm.auto import tqdm
+from transformers import StoppingCriteriaList
 
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
 from flora_hf.packing.lengths import rope_scaling_of
@@ -38,7 +39,13 @@ def generate(model: Any, task: Generating, tokens: Any, batch_size: int, num_bea
 
 @torch.no_grad()
 def generate_ids(
-    model: Any, task: Generating, tokens: Any, batch_size: int, num_beams: int, accelerator: Any
+    model: Any,
+    task: Generating,
+    tokens: Any,
+    batch_size: int,
+    num_beams: int,
+    accelerator: Any,
+    stopping: Sequence[Any] = (),
 ) -> list[list[int]]:
     lengths = list(tokens["prompt_length"])
     order = sorted(range(len(lengths)), key=lambda row: -lengths[row])  # the longest first, to run out of memory early
@@ -57,18 +64,20 @@ def generate_ids(
     for rows in tqdm(local, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
         prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
         with accelerator.autocast():
-            replies = _generate_batch(model, task, prompts, room[rows[0]], num_beams, accelerator.device)
+            replies = _generate_batch(model, task, prompts, room[rows[0]], num_beams, accelerator.device, stopping)
         generated.update(zip(rows, replies, strict=True))
     for part in gather_object([generated]):
         generated.update(part)
     return [generated[row] for row in range(len(lengths))]
 
 
-def generate_at_once(model: Any, task: Generating, tokens: Any, accelerator: Any) -> list[list[int]]:
+def generate_at_once(
+    model: Any, task: Generating, tokens: Any, accelerator: Any, stopping: Sequence[Any] = ()
+) -> list[list[int]]:
     """Generate in large batches, since each token takes a pass of all the weights, however many rows there are."""
     batch_size = min(MOST_ROWS_AT_ONCE, math.ceil(len(tokens) / accelerator.num_processes))
     return in_smaller_batches_if_needed(
-        lambda size: generate_ids(model, task, tokens, size, 1, accelerator), batch_size, accelerator
+        lambda size: generate_ids(model, task, tokens, size, 1, accelerator, stopping), batch_size, accelerator
     )
 
 
@@ -90,7 +99,13 @@ def ready_to_generate(model: Any, accelerator: Any) -> None:
 
 
 def _generate_batch(
-    model: Any, task: Generating, prompts: list[list[int]], most_tokens: int, num_beams: int, device: Any
+    model: Any,
+    task: Generating,
+    prompts: list[list[int]],
+    most_tokens: int,
+    num_beams: int,
+    device: Any,
+    stopping: Sequence[Any],
 ) -> list[list[int]]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
@@ -102,6 +117,7 @@ def _generate_batch(
         use_cache=True,
         pad_token_id=padding,
         eos_token_id=task.stop_ids,
+        stopping_criteria=StoppingCriteriaList(stopping),
     )
     if not task.is_encoder_decoder:
         outputs = outputs[:, inputs["input_ids"].shape[1] :]

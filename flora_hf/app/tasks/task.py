@@ -110,6 +110,6 @@ class Task(ABC):
     def adapt(self, model: Any) -> None:  # noqa: B027
         """Change the model once it is loaded."""
 
-    def replies(self, trainer: Any, split: Split) -> list[dict[str, str]]:
+    def replies(self, trainer: Any, split: Split, stopping: Sequence[Any] = ()) -> list[dict[str, str]]:
         """Return the `prompt`, the `reference` and the model's `reply` for a few rows, to be saved in replies.json."""
         return []

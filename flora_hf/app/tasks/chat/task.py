@@ -257,7 +257,8 @@ class Chat(TextTask):
             raise ValueError(f"--metric has no reply to compare with: all are cut at max_length={self.max_length}.")
         return split.rows.select(whole[: self.options.max_predict_samples])
 
-    def replies(self, trainer: Any, split: Split) -> list[dict[str, str]]:
+    def replies(self, trainer: Any, split: Split, stopping: Sequence[Any] = ()) -> list[dict[str, str]]:
+        stopping = () if self.options.max_reply_length else stopping
         rows = split.rows.select(range(min(len(split.rows), self.options.num_replies)))
         return [
             {
@@ -266,12 +267,12 @@ class Chat(TextTask):
                 "reference": self.readable(_first_reply(row)),
                 "reply": self.readable(ids).strip(),
             }
-            for row, ids in zip(rows, self._generate(trainer, rows, REPLY_LENGTH), strict=True)
+            for row, ids in zip(rows, self._generate(trainer, rows, REPLY_LENGTH, stopping), strict=True)
         ]
 
-    def _generate(self, trainer: Any, rows: Any, default_length: int) -> list[list[int]]:
+    def _generate(self, trainer: Any, rows: Any, default_length: int, stopping: Sequence[Any] = ()) -> list[list[int]]:
         self.max_target = self.options.max_reply_length or default_length
-        return generate_at_once(trainer.model, self, rows, trainer.accelerator)
+        return generate_at_once(trainer.model, self, rows, trainer.accelerator, stopping)
 
 
 def _starts_of(prompt: list[Turn]) -> list[int]:
