@@ -1,7 +1,8 @@
 """Checks and measures FLORA on this machine's GPU, without a network or a downloaded model.
 
 It runs `flora-hf doctor` and the GPU's tests. On random weights of Llama-3.1-8B's shape, it then measures the speed and
-the peak memory of FLORA and of LoRA. Last it trains offloaded in 8 GiB, which takes 30 GiB of free disk at most.
+the peak memory of the planner's choice, and of FLORA and LoRA in one setting. Last it trains offloaded in 8 GiB, which
+takes 30 GiB of free disk at most.
 Each result is one line of JSON, which is printed and written as soon as it is known. Please attach that file to a bug
 report.
 """
@@ -17,30 +18,31 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parents[1]
-MEASUREMENTS = ("flora", "lora-32", "flora-32", "offloaded")  # of gpu_measurements.py
+MEASUREMENTS = ("planned", "flora", "lora-32", "flora-32", "offloaded")  # of gpu_measurements.py
 GPU_TESTS = "tests/gpu"
 OUTPUT_LINES = 60
 
 
 def steps(rehearse: bool) -> dict[str, list[str]]:
     """The arguments of Python for each step."""
-    measure = [str(ROOT / "scripts" / "gpu_measurements.py"), *["--rehearse"] * rehearse]
-    return {
-        "doctor": ["-m", "flora_hf", "doctor", *["--device", "cpu"] * rehearse],
+    measure = [str(ROOT / "scripts" / "gpu_measurements.py"), *(["--rehearse"] if rehearse else [])]
+    commands = {
+        "doctor": [*measure, "doctor"],
         # The other tests' fixtures need `datasets`, and other packages' plugins may need anything.
         "tests": ["-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", "--confcutdir", GPU_TESTS, GPU_TESTS],
         **{name: [*measure, name] for name in MEASUREMENTS},
     }
+    return {name: ["-m", "tests.imitated_gpu", *command] if rehearse else command for name, command in commands.items()}
 
 
-def run_step(arguments: list[str], seconds: float, rehearse: bool) -> dict[str, Any]:
+def run_step(arguments: list[str], seconds: float) -> dict[str, Any]:
     """Run Python in a process of its own, so that neither a crash nor its memory reaches the next step.
 
     A line of output of the form {"figures": {...}} adds to the result.
     """
     start = time.monotonic()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:  # a killed step cannot tidy up
-        variables = _variables(rehearse) | {"TMPDIR": scratch}
+        variables = _variables() | {"TMPDIR": scratch}
         streams: Any = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
         try:
             done = subprocess.run([sys.executable, *arguments], cwd=ROOT, env=variables, timeout=seconds, **streams)
@@ -54,9 +56,9 @@ def run_step(arguments: list[str], seconds: float, rehearse: bool) -> dict[str, 
     return result | (json.loads(figures[-1])["figures"] if figures else {}) | {"output": others[-OUTPUT_LINES:]}
 
 
-def _variables(rehearse: bool) -> dict[str, str]:
+def _variables() -> dict[str, str]:
     """The steps see only the first GPU, since a Trainer would use them all."""
-    gpu = "-1" if rehearse else os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
+    gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
         "PYTHONIOENCODING": "utf-8",
@@ -64,7 +66,6 @@ def _variables(rehearse: bool) -> dict[str, str]:
         "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
         "CUDA_VISIBLE_DEVICES": gpu,
         "HF_HUB_OFFLINE": "1",
-        "FLORA_REHEARSE": "1" * rehearse,
     }
 
 
@@ -73,14 +74,14 @@ def _anonymous(line: str) -> str:
     return line.replace(f"{Path.home()}{os.sep}", f"~{os.sep}")
 
 
-def run_steps(commands: dict[str, list[str]], output: Path, seconds: float, rehearse: bool) -> list[str]:
+def run_steps(commands: dict[str, list[str]], output: Path, seconds: float) -> list[str]:
     """Return the steps that did not pass. None but the last may take more than half of the time that is left."""
     deadline, failed = time.monotonic() + seconds, []
     output.parent.mkdir(parents=True, exist_ok=True)
     with output.open("w", encoding="utf-8") as file:
         for number, (name, arguments) in enumerate(commands.items(), start=1):
             allowed = (deadline - time.monotonic()) / (1 if number == len(commands) else 2)
-            result = {"step": name, **run_step(arguments, allowed, rehearse)}
+            result = {"step": name, **run_step(arguments, allowed)}
             for stream in (file, sys.stdout):
                 print(json.dumps(result), file=stream, flush=True)
             failed += [name] * (result["status"] not in ("ok", "skipped"))
@@ -93,12 +94,12 @@ def main(arguments: list[str]) -> int:
     parser.add_argument("--output", type=Path, default=Path("outputs/gpu_check.jsonl"), help="(%(default)s)")
     parser.add_argument("--minutes", type=float, default=8, help="the most it may take; slow GPUs need more (8)")
     parser.add_argument("--steps", nargs="+", choices=known, default=known, help="run only these")
-    parser.add_argument("--rehearse", action="store_true", help="on the CPU, with a tiny model")
+    parser.add_argument("--rehearse", action="store_true", help="on the imitated GPU, with a tiny model")
     args = parser.parse_args(arguments)
     if not args.minutes > 0:
         parser.error(f"--minutes must be positive, not {args.minutes}.")
     commands = {name: command for name, command in steps(args.rehearse).items() if name in args.steps}
-    failed = run_steps(commands, args.output, 58 * args.minutes, args.rehearse)  # the rest is for tidying up
+    failed = run_steps(commands, args.output, 58 * args.minutes)  # the rest is for tidying up
     print(f"{'Not passed: ' + ', '.join(failed) if failed else 'No step failed'}. See {args.output}.", file=sys.stderr)
     return int(bool(failed))
 

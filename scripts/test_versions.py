@@ -5,7 +5,7 @@
 
 oldest     Python 3.11, and exactly the lower bounds in pyproject.toml.
 newest     This Python, and the latest release of everything.
-gpu-check  The rehearsal of gpu_check.py, in the least that it needs.
+gpu-check  The rehearsal of gpu_check.py, in the least that it needs. It takes a torch without CUDA.
 
 A torch with CUDA takes several GB. With UV_TORCH_BACKEND=cpu, uv installs the small build without it.
 """

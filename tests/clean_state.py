@@ -1,5 +1,8 @@
 """Fixtures that keep one test's global state from the next."""
 
+import atexit
+import gc
+import logging
 import os
 
 import pytest
@@ -24,3 +27,20 @@ def clean_global_state():
     AcceleratorState._reset_state(reset_partial_state=True)
     GradientState._reset_state()
     os.environ.pop("ACCELERATE_MIXED_PRECISION", None)
+
+
+@pytest.fixture(autouse=True)
+def freeze_older_objects():
+    """Each Trainer's run collects garbage, which would otherwise walk all that was imported or cached."""
+    gc.collect()
+    gc.freeze()
+
+
+atexit.register(gc.unfreeze)  # Triton would report its frozen objects as leaks
+
+
+@pytest.fixture(autouse=True)
+def restore_logger():
+    """Undo what the `flora-hf` command did to the package's logger, in an earlier test or in a shared fixture."""
+    logger = logging.getLogger("flora_hf")
+    logger.handlers, logger.propagate = [], True

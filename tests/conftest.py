@@ -1,8 +1,5 @@
-import gc
-import logging
 import os
 import types
-from collections import defaultdict
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # tiny models gain nothing from threads, and tests run in parallel
 
@@ -15,7 +12,8 @@ from flora_hf.app.cli.main import main
 from flora_hf.app.studies import job
 from flora_hf.lean import eager_attention, recurrent
 from tests import toy_chat, toy_recipe
-from tests.clean_state import clean_global_state, detach_optimizers  # noqa: F401
+from tests.clean_state import clean_global_state, detach_optimizers, freeze_older_objects, restore_logger  # noqa: F401
+from tests.slow_cases import mark_most_cases_slow
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -24,37 +22,11 @@ settings.load_profile("seeded")
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(items):
     """Mark cases before `-m` selects among them, and then order the files."""
-    _mark_most_cases_slow(items)
+    mark_most_cases_slow(items)
     yield
     # The files with slow tests run first, so that parallel workers finish at about the same time.
     slow_files = {item.path for item in items if item.get_closest_marker("slow")}
     items.sort(key=lambda item: item.path not in slow_files)
-
-
-def _mark_most_cases_slow(items):
-    """A stride of seven seldom divides the length of a parameter's list, so the quick cases vary in each parameter."""
-    cases = defaultdict(list)
-    for item in items:
-        if item.get_closest_marker("mostly_slow"):
-            cases[item.function].append(item)
-    for own in cases.values():
-        for index, item in enumerate(own):
-            if index % 7:
-                item.add_marker("slow")
-
-
-@pytest.fixture(autouse=True)
-def _freeze_older_objects():
-    """Each Trainer's run collects garbage, which would otherwise walk all that was imported or cached."""
-    gc.collect()
-    gc.freeze()
-
-
-@pytest.fixture(autouse=True)
-def _restore_logger():
-    """Undo what the `flora-hf` command did to the package's logger, in an earlier test or in a shared fixture."""
-    logger = logging.getLogger("flora_hf")
-    logger.handlers, logger.propagate = [], True
 
 
 @pytest.fixture(scope="session", autouse=True)

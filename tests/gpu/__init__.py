@@ -1,10 +1,9 @@
-"""Tests on a real GPU. With FLORA_REHEARSE=1, those that do not depend on CUDA itself run on the CPU."""
-
-import os
+"""Tests on a GPU, real or imitated. `tests/test_gpu_check.py` runs them on the imitation."""
 
 import pytest
 import torch
 
-DEVICE = "cpu" if os.environ.get("FLORA_REHEARSE") else "cuda"
-needs_device = pytest.mark.skipif(DEVICE == "cuda" and not torch.cuda.is_available(), reason="needs a GPU")
-needs_cuda = pytest.mark.skipif(DEVICE != "cuda" or not torch.cuda.is_available(), reason="needs a GPU")
+from tests import imitated_gpu
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU, or a run on tests.imitated_gpu")
+needs_imitation = pytest.mark.skipif(not imitated_gpu.is_active, reason="needs a run on tests.imitated_gpu")

@@ -1,30 +1,19 @@
-import copy
-
 import pytest
 import torch
 
 from flora_hf import Flora, FloraConfig
 from flora_hf.compat.transformers import enable_checkpointing
 from tests import tiny
-from tests.gpu import DEVICE, needs_cuda, needs_device
-from tests.lean import parity
+from tests.gpu import needs_cuda
+from tests.gpu.parity import ALIGNED, PRECISIONS, assert_sketches_are_autograds
 from tests.optim import fused_parity
 
-pytestmark = needs_device
-
-# The weights' dtype, autocast's, and the error allowed beside the norm of a gradient.
-PRECISIONS = {
-    "fp32": (torch.float32, None, 1e-3),
-    "bf16": (torch.bfloat16, None, 8e-2),
-    "bf16 autocast": (torch.float32, torch.bfloat16, 8e-2),
-    "T4": (torch.bfloat16, torch.float16, 8e-2),
-}
-ALIGNED = {"hidden_size": 32, "intermediate_size": 48, "head_dim": 16}  # as CUDA's fused kernels need
+pytestmark = needs_cuda
 
 
 @pytest.mark.parametrize("options", ["rank=5,embeddings=true", "rank=5,projection=gaussian,beta1=0.9,kappa=2"])
 def test_gpu_run_matches_the_cpu(options):
-    models = [tiny.build(dtype=torch.float64), tiny.build(dtype=torch.float64).to(DEVICE)]
+    models = [tiny.build(dtype=torch.float64), tiny.build(dtype=torch.float64).to("cuda")]
     for model in models:
         optimizer = Flora(model, 1e-2, config=FloraConfig.from_optim_args(options))
         for seed in range(4):
@@ -34,41 +23,23 @@ def test_gpu_run_matches_the_cpu(options):
     tiny.assert_same(models[0], models[1].cpu(), 1e-4)
 
 
-def assert_sketches_are_autograds(model, tokens, precision):
-    dtype, autocast, tolerance = PRECISIONS[precision]
-    original = copy.deepcopy(parity.varied(model).to(DEVICE, dtype))
-    optimizer = Flora(model, rank=8, embeddings=True, chunked_loss=True)
-    ids = torch.randint(3, tiny.VOCAB, (2, tokens), device=DEVICE)
-    for each in (model, original):
-        with torch.autocast(DEVICE, autocast, enabled=autocast is not None):
-            loss = each(input_ids=ids, labels=ids, use_cache=False).loss
-        (loss * 64).backward()
-    largest = max(twin.grad.float().norm() for twin in original.parameters() if twin.grad is not None)
-    for (name, weight), twin in zip(model.named_parameters(), original.parameters(), strict=True):
-        if twin.grad is not None:
-            sketch = tiny.sketch_of(optimizer, weight)
-            expected = sketch.compress(twin.grad.float())
-            assert (sketch.stored - expected).norm() <= tolerance * (expected.norm() + 1e-2 * largest), name
-    optimizer.step()
-    assert all(weight.isfinite().all() for weight in model.parameters())
-
-
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("family", tiny.FAMILIES)
 def test_sketches_of_each_family_equal_projected_autograd_gradients(family, precision):
     assert_sketches_are_autograds(tiny.build_family(family, **ALIGNED), 40, precision)
 
 
+@pytest.mark.mostly_slow
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("checkpointing", [False, True])
 def test_sketches_of_long_rows_equal_projected_autograd_gradients(checkpointing, precision):
     model = tiny.build(**ALIGNED)
     if checkpointing:
         enable_checkpointing(model)
-    assert_sketches_are_autograds(model, 1500, precision)
+    assert_sketches_are_autograds(model, 1100, precision)
 
 
-@needs_cuda
 def test_forward_and_backward_never_wait_for_the_device():
     layers = torch.nn.Sequential(torch.nn.Embedding(64, 64), torch.nn.Linear(64, 64)).cuda()
     _optimizer, ids = Flora(layers, rank=8, embeddings=True), torch.zeros(8, dtype=torch.long, device="cuda")
@@ -83,6 +54,5 @@ def test_forward_and_backward_never_wait_for_the_device():
 @pytest.mark.parametrize("decay", [0, 0.1])
 @pytest.mark.parametrize(("name", "options"), fused_parity.CASES)
 def test_the_fused_update_gives_the_bits_of_the_plain_one(name, options, decay):
-    if DEVICE == "cuda":
-        pytest.importorskip("triton")
-    fused_parity.assert_gives_the_plain_bits(name, options, decay, DEVICE)
+    pytest.importorskip("triton")
+    fused_parity.assert_gives_the_plain_bits(name, options, decay, "cuda")

@@ -1,4 +1,4 @@
-"""Layers and the Trainer under an imitation of CUDA's autocast, in bf16 and fp16. The oracle is plain autograd."""
+"""Layers under the planner's imitation of CUDA's autocast, in bf16 and fp16. The oracle is plain autograd."""
 
 from collections import Counter
 from contextlib import nullcontext
@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from flora_hf import Flora
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
 from tests import tiny
+from tests.lean.parity import assert_trains_as_original
 
 DTYPES = [torch.bfloat16, torch.float16]
 OPTIONS = [{"embeddings": True}, {"projection": "gaussian"}]
@@ -67,39 +68,8 @@ def test_sketches_equal_projected_gradients_and_the_products_are_in_16_bits(name
         )
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "options"),
-    [
-        ("llama", {"optim_args": "rank=5"}),
-        ("llama", {"optim_args": "rank=5,embeddings=true,beta1=0.9,kappa=2", "activation_checkpointing": True}),
-        ("gpt2", {"optim_args": "rank=5,embeddings=true,projection=gaussian,update=adafactor"}),
-        ("t5", {"optim_args": "rank=5,embeddings=true"}),
-    ],
-    ids=str,
-)
-def test_the_trainer_follows_a_run_in_fp32(name, options, tmp_path):
-    exact = tiny.trainer(tmp_path, tiny.build(name), learning_rate=2e-3, **options)
-    exact.train()
-    for dtype in DTYPES:
-        assert_follows(exact, name, options, dtype, tmp_path)
-        exact.accelerator.state._reset_state(True)
-
-
-def assert_follows(exact, name, options, dtype, tmp_path):
-    run = tiny.trainer(tmp_path, tiny.build(name), learning_rate=2e-3, **options)
-    # accelerate offers no fp16 on the CPU, so both precisions get by hand what it sets up for a GPU.
-    run.accelerator.native_amp = True
-    run.accelerator.scaler = torch.amp.GradScaler("cpu", 256.0) if dtype == torch.float16 else None
-    run.compute_loss_context_manager = lambda: torch.autocast("cpu", dtype)
-    run.accelerator.prepare_model = lambda model, **_: model
-    run.accelerator.state._mixed_precision = "fp16" if dtype == torch.float16 else "bf16"
-    with Products() as products:
-        run.train()
-    assert products.counts[dtype] > products.counts.total() / 2  # the update itself is in fp32
-    assert tiny.logged(run, "flora_skipped_updates") == [0, 0, 0]
-    assert tiny.logged(run, "grad_norm") == pytest.approx(tiny.logged(exact, "grad_norm"), rel=0.05)
-    start, moved, expected = (
-        torch.nn.utils.parameters_to_vector(m.parameters()) for m in (tiny.build(name), run.model, exact.model)
-    )
-    assert torch.cosine_similarity(moved - start, expected - start, 0) > 0.95
+@pytest.mark.parametrize("name", ["llama", "gpt2", "gemma2", "gpt_oss", "qwen3_5_text"])
+def test_sketches_of_bf16_weights_under_fp16_are_those_of_plain_autograd(name, small_pieces):
+    every_expert = {"num_experts_per_tok": 4} if name == "gpt_oss" else {}  # so that rounding changes no routing
+    model = tiny.build_family(name, **every_expert) if name in tiny.FAMILIES else tiny.build(name)
+    assert_trains_as_original(model, tiny.batch(), "T4")
