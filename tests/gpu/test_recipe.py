@@ -49,7 +49,7 @@ def test_a_run_that_is_out_of_memory_goes_on_with_a_smaller_plan(tmp_path, capfd
 def test_an_adapter_is_exported_on_the_device(tmp_path):
     pytest.importorskip("peft")
     train(tmp_path, toy_chat.save_model(tmp_path / "model"))
-    main(["export", str(tmp_path / "run"), "--to", "lora", "--rank", "16"])
+    main(["export", str(tmp_path / "run"), "--to", "lora", "--rank", "16", "--with_embeddings_and_norms"])
     assert json.loads((tmp_path / "run-lora" / "export.json").read_text())["share_of_gain"] > 0.7
 
 

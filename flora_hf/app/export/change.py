@@ -9,22 +9,25 @@ from torch import Tensor
 from flora_hf.app.models import source
 from flora_hf.app.models.vocabulary import with_more_rows
 from flora_hf.app.weights.saving import rounded, row_chunks
-from flora_hf.app.weights.stored import StoredModel
+from flora_hf.app.weights.stored import StoredModel, Values
 
 LEAST_COSINE = 0.2  # between a trained matrix and its base's; unrelated ones have about 0
 _COMPARED_MATRICES = 9
 
 
 class Change:
-    """Scales the change by `blend`. `fingerprints` are those in the run's record, of which the base must have one."""
+    """`fingerprints` are those in the runs' records, of which the base must have one.
 
-    def __init__(
-        self, trained: StoredModel, base: StoredModel, blend: float, fingerprints: Sequence[Sequence[str]]
-    ) -> None:
-        self.trained, self.base, self.blend = trained, base, blend
+    Attributes:
+        blend: The share that is kept of the change since `blend_start`, which gives the base's weights by default.
+    """
+
+    def __init__(self, trained: StoredModel, base: StoredModel, fingerprints: Sequence[Sequence[str]]) -> None:
+        self.trained, self.base, self.blend = trained, base, 1.0
+        self.blend_start: Values = self.before
         self.names = [name for name in trained.shapes if name not in trained.missing]
         if reason := self._other_shape() or self._other_values(fingerprints):
-            raise ValueError(f"{base.name} is not the base of this model: {reason}. Name the right one with --base.")
+            raise ValueError(f"{base.name} is not the base of this model: {reason}.")
         self.adds_tokens = any(base.shapes[name] != trained.shapes[name] for name in self.names)
 
     def before(self, name: str) -> Tensor:
@@ -36,18 +39,20 @@ class Change:
         after = self.trained.read(name)
         if self.blend == 1 or name not in self.trained.shapes or not (after.ndim and after.is_floating_point()):
             return after
-        before, result = self.before(name), torch.empty_like(after)
+        start, result = self.blend_start(name), torch.empty_like(after)
         for rows in row_chunks(after):
-            exact = before[rows].float().lerp(after[rows].float(), self.blend)
+            exact = start[rows].float().lerp(after[rows].float(), self.blend)
             result[rows] = rounded(exact, after.dtype, f"{name}/{rows.start}")
         return result
 
     def difference(self, name: str, device: torch.device) -> Tensor:
         """Blended, and in the trained model's dtype, in which the difference of close values is exact."""
         after, before = self.trained.read(name), self.before(name)
+        start = after if self.blend == 1 else self.blend_start(name)
         result = torch.empty_like(after, device=device, memory_format=torch.contiguous_format)
         for rows in row_chunks(after):
-            result[rows] = (after[rows].to(device).float() - before[rows].to(device)).mul_(self.blend)
+            exact = start[rows].to(device).float().lerp(after[rows].to(device).float(), self.blend)
+            result[rows] = exact.sub_(before[rows].to(device))
         return result
 
     def _other_shape(self) -> str | None:

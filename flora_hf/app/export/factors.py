@@ -51,21 +51,28 @@ def is_linear(module: nn.Module) -> bool:
     return any(isinstance(module, kind) and type(module).forward is kind.forward for kind in (nn.Linear, Conv1D))
 
 
+def is_embedding(model: Any, module: nn.Module) -> bool:
+    """The head counts as one."""
+    return isinstance(module, nn.Embedding) or module is model.get_output_embeddings()
+
+
 def stacked_weights(module: nn.Module) -> dict[str, Tensor]:
     """The weights that hold a matrix for each expert."""
     weights = {} if isinstance(module, nn.Conv1d) else dict(module.named_parameters(recurse=False))
     return {name: weight for name, weight in weights.items() if weight.ndim == 3 and min(weight.shape) > 1}
 
 
-def find_factors(change: Change, rows: Rows, rank: int) -> dict[str, Factors]:
-    """The factors of each matrix that has changed and that the rows reach, by its name."""
-    blockwise, finder = rows.blank_model(), _Finder(change, rank, rows.device)
+def find_factors(change: Change, runs: Sequence[Rows], rank: int, with_embeddings: bool) -> dict[str, Factors]:
+    """The factors of each matrix that has changed and that the rows of the runs reach, by its name."""
+    blockwise, finder = runs[0].blank_model(), _Finder(change, rank, runs[0].device)
     with ExitStack() as stack:
         for path, module in blockwise.model.named_modules():
-            stack.enter_context(finder.watching(blockwise.model, path, module))
-        for micro_batch in rows.training(max(FEWEST_TOKENS, TOKENS_PER_RANK * rank)):
-            rows.run(blockwise, change.blended, "The model on its training rows", [micro_batch])
-            finder.add_head_inputs()
+            if with_embeddings or not is_embedding(blockwise.model, module):
+                stack.enter_context(finder.watching(blockwise.model, path, module))
+        for rows in runs:
+            for micro_batch in rows.training(max(FEWEST_TOKENS, TOKENS_PER_RANK * rank) // len(runs)):
+                rows.run(blockwise, change.blended, "The model on its training rows", [micro_batch])
+                finder.add_head_inputs()
     if finder.refused:
         logger.warning(
             f"PEFT takes no adapter on this model's {' or '.join(finder.refused)}, so its change is left out."

@@ -1,13 +1,16 @@
-"""Finding llama.cpp's converter and quantizer, and making a GGUF file with them."""
+"""Finding llama.cpp's programs, and making a GGUF file with them."""
 
-import json
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
-CONVERTER, QUANTIZER = "convert_hf_to_gguf.py", "llama-quantize"
+CONVERTER, QUANTIZER, SERVER = "convert_hf_to_gguf.py", "llama-quantize", "llama-server"
+FITTING_VERSIONS = (
+    "The converter in the source of llama-cpp-python 0.3.38 is known to fit llama.cpp b9222 and Ollama 0.24. For a "
+    "newer model, update the program and the clone together."
+)
 _BUILT_IN = ("", "bin", "build/bin", "build/bin/Release")
 _SHOWN_LINES = 3
 
@@ -27,7 +30,7 @@ class LlamaCpp:
                 "--llama_cpp llama.cpp. Do not install its requirements.txt, which would replace your torch."
             )
         self.converter, self.quantize = found.resolve(), quantize
-        self._quantizer = shutil.which(QUANTIZER, path=os.pathsep.join(places))
+        self._quantizer, self.server = (shutil.which(one, path=os.pathsep.join(places)) for one in (QUANTIZER, SERVER))
         if quantize and not self._quantizer:
             raise ValueError(
                 f"--quantize needs llama.cpp's {QUANTIZER}, which is neither in --llama_cpp nor on the PATH. Install "
@@ -37,9 +40,22 @@ class LlamaCpp:
         if quantize and (kinds := self._kinds()) and quantize.upper() not in kinds:
             raise ValueError(f"llama.cpp has no --quantize {quantize}. Choose from: {', '.join(kinds).lower()}.")
 
-    def convert(self, model: Path, file: Path, outtype: str, name: str) -> None:
-        arguments = model, "--outfile", file, "--outtype", outtype, "--model-name", name
+    def convert(self, model: Path, file: Path, outtype: str, name: str, *flags: str) -> None:
+        arguments = model, "--outfile", file, "--outtype", outtype, "--model-name", name, *flags
         _run(CONVERTER, sys.executable, self.converter, *arguments)
+
+    def convert_without_mtp(self, model: Path, file: Path, outtype: str, name: str) -> None:
+        """Leave out the head that predicts several tokens. The converter refuses that flag for most architectures."""
+        try:
+            self.convert(model, file, outtype, name, "--no-mtp")
+        except ValueError as error:
+            if "mtp" not in str(error):
+                raise
+            self.convert(model, file, outtype, name)
+
+    def server_version(self) -> str:
+        done = subprocess.run([str(self.server), "--version"], capture_output=True, text=True, errors="replace")
+        return next((line for line in (done.stdout + done.stderr).splitlines() if line.startswith("version")), "")
 
     def quantize_file(self, source: Path, file: Path) -> None:
         _run(QUANTIZER, self._quantizer, source, file, self.quantize)
@@ -49,13 +65,6 @@ class LlamaCpp:
         done = subprocess.run([str(self._quantizer), "--help"], capture_output=True, text=True, errors="replace")
         lines = (line.split() for line in (done.stdout + done.stderr).splitlines())
         return [words[2] for words in lines if len(words) > 2 and words[0].isdigit() and words[1] == "or"]
-
-
-def end_text_with(model: Path, token: str, template: str) -> None:
-    """llama.cpp stops at the tokenizer's end of text and at some well-known tokens, but reads no generation config."""
-    if "eos_token" not in template:  # or the template would then write another text
-        path = model / "tokenizer_config.json"
-        path.write_text(json.dumps(json.loads(path.read_bytes()) | {"eos_token": token}), encoding="utf-8")
 
 
 def _run(title: str, *command: object) -> None:

@@ -1,91 +1,83 @@
-"""Ollama's Modelfile. Its template is in Go's language, so it is rebuilt from what the Jinja template writes."""
+"""Running an export in an Ollama of our own, which shares no port, folder or setting with the user's."""
 
-import re
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import subprocess
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import takewhile
+from pathlib import Path
+from typing import Any
 
-from flora_hf.messages import logger
+import torch
 
-_SYSTEM, _USER, _REPLY = "ProbeSystem", "ProbeQuestion", "ProbeReply"
-_CHECKED_QUESTIONS = 4
+from flora_hf.app.export import server
+from flora_hf.app.export.prompting import Prompting
+from flora_hf.app.export.server import Reply, ServerError
+from flora_hf.app.tasks.chat.turns import Conversation
+from flora_hf.compat.versions import release_of
 
-
-class _Texts(NamedTuple):
-    """What a template writes around the turns of a prompt. Any of these may hold the system turn's text."""
-
-    before_only: str  # the user's turn, if there is one
-    after_only: str
-    before_first: str  # if there are several
-    after_first: str
-    before_middle: str
-    after_middle: str
-    before_last: str
-    after_last: str
-
-    def prompt(self, questions: int) -> str:
-        """What Ollama will make of `go`, for a conversation with that many turns of the user."""
-        if questions == 1:
-            return self.before_only + _USER + self.after_only
-        middle = (_REPLY + self.before_middle + _USER + self.after_middle) * (questions - 2)
-        first, last = self.before_first + _USER + self.after_first, self.before_last + _USER + self.after_last
-        return first + middle + _REPLY + last
-
-    def go(self) -> str:
-        only, first, middle, last = (
-            _literal(before) + "{{ .Content }}" + _literal(after)
-            for before, after in zip(self[::2], self[1::2], strict=True)
-        )
-        return (
-            "{{ $first := true }}{{ range $i, $_ := .Messages }}{{ $last := eq (len (slice $.Messages $i)) 1 }}"
-            '{{ if eq .Role "assistant" }}{{ .Content }}{{ else if eq .Role "user" }}'
-            "{{ if and $first $last }}" + only + "{{ else if $first }}" + first + "{{ else if $last }}" + last
-        ) + ("{{ else }}" + middle + "{{ end }}{{ $first = false }}{{ end }}{{ end }}")
+_MODEL = "export"
+_FIRST_WITH_JINJA = (0, 30)
 
 
-def modelfile(file: str, tokenizer: Any, stop_tokens: Sequence[str], is_chat: bool) -> str:
-    template = _chat_template(tokenizer) if is_chat else "{{ .Prompt }}"
-    stops = "".join(f'PARAMETER stop """{token}"""\n' for token in stop_tokens)
-    return f'FROM ./{file}\nTEMPLATE """{template}"""\n{stops}'
+class Ollama:
+    def __init__(
+        self, program: str, variables: Mapping[str, str], port: int, prompting: Prompting, options: Any
+    ) -> None:
+        self._program, self._variables, self._port, self._prompting = program, variables, port, prompting
+        self._options = options | {"temperature": 0, "repeat_penalty": 1, "num_thread": torch.get_num_threads()}
+        version = server.request(port, "/api/version")["version"]
+        self.title, self.reads_jinja = f"Ollama {version}", release_of(version) >= _FIRST_WITH_JINJA
+
+    def create(self, modelfile: Path) -> None:
+        """Create the model as a user does, and load it."""
+        command = [self._program, "create", _MODEL, "-f", str(modelfile)]
+        done = subprocess.run(command, env=self._variables, capture_output=True, encoding="utf-8", errors="replace")
+        if done.returncode:
+            raise ServerError(done.stderr.rpartition("Error:")[2].strip())
+        self._post("generate", 1)
+
+    def prompt(self, conversation: Conversation) -> str:
+        """The text that the model gets. Ollama does not show its tokens."""
+        turns = [turn | ({"tool_name": turn["name"]} if "name" in turn else {}) for turn in conversation.turns]
+        answer = self._post("chat", 1, messages=turns, tools=conversation.tools, _debug_render_only=True)
+        return answer["_debug_info"]["rendered_template"]
+
+    def reply(self, text: str, length: int) -> tuple[Reply, int]:
+        """Return the continuation of `text`, and the number of tokens that Ollama made of `text`.
+
+        Ollama names tokens by their text, so the reply is cut at the first that is only a part of a character.
+        """
+        answer = self._post("generate", length, prompt=text, raw=True, logprobs=True)
+        pieces = [entry["token"] for entry in answer.get("logprobs", [])]
+        stopped = answer["done_reason"] == "stop"
+        if len(pieces) + stopped < answer["eval_count"]:  # it drops a byte that is no UTF-8, and does not say where
+            if length > 1:
+                return self.reply(text, length // 2)
+            pieces, stopped = [], False
+        known = [self._ids[piece] for piece in takewhile(self._ids.__contains__, pieces)]
+        stopped = stopped and len(known) == len(pieces)
+        return Reply(self._prompting.encode(text), known, stopped), answer["prompt_eval_count"]
+
+    @cached_property
+    def _ids(self) -> dict[str, int]:
+        """Each token by its text. Some tokenizers drop a space at the start of a text, so another token goes first."""
+        tokenizer, first = self._prompting.tokenizer, self._prompting.encode("a")[-1]
+        ids, start = sorted(tokenizer.get_vocab().values()), len(self._prompting.decode([first]))
+        texts = tokenizer.backend_tokenizer.decode_batch([[first, id] for id in ids], skip_special_tokens=False)
+        return {text[start:]: id for id, text in zip(ids, texts, strict=True) if text[start:] and "\ufffd" not in text}
+
+    def _post(self, path: str, length: int, **body: Any) -> Any:
+        options = self._options | {"num_predict": length}
+        return server.request(self._port, f"/api/{path}", body | {"model": _MODEL, "stream": False, "options": options})
 
 
-def _chat_template(tokenizer: Any) -> str:
-    plain = _texts(tokenizer, has_system=False)
-    if plain is None:
-        raise ValueError("The chat template refuses a plain conversation, so Ollama cannot use it. Use --to gguf.")
-    if (with_system := _texts(tokenizer, has_system=True)) is None:
-        # As in training, the system turn then opens the user's first turn.
-        opening = f"{_SYSTEM}\n\n"
-        with_system = plain._replace(before_only=plain.before_only + opening, before_first=plain.before_first + opening)
-    return "{{ if .System }}" + with_system.go() + "{{ else }}" + plain.go() + "{{ end }}"
-
-
-def _texts(tokenizer: Any, has_system: bool) -> _Texts | None:
-    """None if the template has no place for such a conversation."""
-    prompts = [_prompt(tokenizer, has_system, questions) for questions in range(1, _CHECKED_QUESTIONS + 1)]
-    only, several = (re.split(f"{_USER}|{_REPLY}", prompts[index]) for index in (0, 2))
-    if (len(only), len(several)) != (2, 6) or (has_system and _SYSTEM not in prompts[0]):
-        return None
-    texts = _Texts(*only, *several)
-    if differing := [number for number, prompt in enumerate(prompts, start=1) if texts.prompt(number) != prompt]:
-        logger.warning(f"After {differing[0]} turns of the user, Ollama's prompt differs from the one in training.")
-    return texts
-
-
-def _prompt(tokenizer: Any, has_system: bool, questions: int) -> str:
-    turns = [("system", _SYSTEM)] * has_system + ([("user", _USER), ("assistant", _REPLY)] * questions)[:-1]
-    messages = [{"role": role, "content": content} for role, content in turns]
-    try:
-        text: str = tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True)
-    except Exception:  # a template is a program, and can fail in any way
-        return ""
-    adds_start = tokenizer.bos_token_id is not None and tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
-    return text.removeprefix(tokenizer.bos_token) if adds_start else text  # Ollama then adds it too
-
-
-def _literal(text: str) -> str:
-    """Go would read a brace as the start of an action, and three quotes would end the Modelfile's string."""
-    parts = [
-        re.sub(r'\{|"(?="")|\r', lambda found: f'{{{{ "\\x{ord(found[0]):02x}" }}}}', part)
-        for part in text.split(_SYSTEM)
-    ]
-    return "{{ $.System }}".join(parts)
+@contextmanager
+def ollama_server(program: str, prompting: Prompting, use_cpu: bool, scratch: Path) -> Iterator[Ollama]:
+    (home := scratch / "ollama").mkdir()
+    port, folders = server.free_port(), dict.fromkeys(("HOME", "USERPROFILE", "LOCALAPPDATA"), str(home))
+    own = {"OLLAMA_HOST": f"{server.HOST}:{port}", "OLLAMA_MODELS": str(home / "models"), "OLLAMA_NO_CLOUD": "1"}
+    variables = server.environment(**folders, **own)
+    options = {"num_ctx": prompting.context} | ({"num_gpu": 0} if use_cpu else {})
+    with server.serving([program, "serve"], variables, port, "/api/version", home / "log.txt"):
+        yield Ollama(program, variables, port, prompting, options)

@@ -1,84 +1,95 @@
-"""Choosing an adapter's rank, and whether it holds the embeddings and the norms, by the loss on held-out rows."""
+"""Choosing an adapter's rank by the loss on the held-out rows of each run."""
 
 from bisect import bisect_left
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from flora_hf.app.export.adapter import EMBEDDINGS, NORMS, Adapter
+import torch
+
+from flora_hf.app.export.adapter import Adapter
 from flora_hf.app.export.change import Change
+from flora_hf.app.export.distillation import LONG, SHORT, distill
 from flora_hf.app.export.factors import Factors, find_factors
+from flora_hf.app.export.gain import Gain
+from flora_hf.app.export.options import ExportOptions
 from flora_hf.app.export.rows import Rows
 from flora_hf.messages import logger
 
 WANTED_SHARE = 0.98  # of the gain
-SPARED_SHARE = 0.005  # of the gain is the most that leaving a part out may cost
-RANKS = (1, 2, 4, 8, 16, 32, 64), (128, 256)  # finding the factors of the higher ones takes longer
-UNMEASURED_RANK = 32
+CLOSE_SHARE = 0.9  # from which a short fitting is enough
+LOW_RANKS, HIGH_RANK = (1, 2, 4, 8, 16, 32), 128
 
 
-class Gain(NamedTuple):
-    """The held-out losses of the base, and of the model that the adapter stands for."""
-
-    before: float
-    after: float
-
-    def share_at(self, loss: float) -> float:
-        return (self.before - loss) / (self.before - self.after)
+class _Trial(NamedTuple):
+    adapter: Adapter
+    losses: list[float]  # of each run
+    share: float  # the lowest of any run that gained, or 1 if none did
 
 
-def write_adapter(change: Change, rows: Rows, rank: int | None, gain: Gain | None, folder: Path) -> dict[str, Any]:
-    """Return the figures for the report. `gain` is None if there are no held-out rows."""
-    trials, parts, costs = _Trials(change, rows), {EMBEDDINGS, NORMS}, {}
-    has_gain = gain is not None and gain.after < gain.before
-    if rank is None and gain and has_gain:
-        rank = _lowest_rank(trials, gain, parts)
-    else:
-        if rank is None:
-            cause = "The model is no better than its base on the held-out rows" if gain else "No rows are held out"
-            logger.warning(f"{cause}, so the rank cannot be chosen by them. It is {UNMEASURED_RANK}; --rank sets it.")
-        trials.find_factors(rank := rank or UNMEASURED_RANK)
-    for part in trials.adapter(rank, parts).parts if gain and has_gain else ():
-        with_it, without = (gain.share_at(trials.loss(rank, tried)) for tried in (parts, parts - {part}))  # type: ignore[union-attr]
-        costs[part] = with_it - without
-        if costs[part] <= SPARED_SHARE and not without < WANTED_SHARE <= with_it:
-            parts = parts - {part}
-    (adapter := trials.adapter(rank, parts)).save(folder)
-    figures = {"rank": rank, "parts": adapter.parts, "cost_of_leaving_out": costs}
-    return figures | ({"exported_loss": trials.loss(rank, parts)} if gain else {})
-
-
-def _lowest_rank(trials: "_Trials", gain: Gain, parts: Collection[str]) -> int:
-    def is_enough(rank: int) -> bool:
-        share = gain.share_at(trials.loss(rank, parts))
-        logger.info(f"Rank {rank} keeps {share:.1%} of the gain.")
-        return share >= WANTED_SHARE
-
-    for ranks in RANKS:
-        trials.find_factors(ranks[-1])
-        if (index := bisect_left(ranks, True, key=is_enough)) < len(ranks):
-            return ranks[index]
-    logger.warning(f"No rank up to {ranks[-1]} keeps {WANTED_SHARE:.0%}. Try a higher --rank, or --to model.")
-    return ranks[-1]
+def write_adapter(
+    change: Change, runs: Sequence[Rows], gains: Sequence[Gain], options: ExportOptions, folder: Path
+) -> tuple[dict[str, Any], list[float]]:
+    """Return the figures for the report, and the saved adapter's loss for each of `gains`."""
+    trials, rank = _Trials(change, runs, gains, options), options.rank or LOW_RANKS[-1]
+    factors, chooses = trials.factors(rank), options.rank is None and bool(trials.wanted)
+    if chooses:
+        rank = LOW_RANKS[bisect_left(LOW_RANKS[:-1], WANTED_SHARE, key=lambda own: trials.unfitted(factors, own).share)]
+    elif options.rank is None:
+        cause = "The model is no better than its base on the held-out rows" if gains else "No rows are held out"
+        logger.warning(f"{cause}, so the rank cannot be chosen by them. It is {rank}; --rank sets it.")
+    best = trials.fitted(factors, rank)
+    if chooses and best.share < WANTED_SHARE:
+        best = max(best, trials.fitted(trials.factors(HIGH_RANK), HIGH_RANK), key=lambda trial: trial.share)
+    best.adapter.save(folder)
+    adapter, losses, share = trials.measured(best.adapter)
+    figures = {"rank": adapter.rank, "parts": adapter.parts, "has_experts": adapter.has_experts}
+    return figures | ({"lowest_share": share} if trials.wanted else {}), losses
 
 
 class _Trials:
-    def __init__(self, change: Change, rows: Rows) -> None:
-        self._change, self._rows = change, rows
-        self._factors: dict[str, Factors] = {}
-        self._losses: dict[tuple[int, frozenset[str]], float] = {}
+    def __init__(self, change: Change, runs: Sequence[Rows], gains: Sequence[Gain], options: ExportOptions) -> None:
+        self._change, self._runs, self._gains, self._options = change, runs, gains, options
+        losses = [
+            gain.after if change.blend == 1 else gain.rows.loss(runs[0].blank_model(), change.blended, "The blend")
+            for gain in gains
+        ]
+        # The loss of the model that the adapter stands for, in each run that gained.
+        self.wanted = {gain: loss for gain, loss in zip(gains, losses, strict=True) if loss < gain.before}
 
-    def find_factors(self, rank: int) -> None:
-        self._factors, self._losses = {}, {}
-        self._factors = find_factors(self._change, self._rows, rank)
-        if not self._factors:
-            raise ValueError(f"The model's matrices are those of {self._change.base.name}. Name its base with --base.")
+    def factors(self, rank: int) -> dict[str, Factors]:
+        if factors := find_factors(self._change, self._runs, rank, self._options.with_embeddings_and_norms):
+            return factors
+        raise ValueError(f"The model's matrices are those of {self._change.base.name}. Name its base with --base.")
 
-    def adapter(self, rank: int, parts: Collection[str]) -> Adapter:
-        return Adapter(self._rows.blank_model(), self._change, self._factors, rank, parts)
+    def unfitted(self, factors: Mapping[str, Factors], rank: int) -> _Trial:
+        return self._logged(self.measured(self._adapter(factors, rank)), "before fitting")
 
-    def loss(self, rank: int, parts: Collection[str]) -> float:
-        if (key := (rank, frozenset(parts))) not in self._losses:
-            model = self.adapter(rank, parts).blockwise
-            self._losses[key] = self._rows.loss(model, self._change.before, f"The adapter of rank {rank}")
-        return self._losses[key]
+    def fitted(self, factors: Mapping[str, Factors], rank: int) -> _Trial:
+        plain, adapter = self.unfitted(factors, rank), self._adapter(factors, rank)
+        fitting = SHORT if self.wanted and plain.share >= CLOSE_SHARE else LONG
+        if self._options.fit_steps is not None:
+            fitting = fitting._replace(steps=self._options.fit_steps)
+        if not fitting.steps:
+            return plain
+        try:
+            distill(adapter.blockwise, adapter.factors, self._change, self._runs, fitting)
+        except torch.OutOfMemoryError:
+            logger.warning(f"The adapter of rank {rank} is not fitted, for lack of memory. Try --use_cpu.")
+            return plain
+        return self._logged(self.measured(adapter), "after fitting")
+
+    def measured(self, adapter: Adapter) -> _Trial:
+        title = f"The adapter of rank {adapter.rank}"
+        losses = {gain: gain.rows.loss(adapter.blockwise, self._change.before, title) for gain in self._gains}
+        shares = [(gain.before - losses[gain]) / (gain.before - loss) for gain, loss in self.wanted.items()]
+        return _Trial(adapter, [*losses.values()], min(shares, default=1))
+
+    def _adapter(self, factors: Mapping[str, Factors], rank: int) -> Adapter:
+        blank = self._runs[0].blank_model()
+        return Adapter(blank, self._change, factors, rank, self._options.with_embeddings_and_norms)
+
+    def _logged(self, trial: _Trial, when: str) -> _Trial:
+        if self.wanted:
+            logger.info(f"Rank {trial.adapter.rank} keeps {trial.share:.1%} of the gain {when}.")
+        return trial

@@ -1,8 +1,9 @@
 """The rows that an export learns from and is measured on: those of the run, or those that flags name."""
 
-from collections.abc import Iterator, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,8 @@ from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.settings import Recipe, recipe_of, typed_settings
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import IGNORED
+from flora_hf.app.tasks.chat.task import Chat
+from flora_hf.app.tasks.chat.turns import Conversation
 from flora_hf.app.tasks.preference.packer import PairPacker, model_inputs
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.token_loss import row_losses
@@ -30,6 +33,8 @@ from flora_hf.packing.micro_batches import MicroBatch
 from flora_hf.packing.packer import Packer
 
 MICRO_BATCH_TOKENS = 4096  # each micro-batch reads all the weights, and keeps no activations
+_SCORED_IN_A_ROW = 256  # tokens, by a server
+_SIDES = ("input_ids", "labels"), ("rejected_ids", "rejected_labels")
 _ROWS_AT_ONCE = 64  # are divided into micro-batches together
 _IN_THE_SAVED_TOKENIZER = ("chat_template", "chat_template_kwargs")
 
@@ -53,7 +58,6 @@ class Rows:
     """Micro-batches of the training rows and of the held-out rows, for models of the shape of `trained`."""
 
     def __init__(self, recipe: Recipe, trained: StoredModel, with_training: bool) -> None:
-        data.check_files(recipe.task)
         task: Any = load_task(recipe.run, recipe.task, trained.config)
         self._task, task.logs_example = task, False
         self.splits = self._task.load_splits(["train", "validation"][not with_training :], recipe.data_seed)
@@ -68,18 +72,55 @@ class Rows:
         validation = self.splits.get("validation")
         self.held_out = len(validation.rows) if validation else 0
         self._held_out = self._micro_batches(iter(validation.rows)) if validation else []
+        self.max_length, self.new_tokens = task.max_length, task.options.new_tokens
+        self.system_prompt = next((split.system_prompt for split in self.splits.values()), None)
 
-    def blank_model(self) -> Blockwise:
-        return Blockwise(self._trained, self.dtype)
+    def blank_model(self, like: StoredModel | None = None) -> Blockwise:
+        return Blockwise(like or self._trained, self.dtype)
+
+    def first_examples(self, count: int) -> list[dict[str, Any]]:
+        """The held-out ones come first."""
+        splits = (split.rows for split in reversed(self.splits.values()) if split.lengths is not None)
+        return list(islice(chain.from_iterable(splits), count))
+
+    def conversations(self, count: int) -> list[Conversation]:
+        """The first of a chat task's rows, as they are before the template writes them."""
+        if not (isinstance(self._task, Chat) and self.splits):
+            return []
+        reader: Any = self._task
+        rows, _ = data.Sources(reader).rows_of(next(iter(self.splits)))
+        found = (row.content.chosen if self._task.compares_pairs else row.content for row in islice(rows, count))
+        return [conversation for conversation in found if conversation.turns]
+
+    def scored_by(self, log_probs: Callable[..., list[float | None]], tokens: int) -> tuple["Rows", Tensor, Tensor]:
+        """Return these rows with only the held-out tokens that `log_probs` scored, and its result as `run` gives it."""
+        examples, scores = [], list[list[float]]()
+        for example in self.splits["validation"].rows:
+            for ids, labels in _SIDES[: 1 + self._task.compares_pairs]:
+                end = _SCORED_IN_A_ROW + next(at for at, label in enumerate(example[labels]) if label != IGNORED)
+                own = log_probs(example[ids][:end], example[labels][:end])
+                kept = [IGNORED if one is None else label for one, label in zip(own, example[labels], strict=False)]
+                example |= {ids: example[ids][:end], labels: kept}
+                scores.append([one for one in own if one is not None])
+            examples.append(example)
+            if sum(map(len, scores)) >= tokens:
+                break
+        rows = copy.copy(self)
+        # Packing reorders rows, and each pair's score must stay beside that of its reference.
+        groups = [[example] for example in examples] if self._task.compares_pairs else [examples]
+        rows.held_out = len(examples)
+        rows._held_out = [part for group in groups for part in self._micro_batches(iter(group))]
+        return rows, -torch.tensor([*map(sum, scores)]), torch.tensor([*map(len, scores)])
 
     def warn_if_changed(self, record: RunRecord) -> None:
         for name, split in self.splits.items():
-            if record.data.get(name, split.digest) != split.digest:
+            recorded = record.data.get(name)  # with replay, the digest of that text follows
+            if recorded and not recorded.startswith(split.digest or ""):
                 logger.warning(f"The {name} data is not the run's, so the model may have trained on held-out rows.")
                 return
 
-    def training(self, tokens: int) -> list[MicroBatch]:
-        """Training rows in a random order, of about that many tokens together."""
+    def training(self, tokens: int, size: int | None = None) -> list[MicroBatch]:
+        """Training rows in a random order, of about that many tokens together, in micro-batches of `size` tokens."""
         split = self.splits["train"]
         if split.lengths is None:
             rows = (example._asdict() for example in split.rows.examples(epochs=1))
@@ -92,7 +133,12 @@ class Rows:
             chosen.append(row)
             if tokens <= 0:
                 break
-        return self._micro_batches(iter(chosen))
+        return self._micro_batches(iter(chosen), size)
+
+    def first_held_out(self, tokens: int) -> list[MicroBatch]:
+        """One micro-batch of that size, if any rows are held out."""
+        rows = self.splits["validation"].rows if self.held_out else ()
+        return self._micro_batches(islice(rows, _ROWS_AT_ONCE), tokens)[:1]
 
     def compare_with(self, base: Values) -> None:
         """The loss on preferences needs a reference, which is the base."""
@@ -101,7 +147,9 @@ class Rows:
 
     def loss(self, model: Blockwise, values: Values, title: str) -> float:
         """The run's own loss, on the held-out rows."""
-        losses, tokens = self.run(model, values, title, self._held_out)
+        return self.loss_of(*self.run(model, values, title, self._held_out))
+
+    def loss_of(self, losses: Tensor, tokens: Tensor) -> float:
         if self._task.compares_pairs:
             return float(self._task.objective.scores(-losses.view(-1, 2), self._reference, tokens.view(-1, 2))["loss"])
         return float(losses.double().sum() / tokens.sum())
@@ -125,10 +173,11 @@ class Rows:
         own = MicroBatch(range(len(micro_batch.rows)), model_inputs(micro_batch.inputs), micro_batch.layout)
         return row_losses(model, [own], self.device)
 
-    def _micro_batches(self, rows: Iterator[dict[str, Any]]) -> list[MicroBatch]:
+    def _micro_batches(self, rows: Iterator[dict[str, Any]], tokens: int | None = None) -> list[MicroBatch]:
         collate, result = self._task.collator, []
+        self._packer.capacity = tokens or MICRO_BATCH_TOKENS
         if self._task.is_encoder_decoder:
-            size = max(1, MICRO_BATCH_TOKENS // (self._task.max_length + self._task.max_label_length))
+            size = max(1, self._packer.capacity // (self._task.max_length + self._task.max_label_length))
             return [MicroBatch.of_batch(collate(batch)) for batch in iter(lambda: list(islice(rows, size)), [])]
         with self._probed.running(self._trained.read, self.device):
             while batch := list(islice(rows, _ROWS_AT_ONCE)):

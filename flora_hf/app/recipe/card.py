@@ -6,8 +6,11 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
+from huggingface_hub import constants
+
 from flora_hf import __version__
 from flora_hf.app.files.markdown import code_block, markdown, plain
+from flora_hf.app.recipe.chain import Run, chain_of
 from flora_hf.app.recipe.loss_plot import loss_plot
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.summary import score_lines, usage, verdict
@@ -35,31 +38,37 @@ def write_run_card(folder: Path, record: RunRecord, results: Mapping[str, Any], 
     rows = {"Training rows": f"{results['train_samples']:,}"} if "train_samples" in results else {}
     scores = rows | {"Steps": f"{results['train_steps']:,}"} | score_lines(results)
     pipeline = find_task(settings.get("task", "summarization")).pipeline
-    loading = code_block(usage(name, *pipeline) if pipeline else _loading(folder, name), "python")
-    base = None if settings.get("from_scratch") else settings.get("model_name_or_path")
+    code = usage(name, *pipeline, system_prompt=record.system_prompt) if pipeline else _loading(folder, name)
+    chain = chain_of(Run(str(folder), record))
     library = "transformers" if (folder / "config.json").exists() else "peft"
-    text = card_text(name, base, library, scores, settings_of(record), loading, notes)
+    loading, shown = code_block(code, "python"), settings_of(record)
+    text = card_text(name, chain, chain[0].base, library, scores, shown, loading, record.system_prompt, notes)
     (folder / CARD_FILE).write_text(text, encoding="utf-8", newline="\n")
 
 
 def card_text(
     name: str,
+    chain: Sequence[Run],
     base: str | None,
     library: str,
     scores: Mapping[str, str],
     settings: Mapping[str, str],
     loading: str,
+    system_prompt: str | None,
     notes: Sequence[str] = (),
 ) -> str:
     """`loading` and `notes` are Markdown, and all else is text."""
     on_hub = [f"base_model: {json.dumps(base)}"] if base and _is_hub_name(base) else []
     origin = f"is a fine-tune of {plain(_without_folders(base))}" if base else "was trained"
+    runs = ", then ".join(plain(run.name) for run in chain)
+    history = f" It comes from {len(chain)} runs: {runs}." if len(chain) > 1 else ""
     parts = [
         "\n".join(["---", *on_hub, f"library_name: {library}", "tags: [flora-hf]", "---"]),
         _MARK,
         f"# {plain(name)}",
-        f"This model {origin}, with flora-hf {__version__}.",
+        f"This model {origin}, with flora-hf {__version__}.{history}",
         "## Use",
+        *(["It was trained with this system prompt:", code_block(system_prompt, "text")] if system_prompt else []),
         loading,
         "## Results",
         _table("Measure", scores),
@@ -90,7 +99,9 @@ def _table(title: str, values: Mapping[str, str]) -> str:
 
 
 def _is_hub_name(name: str) -> bool:
-    return bool(re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name)) and not Path(name).exists()
+    """A relative path looks the same, and need not exist from here. A model of the hub is in the cache by now."""
+    is_valid = re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name) and not Path(name).exists()
+    return bool(is_valid and Path(constants.HF_HUB_CACHE, f"models--{name.replace('/', '--')}").is_dir())
 
 
 def _without_folders(name: str) -> str:

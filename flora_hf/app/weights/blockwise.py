@@ -1,18 +1,20 @@
 """Running a model with one block's weights in memory at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.plan.offloading import units_of
 from flora_hf.app.weights.stored import StoredModel, Values
 from flora_hf.compat.accelerate import set_tensor
+from flora_hf.lean.forward_override import ForwardOverride
 
 
 class Blockwise:
@@ -47,12 +49,12 @@ class Blockwise:
         set_tensor(self.model.get_submodule(owner), attribute, tensor)
 
     @contextmanager
-    def running(self, values: Values, device: torch.device) -> Iterator[None]:
-        """Inside, the model can be called, without gradients."""
+    def running(self, values: Values, device: torch.device, with_gradients: bool = False) -> Iterator[None]:
+        """Inside, the model can be called. Weights that need gradients must be on the device already."""
         blocks = [self.model.get_submodule(path) for path in self._paths]
-        by_block = [[weight for weight in block.parameters() if weight.ndim >= 2] for block in blocks]
+        by_block = [[one for one in block.parameters() if one.ndim >= 2 and not one.requires_grad] for block in blocks]
         streamed = {weight for weights in by_block for weight in weights}
-        with ExitStack() as stack, torch.no_grad():
+        with ExitStack() as stack, torch.set_grad_enabled(with_gradients):
             for name, buffer in list(self.model.named_buffers(remove_duplicate=False)):
                 self._put(name, buffer.to(device))
             for weight in streamed & self.names.keys():
@@ -61,7 +63,10 @@ class Blockwise:
             stack.callback(_put_back, self._fill(resident, values, device))
             stack.callback(self._release)
             for block, weights in zip(blocks, by_block, strict=True):
-                stack.enter_context(block.register_forward_pre_hook(partial(self._load, weights, values, device)))
+                load = partial(self._load, weights, values, device)
+                stack.enter_context(block.register_forward_pre_hook(load))
+                if with_gradients:
+                    stack.callback(_Recomputed(block, load).remove)
             yield
 
     def _load(self, weights: Sequence[Tensor], values: Values, device: torch.device, *_: Any) -> None:
@@ -80,6 +85,21 @@ class Blockwise:
     def _release(self) -> None:
         _put_back(self._current)
         self._current = []
+
+
+class _Recomputed(ForwardOverride):
+    """Gradient checkpointing, which loads the block's weights again for the backward pass."""
+
+    def __init__(self, block: nn.Module, load: Callable[[], None]) -> None:
+        super().__init__(block)
+        self._load = load
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        def forward(*inputs: Any) -> Any:
+            self._load()
+            return self.original(*inputs, **kwargs)
+
+        return checkpoint(forward, *args, use_reentrant=False)
 
 
 def _put_back(earlier: Sequence[tuple[Tensor, Tensor]]) -> None:

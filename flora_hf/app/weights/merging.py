@@ -11,6 +11,7 @@ from torch import Tensor
 
 from flora_hf.app.models import source
 from flora_hf.app.models.lora import import_peft
+from flora_hf.app.models.published import keep_published
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.app.weights.saving import rounded, save_model
 from flora_hf.app.weights.stored import StoredModel
@@ -34,6 +35,7 @@ def merge_adapter(adapter: str, base: StoredModel, folder: Path, dtype: torch.dt
     save_model(base, values, folder, config)
     for origin in (base.name, adapter):
         source.copy_all_but_weights(origin, folder)
+    keep_published(base.name, folder)
 
 
 class _Merged:

@@ -41,7 +41,7 @@ def save_model(like: StoredModel, values: Values, folder: Path, config: Any = No
     config.save_pretrained(folder)
     if generation_config := getattr(like.model, "generation_config", None):
         generation_config.to_json_file(folder / "generation_config.json")  # saving would refuse some published ones
-    is_tied = _ties_head(config) == _ties_head(like.config)
+    is_tied = ties_head(config) == ties_head(like.config)
     copies = vars(like.model).get("all_tied_weights_keys", {}) if is_tied else {}
     names = [name for name in like.model.state_dict() if name not in copies and name not in like.missing]
     shards, files, size = _shards(like, names), dict[str, str](), 0
@@ -58,7 +58,7 @@ def save_model(like: StoredModel, values: Values, folder: Path, config: Any = No
         write_json(folder / SAFE_WEIGHTS_INDEX_NAME, {"metadata": {"total_size": size}, "weight_map": files})
 
 
-def _ties_head(config: Any) -> bool:
+def ties_head(config: Any) -> bool:
     return any(getattr(part, "tie_word_embeddings", False) for part in (config, config.get_text_config()))
 
 

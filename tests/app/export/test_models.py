@@ -76,7 +76,8 @@ def test_a_multimodal_model_is_exported_complete_and_as_an_adapter(family, tmp_p
     assert (tmp_path / "model" / "preprocessor_config.json").exists()
     report = runs.export(tmp_path / "run", "lora", tmp_path / "lora", "--rank", 8)
     loaded, words = runs.load_adapter(tmp_path / "lora", base, type(model)), hf.AutoTokenizer.from_pretrained(base)
-    assert checkpoints.reply_loss(loaded, words) == pytest.approx(report["exported_loss"], abs=1e-4)
+    for model in (loaded, hf.pipeline("text-generation", str(tmp_path / "lora"), device="cpu").model):
+        assert checkpoints.reply_loss(model, words) == pytest.approx(report["exported_loss"], abs=1e-4)
 
 
 def test_added_tokens_are_blended_but_refused_in_an_adapter(run, tmp_path, refused):
@@ -111,7 +112,13 @@ def test_a_wrong_base_is_refused_and_a_copy_of_the_right_one_is_not(run, tmp_pat
 def test_a_run_that_trained_on_from_another_also_takes_that_ones_base(run, tmp_path):
     runs.train(run.path, tmp_path, "--max_steps", 1)
     report = runs.export(tmp_path / "run", "model", tmp_path / "out", "--base", run.base)
-    assert report["base_loss"] == pytest.approx(run.results["before_loss"], abs=1e-4)
+    assert report["runs"][0]["base_loss"] == pytest.approx(run.results["before_loss"], abs=1e-4)
+
+
+def test_replayed_rows_are_not_taken_for_changed_data(run, tmp_path, capsys):
+    runs.train(run.base, tmp_path, "--replay_file", run.folder / "rows.jsonl", "--max_steps", 1)
+    runs.export(tmp_path / "run", "lora", tmp_path / "out", "--rank", 1, "--fit_steps", 0)
+    assert "is not the run's" not in capsys.readouterr().err
 
 
 def test_rows_that_the_run_held_out_itself_are_found_again_also_for_a_checkpoint(run, tmp_path, capsys):
@@ -135,6 +142,8 @@ def test_rows_that_the_run_held_out_itself_are_found_again_also_for_a_checkpoint
         ("model --blend nan", "not nan"),
         ("lora --rank 0", "at least 1"),
         ("gguf --rank 8", "--rank is for --to lora"),
+        ("lora --fit_steps -1", "0 or more, not -1"),
+        ("model --no_check", "--no_check is for --to gguf or ollama"),
         ("lora --quantize q8_0", "--quantize is for"),
         ("model --learning_rate 1", "takes no --learning_rate"),
         ("model --blnd 1", "Unknown option 'blnd'"),
