@@ -108,6 +108,11 @@ def is_ignored_on_load(model: Any, name: str) -> bool:
     return any(re.search(pattern, name) for pattern in model._keys_to_ignore_on_load_unexpected or ())
 
 
+def unsplit_modules(model: Any) -> list[str]:
+    """The classes of the modules that must stay on one device."""
+    return list(model._no_split_modules or ())
+
+
 def forget_absent_blocks(model: Any) -> None:
     """FSDP wraps the classes of blocks that a model lists, and fails if one of them does not occur in it."""
     present = {type(module).__name__ for module in model.modules()}

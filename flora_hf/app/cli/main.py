@@ -8,7 +8,7 @@ from contextlib import nullcontext
 from typing import NoReturn
 
 from flora_hf import __version__
-from flora_hf.app.cli import doctor, export, plan, preview, report, run, sweep, train
+from flora_hf.app.cli import chat, doctor, export, plan, preview, report, run, sweep, train
 from flora_hf.app.cli.streams import surviving_closed_output
 from flora_hf.app.files.configs import shipped_configs
 from flora_hf.messages import logger, suggest
@@ -16,6 +16,7 @@ from flora_hf.messages import logger, suggest
 COMMANDS = {
     "train": train,
     "preview": preview,
+    "chat": chat,
     "export": export,
     "run": run,
     "plan": plan,

@@ -1,0 +1,1 @@
+"""`flora-hf chat`: a conversation with a run, an adapter or any model."""
