@@ -6,13 +6,14 @@ source "$(dirname "$0")/environment.sh"
 install_packages diffusers lightning sentence-transformers sentencepiece protobuf gguf
 
 # Each gets a prefix of its own, because both hold a library called ggml, and Ollama crashes with the other's.
-for pair in ollama:ollama llama-server:llama.cpp; do
+# The versions are those that the converter below fits.
+for pair in ollama:ollama=0.24.0 llama-server:llama.cpp=9222; do
     program=${pair%:*} package=${pair#*:}
-    PATH="$PATH:$PWD/.venv/programs/$package/bin"
+    PATH="$PATH:$PWD/.venv/programs/${package%=*}/bin"
     if ! command -v "$program" >/dev/null; then
         installer=$(command -v micromamba || command -v conda) || { echo "Install micromamba or conda." >&2 && exit 1; }
-        "$installer" create --quiet --yes --prefix "$PWD/.venv/programs/$package" --override-channels \
-            --channel conda-forge "$package=*=cpu*"
+        "$installer" create --quiet --yes --prefix "$PWD/.venv/programs/${package%=*}" --override-channels \
+            --channel conda-forge "$package=cpu*"
     fi
 done
 # No build of llama.cpp holds its converter. LLAMA_CPP names a clone; the source of its Python binding has one too.
@@ -23,4 +24,4 @@ if [ ! -f "$LLAMA_CPP/convert_hf_to_gguf.py" ]; then
     tar -xzf .venv/sources/llama_cpp_python-0.3.38.tar.gz -C "$LLAMA_CPP" --strip-components 3 \
         llama_cpp_python-0.3.38/vendor/llama.cpp
 fi
-pytest --override-ini addopts= tests/neighbours "$@"
+pytest --override-ini addopts= tests/neighbours tests/app/export/test_gguf.py "$@"

@@ -16,6 +16,17 @@ jobs:
           python-version: "3.11"
       - run: bash scripts/test.sh
 
+  # llama.cpp, Ollama and the libraries of docs/neighbours.md. The runner's conda installs the two programs.
+  neighbours:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: PATH="$PATH:$CONDA/bin" bash scripts/test_neighbours.sh
+
   versions:
     strategy:
       fail-fast: false

@@ -1,166 +1,149 @@
-"""Exported models in the real llama.cpp and Ollama, each on the loopback address."""
+"""Exported models and adapters in the real llama.cpp."""
 
 import json
 import os
-import socket
 import subprocess
-import time
-import urllib.request
-from contextlib import contextmanager, suppress
+import sys
 from pathlib import Path
 
+import gguf
+import peft
 import pytest
 import torch
 import transformers as hf
-import trl
 
-from flora_hf.app.export.ollama import modelfile
-from flora_hf.app.tasks.chat.template import Template
+from flora_hf.app.export import gguf_target
 from tests import toy_chat
-from tests.app.export import runs
+from tests.app.export import programs, runs
+from tests.app.export.programs import COLOURS, SYSTEM, asking, export, llama_server, served_reply
+from tests.app.models import checkpoints
 
-TOKENIZER = "HuggingFaceTB/SmolLM2-135M-Instruct"  # the converter takes only tokenizers that it knows
-COLOURS = ["red", "green", "blue"]
 # No model of llama.cpp's ends its turns with this token, so only the export can tell it to stop there.
 OWN_TEMPLATE = toy_chat.CHATML.replace("<|im_end|>", "<jupyter_text>")
-
-
-def train(folder, family="llama", *flags, **shape):
-    torch.manual_seed(0)
-    tokenizer = hf.AutoTokenizer.from_pretrained(TOKENIZER)
-    config = hf.AutoConfig.for_model(
-        family, vocab_size=len(tokenizer), hidden_size=64, intermediate_size=128, num_hidden_layers=2, head_dim=32,
-        num_attention_heads=2, num_key_value_heads=1, eos_token_id=2, tie_word_embeddings=True, initializer_range=0.2,
-        **shape,
-    )  # fmt: skip
-    hf.AutoModelForCausalLM.from_config(config).save_pretrained(folder / "base")
-    tokenizer.save_pretrained(folder / "base")
-    rows = [{"question": f"{n}: say {COLOURS[n % 3]}", "answer": f"It is {COLOURS[n % 3]}!"} for n in range(400)]
-    more = "--train_file", toy_chat.write(folder / "rows.jsonl", rows), "--total_batch_size", 4, *flags
-    toy_chat.train(folder / "base", folder / "run", "--learning_rate", 5e-3, *more)
-    return folder / "run"
-
-
-def export(run, target, output, *flags):
-    return runs.export(run, target, output, "--llama_cpp", os.environ["LLAMA_CPP"], *flags)
-
-
-def post(port, path, **body):
-    request = urllib.request.Request(f"http://127.0.0.1:{port}{path}", json.dumps(body).encode())
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=120) as response:
-        return json.load(response)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
-
-
-@contextmanager
-def serving(command, port, path, **options):
-    with subprocess.Popen([*map(str, command)], stderr=subprocess.DEVNULL, **options) as server:
-        try:
-            for _ in range(600):
-                with suppress(OSError):
-                    urllib.request.build_opener(urllib.request.ProxyHandler({})).open(f"http://127.0.0.1:{port}{path}")
-                    break
-                assert server.poll() is None
-                time.sleep(0.1)
-            yield
-        finally:
-            server.terminate()
+EXPERTS = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32}
 
 
 @pytest.fixture(scope="module")
 def run(tmp_path_factory):
-    return train(tmp_path_factory.mktemp("run"), "llama", "--chat_template", OWN_TEMPLATE)
+    folder = tmp_path_factory.mktemp("run")
+    programs.save_with_template(folder / "base", "llama", OWN_TEMPLATE, rope_parameters={"rope_theta": 123456.0})
+    return programs.train(folder)
 
 
-@pytest.fixture(scope="module")
-def exported(run, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("ollama") / "out"
-    return folder, export(run, "ollama", folder)
+def reply_loss(model, run):
+    """On the rows that the run held out."""
+    words, losses = hf.AutoTokenizer.from_pretrained(run), []
+    for prompt, reply in held_out(run, words):
+        logits = model(input_ids=torch.tensor([prompt + reply])).logits[0, len(prompt) - 1 : -1]
+        losses += torch.nn.functional.cross_entropy(logits, torch.tensor(reply), reduction="none").tolist()
+    return sum(losses) / len(losses)
 
 
-@pytest.fixture(scope="module")
-def ollama(tmp_path_factory):
-    port, home = free_port(), str(tmp_path_factory.mktemp("home"))
-    variables = os.environ | {"OLLAMA_HOST": f"127.0.0.1:{port}", "OLLAMA_NO_CLOUD": "1", "HOME": home}
-
-    def chat(file, messages, **options):
-        if file:
-            subprocess.run(["ollama", "create", "mine", "-f", file], env=variables, check=True, capture_output=True)
-        return post(port, "/api/chat", model="mine", messages=messages, stream=False, **options)
-
-    with serving(["ollama", "serve"], port, "/", env=variables, stdout=subprocess.DEVNULL):
-        yield chat
-
-
-def asking(colour):
-    return [{"role": "user", "content": f"7: say {colour}"}]
-
-
-def test_ollama_answers_in_the_form_of_the_data_and_stops(exported, ollama):
-    for colour in COLOURS:
-        reply = ollama(exported[0] / "Modelfile", asking(colour), options={"temperature": 0, "num_predict": 20})
-        assert (reply["message"]["content"], reply["done_reason"]) == (f"It is {colour}!", "stop")
+def held_out(run, words):
+    for line in (run.parent / "held.jsonl").read_text().splitlines():
+        turns = json.loads(line)["messages"]
+        prompt = words.apply_chat_template(turns[:-1], add_generation_prompt=True).input_ids
+        yield prompt, words.encode(turns[-1]["content"] + "<jupyter_text>")
 
 
 @pytest.mark.parametrize(("experts", "kind"), [(False, "q4_0"), (True, "q8_0")])
-def test_llama_cpp_does_so_too_with_quantized_weights(run, experts, kind, tmp_path):
-    shape = {"num_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 32}
-    report = export(
-        train(tmp_path, "qwen3_moe", **shape) if experts else run, "gguf", tmp_path / "out", "--quantize", kind
-    )
-    assert report["exported_loss"] not in (None, report["trained_loss"])
+def test_quantized_weights_answer_in_the_trained_form_and_stop(run, experts, kind, tmp_path):
+    if experts:
+        programs.save_with_template(tmp_path / "base", "qwen3_moe", toy_chat.CHATML, **EXPERTS)
+    report = export(programs.train(tmp_path) if experts else run, "gguf", tmp_path / "out", "--quantize", kind)
+    assert report["checked_in"].startswith("llama.cpp")
     assert report["share_of_gain"] > 0.95
-    command = "llama-server", "-m", tmp_path / "out" / report["file"], "--jinja", "-c", 256, "--host", "127.0.0.1"
-    with serving([*command, "--port", port := free_port()], port, "/health"):
+    with llama_server(tmp_path / "out" / report["file"]) as port:
         for colour in COLOURS:
-            (reply,) = post(port, "/v1/chat/completions", messages=asking(colour), temperature=0, max_tokens=20)[
-                "choices"
-            ]
-            assert (reply["message"]["content"], reply["finish_reason"]) == (f"It is {colour}!", "stop")
+            assert served_reply(port, asking(colour)) == (f"It is {colour}!", "stop")
 
 
-def test_the_quantized_loss_is_that_of_transformers_own_reading_of_the_file(run, tmp_path):
-    report = export(run, "gguf", tmp_path / "out", "--quantize", "q4_0", "--blend", 0.7)
-    loaded = hf.AutoModelForCausalLM.from_pretrained(tmp_path / "out", gguf_file=report["file"], dtype=torch.float32)
-    other = hf.AutoModelForCausalLM.from_pretrained(run)
-    other.load_state_dict(loaded.state_dict())
-    other.save_pretrained(tmp_path / "loaded")
-    hf.AutoTokenizer.from_pretrained(run).save_pretrained(tmp_path / "loaded")
-    (tmp_path / "loaded" / "run.json").write_bytes((run / "run.json").read_bytes())
-    again = runs.export(tmp_path / "loaded", "model", tmp_path / "again")
-    assert report["exported_loss"] == pytest.approx(again["trained_loss"], abs=1e-4)
+def test_the_loss_from_llama_cpp_is_that_of_transformers_own_reading_of_the_file(run, tmp_path):
+    report = export(run, "gguf", tmp_path / "out", "--quantize", "q8_0", "--blend", 0.5)
+    model = runs.load(run)
+    model.load_state_dict(runs.load(tmp_path / "out", gguf_file=report["file"], dtype=torch.float32).state_dict())
+    assert report["exported_loss"] == pytest.approx(reply_loss(model, run), rel=0.02)
+    assert report["exported_loss"] > 2 * report["trained_loss"]
+
+
+def test_preferences_are_scored_pair_by_pair(tmp_path, monkeypatch):
+    monkeypatch.setattr("flora_hf.app.export.rows.MICRO_BATCH_TOKENS", 128)  # so that packing reorders them
+    programs.save_gemma(tmp_path / "base")
+    lengths = [(number * 5 % 7 + 1, number * 3 % 5 + 1) for number in range(8)]
+    pairs = [{"prompt": "say", "chosen": "red!" * one, "rejected": "blue!" * other} for one, other in lengths]
+    files = ["--train_file", toy_chat.write(tmp_path / "pairs.jsonl", pairs), "--validation_file"]
+    flags = *files, files[1], "--learning_rate", 1e-3, "--max_steps", 2, "--do_predict", "false"
+    results = toy_chat.train(tmp_path / "base", tmp_path / "run", *flags, config="preference")
+    report = export(tmp_path / "run", "gguf", tmp_path / "out")
+    assert report["exported_loss"] == pytest.approx(results["eval_loss"], abs=0.01)
+
+
+def test_without_the_server_the_file_is_only_inspected_and_no_gain_is_claimed(run, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PATH", "")
+    report, shown = export(run, "ollama", tmp_path / "out"), capsys.readouterr().out
+    assert "not checked in Ollama" in shown
+    assert "not measured" in shown
+    assert "share_of_gain" not in report
+    assert f'SYSTEM """{SYSTEM}"""' in (tmp_path / "out" / "Modelfile").read_text()
+    assert gguf.GGUFReader(tmp_path / "out" / report["file"]).fields["llama.rope.freq_base"].contents() == 123456
+
+
+@pytest.mark.parametrize(
+    ("has_server", "words"), [(False, "its RoPE base is 500, and not"), (True, "where the trained")]
+)
+def test_a_converter_that_writes_another_model_fails_the_export(run, has_server, words, tmp_path, monkeypatch, refused):
+    convert = gguf_target.convert
+
+    def misreading(job, llama_cpp, prompting, model, folder):
+        if has_server:
+            checkpoints.store(model, checkpoints.weights_in(run.parent / "base"))
+        else:
+            checkpoints.edit_json(model / "config.json", rope_parameters={"rope_type": "default", "rope_theta": 500})
+        return convert(job, llama_cpp, prompting, model, folder)
+
+    monkeypatch.setattr(gguf_target, "convert", misreading)
+    error = refused(runs.arguments(run, "gguf", tmp_path / "out", "--llama_cpp", os.environ["LLAMA_CPP"]))
+    assert words in error
+    assert "known to fit llama.cpp b9222" in error
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_default_adapter_gives_its_loss_in_llama_cpp(run, tmp_path):
+    report, base = runs.export(run, "lora", tmp_path / "lora", "--rank", 8), run.parent / "base"
+    for script, *arguments in (("hf", base), ("lora", tmp_path / "lora", "--base", base)):
+        command = Path(os.environ["LLAMA_CPP"], f"convert_{script}_to_gguf.py"), *arguments, "--outtype", "f32"
+        subprocess.run([sys.executable, *command, "--outfile", tmp_path / f"{script}.gguf"], check=True)
+    words, losses = hf.AutoTokenizer.from_pretrained(run), []
+    with llama_server(tmp_path / "hf.gguf", "--lora", tmp_path / "lora.gguf") as port:
+        for prompt, reply in held_out(run, words):
+            for at, token in enumerate(reply):
+                options = {"n_predict": 1, "n_probs": 1, "logit_bias": [[token, 1000]], "temperature": 0}
+                answer = programs.post(port, "/completion", prompt=prompt + reply[:at], **options)
+                losses.append(-answer["completion_probabilities"][0]["logprob"])
+    assert sum(losses) / len(losses) == pytest.approx(report["exported_loss"], rel=0.01)
+    adapted = peft.PeftModel.from_pretrained(runs.load(base), tmp_path / "lora")
+    assert reply_loss(adapted, run) == pytest.approx(report["exported_loss"], abs=1e-4)
+
+
+def test_a_vision_model_gets_a_projector_that_llama_cpp_loads(tmp_path):
+    images = "<start_of_image>", "<end_of_image>", "<image>"
+    words = programs.save_pieces(tmp_path / "base", marks=("<start_of_turn>", "<end_of_turn>", *images))
+    vision = checkpoints.VIT | {"hidden_size": 32, "image_size": 56, "patch_size": 14}
+    ids = {"boi_token_index": 6, "eoi_token_index": 7, "image_token_index": 8, "mm_tokens_per_image": 1}
+    text = programs.SHAPE | programs.GEMMA | {"vocab_size": len(words)}
+    config = hf.Gemma3Config(text_config=text, vision_config=vision, **ids)
+    hf.Gemma3ForConditionalGeneration(config).save_pretrained(tmp_path / "base")
+    stored = checkpoints.weights_in(tmp_path / "base")  # the published names have one more level
+    renamed = {name.replace("vision_tower.", "vision_tower.vision_model."): stored[name] for name in stored}
+    checkpoints.store(tmp_path / "base", renamed)
+    processor = {"image_mean": [0.5] * 3, "image_std": [0.5] * 3, "size": {"height": 56, "width": 56}}
+    (tmp_path / "base" / "preprocessor_config.json").write_text(json.dumps(processor))
+    report = export(programs.train(tmp_path, steps=2), "gguf", tmp_path / "out")
+    assert gguf.GGUFReader(tmp_path / "out" / report["projector"]).fields["clip.has_vision_encoder"].contents()
+    assert report["checked_in"]
+    assert "--mmproj mmproj-run.gguf" in (tmp_path / "out" / "README.md").read_text()
 
 
 def test_a_wrong_type_is_refused_with_the_list(run, tmp_path, refused):
     flags = "--llama_cpp", os.environ["LLAMA_CPP"], "--quantize", "q4"
     assert "q4_k_m" in refused(runs.arguments(run, "gguf", tmp_path / "out", *flags))
-
-
-TEMPLATES = {name: own[0] for name, own in toy_chat.FAMILIES.items() if own[0]} | {
-    path.stem: path.read_text(encoding="utf-8")
-    for path in sorted(Path(trl.__file__).with_name("chat_templates").glob("*.jinja"))
-    if "training" not in path.stem
-}
-TEMPLATES["braces"] = toy_chat.CHATML.replace("<|im_start|>", '{{ .Role }}"""{')
-
-
-@pytest.mark.parametrize("name", TEMPLATES)
-def test_ollamas_prompt_is_that_of_the_chat_template(exported, ollama, name, tmp_path):
-    (folder, report), tokenizer = exported, toy_chat.tokenizer(template=TEMPLATES[name])
-    tokenizer.bos_token = "<s>"
-    template = Template(tokenizer, None)
-    (file := folder / "Other").write_text(modelfile(report["file"], tokenizer, ["<|im_end|>"], True), encoding="utf-8")
-    for system in ([], [{"role": "system", "content": "Be brief."}]):
-        for count in (1, 3, 7):
-            turns = [{"role": ("user", "assistant")[n % 2], "content": f"Turn {n}."} for n in range(count)]
-            expected = template.probe(system + turns, prompting=True)
-            if system and "Be brief." not in expected:  # training then puts it into the first turn
-                joined = [{"role": "user", "content": "Be brief.\n\nTurn 0."}, *turns[1:]]
-                expected = template.render(joined, prompting=True)
-            rendered = ollama(file, system + turns, _debug_render_only=True)["_debug_info"]["rendered_template"]
-            assert rendered == expected
-            file = None
