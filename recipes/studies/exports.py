@@ -34,6 +34,7 @@ RATES = {
     "German": {"LoRA, rank 32": (1e-3, 2e-3), "FLORA": (1e-4, 2e-4)},
 }
 EXPORTS = {"blend 0.7": ["--to", "model", "--blend", "0.7"], "adapter": ["--to", "lora", "--rank", "32"]}
+BEST = {"GSM8K": ("FLORA", 2e-4), "German": ("FLORA", 1e-4)}  # these get an adapter
 ROWS_IN_A_STEP, BLOCK = 4, 128  # a row of German is a block of tokens
 TRAIN_ROWS, VALIDATION_ROWS = 160, 32  # of GSM8K
 SENTENCES = {"train": 1500, "validation": 100, "test": 1500}  # of German
@@ -95,7 +96,7 @@ class Study:
 
     def run(self, task: str, method: str, rate: float) -> None:
         name, done = f"{method} at {rate:g}", self.scores.get(task, {})
-        exports = [] if "LoRA" in method else list(EXPORTS)[: 2 if method == "FLORA" else 1]
+        exports = [] if "LoRA" in method else list(EXPORTS)[: 2 if (method, rate) == BEST[task] else 1]
         if all(title in done for title in [name, *(f"{name}, {export}" for export in exports)]):
             return
         folder = self.args.output_dir / f"{task} {name}".replace(",", "").replace(" ", "-")
@@ -112,7 +113,7 @@ class Study:
                 few = ["--max_eval_samples", 1] * (export != "adapter")
                 command("export", folder, *EXPORTS[export], "--output_dir", target, *few)
             report = json.loads((target / "export.json").read_bytes())
-            more = {key: report[key] for key in ("bytes", "parts", "cost_of_leaving_out") if key in report}
+            more = {key: report[key] for key in ("bytes", "parts") if key in report}
             self.score(task, f"{name}, {export}", target, **more)
 
 
