@@ -29,9 +29,13 @@ BLOCK = re.compile(r"(?<=<!-- benchmark: chat -->\n).*?(?=<!-- /benchmark -->)",
 TITLES = {
     "sft-adamw": "TRL's SFT, AdamW",
     "sft-lora:32": "TRL's SFT, LoRA, rank 32",
+    "single-lora:32": "LoRA, rank 32, a row at a time",
+    "packed-lora:32": "LoRA, rank 32, packed by flora-hf",
     "flora:": "FLORA, rank 256 (the defaults)",
     "flora:rank=32,embeddings=true": "FLORA, rank 32, embeddings=true",
 }
+# These make the updates of another method, without padding and with the model's own loss, so they are only timed.
+SAME_UPDATES = {"single-lora:32": "sft-lora:32", "packed-lora:32": "sft-lora:32"}
 
 
 def parser() -> argparse.ArgumentParser:
@@ -55,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def rates_of(method: str, settings: dict[str, Any]) -> list[float]:
-    middle = settings[f"{method.partition(':')[0].removeprefix('sft-')}_rate"]
+    middle = settings[f"{method.partition(':')[0].rpartition('-')[2]}_rate"]
     return [float(f"{factor * middle:g}") for factor in RATE_FACTORS]
 
 
@@ -84,14 +88,15 @@ def markdown(record: dict[str, Any], plot_link: str) -> str:
     ]
     for method, title in TITLES.items():
         row, rates = results[method], [f"{rate:g}" for rate in rates_of(method, settings)]
-        losses = [row["losses"][rate] for rate in rates]
+        losses = [row["losses"][rate] for rate in rates if method not in SAME_UPDATES]
         shown = ", ".join(f"**{loss:.3f}**" if loss == min(losses) else f"{loss:.3f}" for loss in losses)
+        rates, shown = (rates, shown) if losses else ([], "the same updates")
         lines.append(f"| {title} | {', '.join(rates)} | {shown} | {row['peak_mib']:,.0f} | {row['seconds']:.1f} |")
     if "CPU" in ours["device"]:
         lines += [
             "",
-            "On a CPU, TRL's loss falls back from its Triton kernel to a slower and larger one, so on a GPU expect TRL "
-            "to do better in time and memory than it does here.",
+            "On a CPU, TRL's loss falls back from its Triton kernel to a slower and larger one, and its rows are "
+            "padded. So compare FLORA with the other two rows of LoRA, which have neither cost.",
         ]
     return "\n".join(["", *lines, "", f"![Loss, memory and time of each method]({plot_link})", "", ""])
 
@@ -99,9 +104,10 @@ def markdown(record: dict[str, Any], plot_link: str) -> str:
 def plot(results: dict[str, dict[str, Any]], path: Path) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure((9.5, 2.3), layout="constrained")
+    figure = Figure((9.5, 2.9), layout="constrained")
     methods = list(reversed(TITLES))
-    results = {method: results[method] | {"loss": min(results[method]["losses"].values())} for method in methods}
+    losses = {method: min(results[SAME_UPDATES.get(method, method)]["losses"].values()) for method in methods}
+    results = {method: results[method] | {"loss": losses[method]} for method in methods}
     colours = ["tab:green" if method.startswith("flora") else "gray" for method in methods]
     panels = {
         "loss": ("Best held-out loss", "{:.3f}"), "peak_mib": ("Peak memory, MiB", "{:,.0f}"),
@@ -141,13 +147,14 @@ def main() -> None:
         runs = {
             pool.submit(measure, method, args, 1 if args.jobs > 1 else None, learning_rate=rate): (method, rate)
             for method in TITLES
+            if method not in SAME_UPDATES
             for rate in rates_of(method, settings)
             if f"{rate:g}" not in results.get(method, {}).get("losses", {})
         }
         for run in as_completed(runs):
             method, rate = runs[run]
             keep(method, {"losses": results.get(method, {}).get("losses", {}) | {f"{rate:g}": run.result()["loss"]}})
-    for method in [method for method in TITLES if "seconds" not in results[method]]:
+    for method in [method for method in TITLES if "seconds" not in results.get(method, {})]:
         rate = rates_of(method, settings)[1]
         keep(method, measure(method, args, learning_rate=rate, updates=TIMED_UPDATES, is_timed=True))
 

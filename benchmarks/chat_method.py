@@ -44,13 +44,16 @@ def load(name: Any, dtype: str = "float32") -> Any:
     return transformers.AutoModelForCausalLM.from_pretrained(name, dtype=dtype)
 
 
-def train_with_flora(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[str, float]]:
+def train_with_recipe(job: Job, rows: list[Any], folder: Path) -> tuple[Any, dict[str, float]]:
     (file := folder / "train.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows), encoding="utf-8")
     options = shared_arguments(job, folder) | {
         "model_name_or_path": job["model"], "train_file": file, "dtype": job["dtype"], "do_eval": False,
         "total_batch_size": job["batch_size"], "trace_memory": "is_timed" in job,
-        "optim_args": job["method"].partition(":")[2],
     }  # fmt: skip
+    kind, _, argument = job["method"].partition(":")
+    options |= {"optim_args": argument} if kind == "flora" else {"optim": "adamw_torch_fused", "lora_rank": argument}
+    if kind == "single-lora":
+        options["per_device_train_batch_size"] = 1
     flora_hf(["train", "chat", *(f"--{name}={value}" for name, value in options.items())])
     results = json.loads((folder / "run" / "all_results.json").read_text())
     return load(folder / "run"), {
@@ -112,7 +115,7 @@ def measure(job: Job) -> dict[str, Any]:
             model = load(job["model"])
             figures = {"weights_mib": model.num_parameters() * getattr(torch, job["dtype"]).itemsize / 2**20}
         else:
-            train = train_with_flora if job["method"].startswith("flora") else train_with_trl
+            train = train_with_trl if job["method"].startswith("sft") else train_with_recipe
             model, figures = train(job, rows, Path(folder))
         if "is_timed" not in job:
             figures["loss"] = held_out_loss(model, job)

@@ -12,8 +12,6 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from flora_hf.messages import missing_extra
-
 METHODS = [
     "adafactor", "adamw", "galore:256", "apollo:256", "flora-opt:256", "lora:32", "flora:rank=256",
     "flora:rank=32,embeddings=true",
@@ -87,8 +85,6 @@ def main() -> None:
             raise SystemExit(f"Unknown method {kind!r}. Examples: {' '.join(METHODS)}")
         if kind in PACKAGES and not find_spec(PACKAGES[kind]):
             raise SystemExit(f"{kind} is not installed. Run: {INSTALL}")
-    if args.plot and not find_spec("matplotlib"):
-        raise SystemExit(missing_extra("--plot", "matplotlib", "plot"))
 
     results: dict[str, dict[str, Any]] = {}
     for method in args.methods * args.rounds:

@@ -1,10 +1,8 @@
 """FLORA for the Hugging Face Trainer. Importing this package makes `optim="flora"` valid."""
 
-import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from flora_hf.compat.moved_modules import MovedModules as _MovedModules
 from flora_hf.config import FloraConfig
 from flora_hf.trainer import registration as _registration
 
@@ -26,7 +24,6 @@ _LAZY_IMPORTS = {
     "pack_rows": "flora_hf.trainer.packing",
 }
 
-sys.meta_path.insert(0, _MovedModules())
 _registration.register()
 
 

@@ -13,4 +13,4 @@ def test_the_table_is_made_from_the_results():
 
 def test_each_method_gets_its_own_learning_rates():
     settings = {"adamw_rate": 2, "lora_rate": 20, "flora_rate": 200}
-    assert [chat.rates_of(method, settings)[1] for method in chat.TITLES] == [2, 20, 200, 200]
+    assert [chat.rates_of(method, settings)[1] for method in chat.TITLES] == [2, 20, 20, 20, 200, 200]

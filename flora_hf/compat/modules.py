@@ -2,8 +2,6 @@
 
 import inspect
 import re
-import sys
-from types import ModuleType
 from typing import Any
 
 from torch import nn
@@ -30,15 +28,10 @@ def attention_implementation(module: nn.Module) -> str | None:
     return getattr(getattr(module, "config", None), "_attn_implementation", None)
 
 
-def eager_attention_file(module: nn.Module) -> ModuleType | None:
-    """The modeling file, if this layer falls back on its `eager_attention_forward` when it looks up an implementation.
-
-    Such a layer also works with the other implementations, and so does not need the attention weights.
-    """
-    forward = inspect.unwrap(type(module).forward)
-    names = getattr(getattr(forward, "__code__", None), "co_names", ())
-    is_dispatching = "eager_attention_forward" in names and "ALL_ATTENTION_FUNCTIONS" in names
-    return sys.modules.get(forward.__module__) if is_dispatching else None
+def looks_up_attention(module: nn.Module) -> bool:
+    """Such a layer works with every implementation, and so does not need the attention weights."""
+    code = getattr(inspect.unwrap(type(module).forward), "__code__", None)
+    return "ALL_ATTENTION_FUNCTIONS" in getattr(code, "co_names", ())
 
 
 def wants_attention_weights(module: nn.Module, options: dict[str, Any]) -> bool:

@@ -1,35 +1,23 @@
 """Every change that this package makes to transformers. `docs/extending.md` lists them, each with its reason.
 
-None is made before `check_version` has passed. A function that returns an `ExitStack` has already made its change, and
-closing the stack undoes it. This module imports nothing heavy, so that `import flora_hf` stays fast.
+A function that returns an `ExitStack` has already made its change, and closing the stack undoes it. Each checks that
+its target still exists. This module imports nothing heavy, so that `import flora_hf` stays fast.
 """
 
 import functools
-import logging
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from types import ModuleType
 from typing import Any
-from unittest import mock
 
 from flora_hf.compat.import_hooks import after_import
 from flora_hf.compat.transformers import OPTIM_NAME, unsupported_release
-from flora_hf.compat.versions import release_of
-
-OLDEST_VERSION = (4, 57)
 
 Function = Callable[..., Any]
 
-
-def check_version() -> None:
-    """Raise if transformers is too old for these changes. In a newer one, each checks that its target still exists."""
-    from transformers import __version__
-
-    if release_of(__version__) < OLDEST_VERSION:
-        oldest = ".".join(map(str, OLDEST_VERSION))
-        raise RuntimeError(f"flora-hf needs transformers {oldest} or later, not {__version__}. Upgrade transformers.")
+_attention_wrappers: list[Function] = []
 
 
 def patch_on_import(on_init: Function, find_optimizer: Function, around_train: Function) -> None:
@@ -41,18 +29,9 @@ def patch_on_import(on_init: Function, find_optimizer: Function, around_train: F
         around_train: Given `(trainer, resume_from_checkpoint)`, it returns the context in which `train` runs. The
             context yields the checkpoint to resume from.
     """
-
-    def patch_if_supported(patch: Callable[[ModuleType], None], module: ModuleType) -> None:
-        try:
-            check_version()
-        except RuntimeError as error:  # raising would break the import for a program that never asks for FLORA
-            logging.getLogger("flora_hf").warning(f"optim='flora' is not available. {error}")
-        else:
-            patch(module)
-
     patch_trainer = functools.partial(_patch_trainer_class, on_init, find_optimizer, around_train)
     for name, patch in (("training_args", _add_optimizer_name), ("trainer", patch_trainer)):
-        after_import(f"transformers.{name}", functools.partial(patch_if_supported, patch))
+        after_import(f"transformers.{name}", patch)
 
 
 def _add_optimizer_name(training_args: ModuleType) -> None:
@@ -146,10 +125,6 @@ def scale_loss(trainer: Any, factor: float) -> ExitStack:
     return _wrap(trainer, "compute_loss", compute_loss)
 
 
-def set_loss(trainer: Any, compute_loss: Function) -> ExitStack:
-    return _wrap(trainer, "compute_loss", lambda _, *args, **kwargs: compute_loss(*args, **kwargs))
-
-
 def clip_as_on_one_mesh(trainer: Any, is_on_one_mesh: Callable[[Any], bool]) -> ExitStack:
     """Have one Trainer clip in its usual way if `is_on_one_mesh(model)`, whatever the types of the gradients are."""
     if not hasattr(trainer, "_has_mixed_mesh_grads"):  # this transformers has no other way
@@ -209,18 +184,36 @@ def wrap_model_functions(file: Any, names: Iterable[str], wrapper: Function) -> 
         return stack.pop_all()
 
 
-def wrap_attention(implementations: Iterable[str], make_mask: Function, attend: Function) -> ExitStack:
-    """Have all models call `make_mask(original, ...)` for their masks, and `attend(original, ...)` for attention."""
-    from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS as masks
+def wrap_attention(attend: Function) -> ExitStack:
+    """Have all models call `attend(function, module, query, ...)` for attention.
+
+    Of several, the earliest is called first, and its `function` leads to the next.
+    """
     from transformers.modeling_utils import ALL_ATTENTION_FUNCTIONS as functions
 
     def look_up(original: Function, *args: Any, **kwargs: Any) -> Function:
-        return functools.partial(attend, original(*args, **kwargs))
+        function = original(*args, **kwargs)
+        for wrapper in reversed(_attention_wrappers):
+            function = functools.partial(wrapper, function)
+        return function
 
-    with _wrap(functions, "get_interface", look_up) as stack:
-        wrapped = {name: functools.partial(make_mask, masks[name]) for name in implementations}
-        stack.enter_context(mock.patch.dict(masks._local_mapping, wrapped))
-        return stack.pop_all()
+    undo = ExitStack() if _attention_wrappers else _wrap(functions, "get_interface", look_up)
+    _attention_wrappers.append(attend)
+    undo.callback(_attention_wrappers.remove, attend)
+    return undo
+
+
+def innermost(attention: Function) -> Function:
+    """The function that the model asked for, under those of `wrap_attention`."""
+    return innermost(attention.args[0]) if isinstance(attention, functools.partial) and attention.args else attention
+
+
+def wrap_masks(implementations: Iterable[str], make_mask: Function) -> ExitStack:
+    """Have all models call `make_mask(original, ...)` for the masks of these implementations of attention."""
+    from transformers.masking_utils import ALL_MASK_ATTENTION_FUNCTIONS as masks
+
+    wrapped = {name: functools.partial(make_mask, masks[name]) for name in implementations}
+    return replace(masks, _local_mapping=masks._local_mapping | wrapped)
 
 
 def wrap_training_step(trainer: Any, step: Function) -> ExitStack:
@@ -240,18 +233,23 @@ def assume_no_row_is_packed() -> ExitStack:
     return _wrap(masking_utils, "find_packed_sequence_indices", lambda *_, **__: None)
 
 
+def replace(owner: Any, **values: Any) -> ExitStack:
+    """Set attributes of an object, a class or a module."""
+    undo = ExitStack()
+    for name, value in values.items():
+        if name in vars(owner):
+            undo.callback(setattr, owner, name, vars(owner)[name])
+        else:
+            undo.callback(vars(owner).pop, name, None)
+        setattr(owner, name, value)
+    return undo
+
+
 def _wrap(owner: Any, name: str, wrapper: Function) -> ExitStack:
     """Make `owner.name(...)` call `wrapper(original, ...)`. `owner` is one object or module, never a class."""
-    check_version()
     if not hasattr(owner, name):
         raise unsupported_release(f"`{getattr(owner, '__name__', type(owner).__name__)}.{name}`")
-    undo, attributes = ExitStack(), vars(owner)
-    if name in attributes:
-        undo.callback(attributes.__setitem__, name, attributes[name])
-    else:
-        undo.callback(attributes.pop, name, None)
-    attributes[name] = _Wrapped(owner, name, wrapper)
-    return undo
+    return replace(owner, **{name: _Wrapped(owner, name, wrapper)})
 
 
 class _Wrapped:

@@ -7,8 +7,6 @@ from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
 
-from flora_hf.compat.versions import release_of
-
 OPTIM_NAME = "flora"  # the value of `optim`
 CHECKPOINTING = ("activation_checkpointing", "gradient_checkpointing")  # the argument's new name, and its old one
 
@@ -57,15 +55,6 @@ def checkpointing_kwargs(args: Any) -> dict[str, Any] | None:
 def enable_checkpointing(model: Any, *args: Any, **options: Any) -> None:
     enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
     enable(*args, **options)
-
-
-def why_no_host_checkpoints() -> str | None:
-    """Why activation checkpoints cannot be kept in the host's memory, if they cannot."""
-    from transformers import __version__
-
-    if release_of(__version__) >= (5, 17):
-        return None
-    return f"Keeping activation checkpoints on the host needs transformers 5.17 or later, and this is {__version__}."
 
 
 def joins_weights_to_save(model: Any) -> bool:

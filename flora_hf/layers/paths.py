@@ -46,21 +46,20 @@ class Paths:
             "forms dense gradients, of up to {size} at a time, before it compresses them. The result is the same.",
         )
 
-    def summary(self, rank: object) -> str:
-        """Return the start-up line, which gives the paths and the memory of the first optimizer step."""
+    def saving(self) -> str:
+        """The memory of the first optimizer step's gradients, as a sentence."""
+        dense, kept = sum(sketch.weight.nbytes for sketch in self.first_step), sketch_bytes(self.first_step)
+        advice = "" if kept < dense else " A lower rank or embeddings=true would compress more."
+        return f"Gradients take {format_bytes(kept)} in place of {format_bytes(dense)}.{advice}"
+
+    def shares(self) -> str:
+        """The paths that they took, as a sentence."""
         sizes = dict.fromkeys(Path, 0)
         for sketch, path in self.first_step.items():
             sizes[path] += sketch.weight.numel()
         total = sum(sizes.values())
         shares = ", ".join(f"{size / total:.1%} {path}" for path, size in sizes.items() if size or path != Path.UNUSED)
-        dense, kept = sum(sketch.weight.nbytes for sketch in self.first_step), sketch_bytes(self.first_step)
-        text = (
-            f"FLORA at rank {rank}: of {total:,} trainable weights, {shares}. Gradients take {format_bytes(kept)} "
-            f"in place of {format_bytes(dense)}"
-        )
-        if kept < dense:
-            return f"{text}, which saves {format_bytes(dense - kept)}."
-        return f"{text}. A lower rank or embeddings=true would compress more."
+        return f"Of {total:,} trainable weights, {shares}."
 
     def _path(self, sketch: Sketch) -> Path:
         if sketch.weight.grad is None:

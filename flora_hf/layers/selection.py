@@ -126,16 +126,16 @@ def _spec(
     momentum_rank = None if config.beta1 is None else effective(config.momentum_rank or config.rank)
     if layout is Layout.FLATTENED and rank is None and momentum_rank is None:
         layout, sides = Layout.PLAIN, weight.shape  # factor it as transformers' Adafactor does
-    if _is_stack(weight, module) and (rank or momentum_rank) and _projects_rows(weight, name, transposed):
+    if is_expert_stack(weight, module) and (rank or momentum_rank) and _projects_rows(weight, name, transposed):
         layout, sides = Layout.TRANSPOSED, sides[::-1]
     # Layers with one parent, such as query, key and value, share a projection, and so their projected input.
     family = name.rpartition(".")[0].rpartition(".")[0]
-    stacks = [other for other in module.parameters(recurse=False) if _is_stack(other, module)]
+    stacks = [other for other in module.parameters(recurse=False) if is_expert_stack(other, module)]
     is_per_expert = weight.ndim >= 2 and any(len(stack) == len(weight) for stack in stacks)
     return Spec(name, layout, sides[-1] if sides else 1, rank, momentum_rank, family, is_embedding, is_per_expert)
 
 
-def _is_stack(weight: Tensor, module: nn.Module) -> bool:
+def is_expert_stack(weight: Tensor, module: nn.Module) -> bool:
     """Whether this is a matrix for each of several experts."""
     return weight.ndim == 3 and min(weight.shape) > 1 and not isinstance(module, _CONVOLUTIONS)
 

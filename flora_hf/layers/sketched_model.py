@@ -142,9 +142,12 @@ class SketchedModel:
             figures.warn_of_skip(self.progress)
         self.start_step()
 
-    def summary(self) -> str:
+    def summary(self, verbose: bool) -> str:
+        """The start-up line. It always names the modules that could not be made lean."""
         assert self._attachment is not None
-        return f"{self._attachment.paths.summary(self.config.rank)} {self._lean_summary}".rstrip()
+        paths, lean = self._attachment.paths, str(self._lean_summary)
+        details = f"{paths.shares()} {lean}" if verbose else "".join(lean.partition("Unchanged:")[1:])
+        return f"FLORA at rank {self.config.rank}. {paths.saving()} {details}".rstrip()
 
     def vocabulary(self) -> int:
         """The vocabulary size of the largest head that could use the chunked loss, or 0."""

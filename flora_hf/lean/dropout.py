@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import get_device_states, set_device_states
-from transformers.modeling_layers import GradientCheckpointingLayer
 
 from flora_hf.compat.recomputation import in_checkpoint
+from flora_hf.lean.blocks import stacks_of
 from flora_hf.lean.checking import LeanModule
 
 
@@ -35,7 +35,7 @@ def closing_dropouts(model: nn.Module) -> list[nn.Module]:
 
     Submodules are usually registered in the order of their use. A wrong guess only costs drawing a mask twice.
     """
-    last = {[*block.modules()][-1]: None for block in model.modules() if isinstance(block, GradientCheckpointingLayer)}
+    last = {[*block.modules()][-1]: None for stack in stacks_of(model) for block in stack}
     return [module for module in last if LeanDropout.covers(module) and module.p]
 
 

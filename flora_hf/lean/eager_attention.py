@@ -12,14 +12,12 @@ import torch
 from torch import Tensor, nn
 from torch.utils.weak import WeakTensorKeyDictionary
 
-from flora_hf.compat import patches
-from flora_hf.compat.modules import attention_implementation, eager_attention_file, wants_attention_weights
+from flora_hf.compat.modules import attention_implementation, looks_up_attention, wants_attention_weights
 from flora_hf.compat.probing import unobserved
 from flora_hf.compat.recomputation import in_checkpoint
 from flora_hf.compat.tensors import FakeTensor
-from flora_hf.lean.checking import LeanModule
+from flora_hf.lean.attention import AttentionOverride
 from flora_hf.lean.pieces import Pieces, is_close, sample_like
-from flora_hf.lean.rotary import fusing_rotary, rotary_file
 
 FEWEST_KEYS = 128  # the scores of shorter rows take less than the rest of a layer does
 BLOCK_SCORES, FEWEST_BLOCK_QUERIES = 2**26, 64
@@ -28,47 +26,30 @@ _SAMPLE_TOKENS = 9
 _spans_of_mask = WeakTensorKeyDictionary()  # the layers of a model share their masks
 
 
-class LeanEagerAttention(LeanModule):
+class LeanEagerAttention(AttentionOverride):
     """Replaces the function that an attention layer calls when its implementation is `eager`."""
 
     noun = "eager attention layer"
-
-    def __init__(self, module: nn.Module, warned: set[str]) -> None:
-        super().__init__(module, warned)
-        self._file, self._rotary_file = eager_attention_file(module), rotary_file(module)
-        self._works_in_blocks: bool | None = None
+    _works_in_blocks: bool | None = None
 
     @classmethod
     def covers(cls, module: nn.Module) -> bool:
-        is_eager = attention_implementation(module) == "eager" and eager_attention_file(module) is not None
+        is_eager = attention_implementation(module) == "eager" and looks_up_attention(module)
         return is_eager and cls.runs_forward_of(type(module), module)
 
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if torch.compiler.is_compiling() or not self.active:
-            return self.original(*args, **kwargs)
-        with (
-            patches.wrap_model_functions(self._file, ["eager_attention_forward"], self._attend),
-            fusing_rotary(self._rotary_file, (*args, *kwargs.values())),
-        ):
-            return self.original(*args, **kwargs)
-
-    def _attend(self, attend: Callable[..., Any], module: nn.Module, *args: Any, **options: Any) -> Any:
-        call = partial(attend, module, *args, **options)
-        if module is not self.module or len(args) != 4 or any(part.ndim != 4 for part in args[:3]):
-            return call()
-        query, key, value, mask = args
+    def attend(self, function: Any, query: Tensor, key: Tensor, value: Tensor, mask: Any, **options: Any) -> Any:
         size = max(FEWEST_BLOCK_QUERIES, BLOCK_SCORES // max(1, query.shape[:2].numel() * key.shape[2]))
         is_saved = torch.is_grad_enabled() and not in_checkpoint()
         if key.shape[2] <= FEWEST_KEYS or not (is_saved or query.shape[2] > size) or not self.can_recompute():
-            return call()
-        blocks = _Blocks(partial(attend, module), options, key.shape[2])
-        if cause := self._obstacle(blocks, args, options):
+            return None
+        blocks = _Blocks(partial(function, self.module), options, key.shape[2])
+        if cause := self._obstacle(blocks, (query, key, value, mask), options):
             self.warn_once(
-                f"{type(module).__name__} {cause}, so it forms all its scores at once: {query.shape[1]} for each pair "
-                "of tokens in a row. Shorten the rows, or load the model with another attn_implementation."
+                f"{type(self.module).__name__} {cause}, so it forms all its scores at once: {query.shape[1]} for each "
+                "pair of tokens in a row. Shorten the rows, or load the model with another attn_implementation."
             )
-            return call()
-        return blocks.attend(query, key, value, mask, size), None
+            return None
+        return blocks.attend(query, key, value, mask, size)
 
     def _obstacle(self, blocks: "_Blocks", args: Any, options: dict[str, Any]) -> str | None:
         if options.get("dropout"):

@@ -8,11 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.backends import cuda
 
-from flora_hf.compat.tensors import version
 from flora_hf.lean.rebuilding import call_on_built
 
 
@@ -23,34 +21,6 @@ def kernel_takes_groups(
     if query.is_cuda:
         return cuda.can_use_flash_attention(cuda.SDPAParams(query, key, value, mask, dropout, is_causal, True))
     return dropout == 0 and key.shape[-1] == value.shape[-1]
-
-
-class RepeatTracker:
-    """Recognises the results of transformers' `repeat_kv`, an `expand` and a `reshape`, and keeps their sources."""
-
-    def __init__(self) -> None:
-        self._expanded: list[tuple[Tensor, Tensor]] = []
-        self._repeated: list[tuple[Tensor, int, Tensor]] = []
-
-    def record(self, func: Any, args: Any, result: Any) -> None:
-        if func is Tensor.expand and result.ndim == 5:
-            batch, heads, groups, *rest = result.shape
-            if groups > 1 and args[0].shape == (batch, heads, 1, *rest):
-                self._expanded.append((result, args[0]))
-        elif func is Tensor.reshape and not torch.is_inference_mode_enabled():  # there, tensors have no version counter
-            for expanded, source in self._expanded:
-                batch, heads, groups, *rest = expanded.shape
-                if expanded is args[0] and result.shape == (batch, heads * groups, *rest):
-                    self._repeated.append((result, version(result), source))
-
-    def take_sources(self, *tensors: Tensor) -> list[Tensor] | None:
-        """Return the source of each of `tensors`, or None unless all are repeats. Forget what was recorded."""
-        known = {
-            id(result): source for result, first_version, source in self._repeated if version(result) == first_version
-        }
-        sources = [known[id(tensor)].squeeze(2) for tensor in tensors if id(tensor) in known]
-        self._expanded, self._repeated = [], []
-        return sources if len(sources) == len(tensors) else None
 
 
 def attend_repeated(attend: Callable[..., Tensor], query: Tensor, key: Tensor, value: Tensor, **options: Any) -> Tensor:

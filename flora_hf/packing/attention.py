@@ -38,7 +38,9 @@ def attending_within_rows(layout: Layout) -> ExitStack:
         is_ours = (options["batch_size"], options["q_length"]) == (1, layout.tokens)
         return RowMasks(layout, original, options) if is_ours else original(**options)
 
-    return patches.wrap_attention(IMPLEMENTATIONS, make_mask, _attend)
+    undo = patches.wrap_masks(IMPLEMENTATIONS, make_mask)
+    undo.enter_context(patches.wrap_attention(_attend))
+    return undo
 
 
 class RowMasks:
@@ -84,15 +86,14 @@ def _attend(function: Function, module: nn.Module, *args: Any, **options: Any) -
         return function(module, *args, **options)
     options.pop("attention_mask", None)
     is_plain = not options.get("dropout") and all(options.get(name) is None for name in ("position_bias", "softcap"))
-    if function is sdpa_attention_forward and is_plain and len(args) <= 4:
+    if patches.innermost(function) is sdpa_attention_forward and is_plain and len(args) <= 4:
         query, key, value = (part.to(product_dtype(part, part.device.type)) for part in args[:3])
         return _attend_fused(query, key, value, masks, options.get("scaling")), None
     outputs = []
     for row, query, keys, values in _by_row(masks.layout, *args[:3]):
         attend = partial(_attend_row, partial(function, module), (masks.of(row), *args[4:]), options)
         # A copy of the shared keys would be saved for each row, so such a row is computed again instead.
-        # Not so for `sdpa`: lean attention changes what it saves, and would be absent from the recomputation.
-        is_recomputed = row.shared and not in_checkpoint() and function is not sdpa_attention_forward
+        is_recomputed = row.shared and not in_checkpoint()
         outputs.append(Pieces(1).run(attend, query, *keys, *values) if is_recomputed else attend(query, *keys, *values))
     return torch.cat(outputs, 1), None
 

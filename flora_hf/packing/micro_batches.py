@@ -12,6 +12,9 @@ from flora_hf.packing.attention import attending_within_rows
 from flora_hf.packing.division import IGNORED, TokenRow
 from flora_hf.packing.layout import Layout
 
+# In a batch: for each name, one value for each example. An example of several rows stays in one micro-batch.
+EXTRAS = "extras"
+OWN_LENGTHS = "own_lengths"  # beside the extras of a packed micro-batch: the tokens of each row in its one sequence
 _KEYS = {"input_ids", "attention_mask", "labels"}
 
 
@@ -19,7 +22,7 @@ class MicroBatch(NamedTuple):
     """The model takes `inputs`, inside `attention()` for both its forward and its backward pass."""
 
     rows: Sequence[int]  # their places in the batch
-    inputs: dict[str, Tensor]
+    inputs: dict[str, Any]
     layout: Layout | None = None  # None if the rows are padded
 
     @classmethod
@@ -30,14 +33,24 @@ class MicroBatch(NamedTuple):
     def attention(self) -> AbstractContextManager[Any]:
         return nullcontext() if self.layout is None else attending_within_rows(self.layout)
 
-    def sum_by_row(self, values: Tensor) -> Tensor:
-        """Add up `values`, which has the shape of the labels, over each row's own tokens."""
-        if self.layout is None:
-            return values.sum(1)
-        return torch.stack([own.sum() for own in values[0].split(self.layout.own_lengths)])
+    def with_extras(self, extras: Mapping[str, Tensor], rows_per_example: int) -> "MicroBatch":
+        """Add its own examples' part of the batch's `extras`."""
+        examples = [row // rows_per_example for row in self.rows[::rows_per_example]]
+        own: dict[str, Any] = {EXTRAS: {name: values[examples] for name, values in extras.items()}}
+        return self._replace(inputs=self.inputs | own | ({OWN_LENGTHS: self.layout.own_lengths} if self.layout else {}))
+
+
+def model_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: values for name, values in inputs.items() if name not in (EXTRAS, OWN_LENGTHS)}
+
+
+def sum_by_row(values: Tensor, own_lengths: list[int] | None) -> Tensor:
+    """Add up `values`, which has the shape of the labels, over each row's tokens. Packed rows have `own_lengths`."""
+    return values.sum(1) if own_lengths is None else torch.stack([own.sum() for own in values[0].split(own_lengths)])
 
 
 def rows_of(batch: Mapping[str, Any]) -> list[TokenRow]:
+    batch = model_inputs(batch)
     shape = getattr(batch.get("input_ids"), "shape", ())
     if not {"labels"} < batch.keys() <= _KEYS or len(shape) != 2 or any(t.shape != shape for t in batch.values()):
         found = ", ".join(f"{name} {tuple(getattr(value, 'shape', ()))}" for name, value in batch.items())

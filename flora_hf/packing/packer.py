@@ -10,7 +10,7 @@ import torch
 from flora_hf.messages import logger
 from flora_hf.packing.division import Division, PaddedDivision, TokenRow, shareable_starts
 from flora_hf.packing.lengths import most_packed_tokens, rope_scaling_of
-from flora_hf.packing.micro_batches import MicroBatch, pack, pad, rows_of
+from flora_hf.packing.micro_batches import EXTRAS, MicroBatch, pack, pad, rows_of
 from flora_hf.packing.probe import Obstacles, find_obstacles, has_router_loss
 
 # CUDA's kernel needs a copy of the shared keys and values for each row, though only of one layer at a time.
@@ -24,9 +24,15 @@ class Packer:
         self._accelerator, self.capacity, self._share_starts = accelerator, capacity, share_starts
         self._probed: tuple[Any, Obstacles] | None = None
 
-    def split(self, model: Any, batch: Mapping[str, Any], together: int = 1) -> list[MicroBatch]:
-        """Every `together` rows in turn stay side by side in one micro-batch."""
+    def split(self, model: Any, batch: Mapping[str, Any]) -> list[MicroBatch]:
         rows = rows_of(batch)
+        if not (extras := batch.get(EXTRAS)):
+            return self._split(model, rows, 1)
+        together = len(rows) // len(next(iter(extras.values())))
+        return [micro_batch.with_extras(extras, together) for micro_batch in self._split(model, rows, together)]
+
+    def _split(self, model: Any, rows: list[TokenRow], together: int) -> list[MicroBatch]:
+        """Every `together` rows in turn stay side by side in one micro-batch."""
         obstacles, lengths = self._obstacles(model, rows), [len(row.input_ids) for row in rows]
         plain = self._accelerator.unwrap_model(model)
         masks = bool(obstacles.to_padding) or has_router_loss(plain)

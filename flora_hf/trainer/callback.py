@@ -37,7 +37,6 @@ class FloraCallback(TrainerCallback):
     """
 
     def __init__(self, config: FloraConfig | None = None) -> None:
-        patches.check_version()
         if config is not None and not isinstance(config, FloraConfig):
             raise ValueError(f"FLORA's options must be a FloraConfig, not {config!r}.")
         self.config = config
@@ -116,7 +115,7 @@ class FloraCallback(TrainerCallback):
             self._sketched.end_step(skipped=True)
         if not self._has_reported and state.is_world_process_zero:  # the summary describes the first step
             self._has_reported = True
-            _announce(self._sketched.summary(), args)
+            _announce(self._sketched.summary(verbose=args.log_level in ("info", "debug")), args)
             cause = cause_of_full_logits(self._trainer, unwrap(self._trainer.optimizer).config)
             if cause and (vocabulary := self._sketched.vocabulary()):
                 logger.warning(chunked_loss_is_off(cause, vocabulary))

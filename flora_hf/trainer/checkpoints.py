@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from safetensors import safe_open
 from torch import Tensor
 from transformers.trainer import OPTIMIZER_NAME, TRAINER_STATE_NAME
 
-from flora_hf.messages import logger
+from flora_hf.messages import format_bytes, logger
 from flora_hf.optim.record import is_flora_state
 
 _MARKER = "whole"  # the name of an empty file in a checkpoint
@@ -100,4 +101,19 @@ def refuse_missing(checkpoint: Path, missing: list[str]) -> None:
         raise ValueError(
             f"{checkpoint} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
             "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
+        )
+
+
+def free_space(folder: Path) -> int:
+    """The bytes that are free on the disk of a folder, which need not exist yet."""
+    return shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free
+
+
+def check_space(folder: Path, parts: Mapping[str, int], advice: str = "", replaced: int = 0) -> None:
+    """Refuse a run whose `parts` do not fit the disk. They take the place of `replaced` bytes."""
+    if (needed := sum(parts.values())) > (free := free_space(folder)) + replaced:
+        listed = ", ".join(f"{format_bytes(size)} for {name}" for name, size in parts.items() if size)
+        raise ValueError(
+            f"This run needs {format_bytes(needed)} in {folder} ({listed}), but the disk has {format_bytes(free)} "
+            f"free. Free some space, or name another output_dir.{advice}"
         )

@@ -26,7 +26,7 @@ def cause_of_full_logits(trainer: Any, config: FloraConfig) -> str | None:
 
 def _reader(trainer: Any) -> str | None:
     for name in ("compute_loss", "training_step"):
-        if getattr(type(trainer), name) is not getattr(Trainer, name):
+        if getattr(trainer, "reads_logits", True) and getattr(type(trainer), name) is not getattr(Trainer, name):
             return f"{type(trainer).__name__}.{name}"
     if trainer.compute_loss_func is not None:
         return "compute_loss_func"

@@ -1,9 +1,7 @@
 """The Trainer's part in training an offloaded model: early checks, and reading checkpoints a weight at a time."""
 
-import copy
-import shutil
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,13 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from flora_hf.messages import format_bytes
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.discovery import find_offloaded
 from flora_hf.placement.offload.weight import OffloadedWeight
-from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
-
-Readers = dict[str, Callable[[], Tensor]]
+from flora_hf.trainer.checkpoints import check_space, read_weight, refuse_missing, weight_files
+from flora_hf.trainer.renamed import Readers, converted
 
 
 @contextmanager
@@ -39,7 +35,8 @@ def training_offloaded(trainer: Any) -> Iterator[None]:
         yield
         return
     with offload.streaming_weights(trainer.model, args.output_dir):
-        _check_disk_space(trainer.model, args)
+        if args.save_strategy != "no":
+            check_space(Path(args.output_dir), {"a checkpoint": sum(one.nbytes for one in trainer.model.parameters())})
         yield
 
 
@@ -49,17 +46,6 @@ def _check_computes_on(device: torch.device, model: nn.Module) -> None:
             f"The device map puts nothing on {device}, so the model would train on the CPU. Raise max_memory for the "
             "GPU above the embedding plus the largest layer, or write a map that keeps one module there, such as "
             "the last norm. To train on the CPU, set use_cpu=True."
-        )
-
-
-def _check_disk_space(model: nn.Module, args: Any) -> None:
-    folder = Path(args.output_dir).absolute()
-    free = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
-    needed = sum(weight.nbytes for weight in model.parameters())
-    if args.save_strategy != "no" and free < needed:
-        raise ValueError(
-            f"A checkpoint of this model takes {format_bytes(needed)}, but {folder} has {format_bytes(free)} free. "
-            "Free some space, or choose another output_dir."
         )
 
 
@@ -75,26 +61,12 @@ def restore(trainer: Any, folder: Path) -> bool:
         targets = trainer.model.state_dict(keep_vars=True)
         named = {tensor for name, tensor in targets.items() if name in files}
         if not (files.keys() <= targets.keys() or named.issuperset(targets.values())):
-            readers |= _converted(trainer.model, folder, scratch)
+            readers |= converted(trainer.model, folder, device_map={"": "disk"}, offload_folder=scratch)
         sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
         refuse_missing(folder, [name for name, weight in trainer.model.named_parameters() if weight not in sources])
         for tensor, read in sources.items():
             _overwrite(tensor, read(), folder)
     return True
-
-
-def _converted(model: Any, folder: Path, scratch: str) -> Readers:
-    """Only `from_pretrained` undoes the renaming of weights, so they pass through a second model on the disk."""
-    converted = type(model).from_pretrained(
-        folder,
-        config=copy.deepcopy(model.config),
-        dtype=model.dtype,
-        device_map={"": "disk"},
-        offload_folder=scratch,
-        use_kernels=False,
-    )
-    readers: Readers = {name: value.detach for name, value in converted.state_dict().items() if not value.is_meta}
-    return readers | {slot.path: entry.read for entry in find_offloaded(converted) for slot in entry.slots}
 
 
 @torch.no_grad()

@@ -5,7 +5,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
-from unittest import mock
 
 import numpy as np
 from torch import Tensor
@@ -52,7 +51,7 @@ def train_packed(trainer: Any, packer: Packer, is_own_loss: bool = False) -> Non
     vars(trainer)["_flora_packing"] = undo = patches.wrap_training_step(trainer, step)
     if not (trainer.model_accepts_loss_kwargs or is_own_loss):
         # The mean of the micro-batches' mean losses would change with the way in which the rows were divided.
-        undo.enter_context(mock.patch.object(trainer, "model_accepts_loss_kwargs", True))
+        undo.enter_context(patches.replace(trainer, model_accepts_loss_kwargs=True))
         undo.enter_context(weighing_by_tokens(trainer))
 
 
@@ -107,7 +106,7 @@ class _Step:
                     stack.enter_context(patches.scale_loss(trainer, share))
                 elif num_items_in_batch is not None:  # a router's loss counts once, and is divided by this number
                     passes = trainer.current_gradient_accumulation_steps * len(micro_batches)
-                    stack.enter_context(mock.patch.object(trainer, "current_gradient_accumulation_steps", passes))
+                    stack.enter_context(patches.replace(trainer, current_gradient_accumulation_steps=passes))
                 if micro_batch is not micro_batches[-1]:
                     stack.enter_context(_accumulating(trainer.accelerator, model))
                 stack.enter_context(micro_batch.attention())

@@ -5,13 +5,17 @@ with a warning (huggingface/transformers#43701). It also warns of a tied weight'
 """
 
 import copy
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from safetensors.torch import load_file
 from transformers import PreTrainedModel
 
+from flora_hf.placement.offload.discovery import find_offloaded
 from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
+
+Readers = dict[str, Callable[[], Any]]
 
 
 def restore(trainer: Any, folder: Path) -> bool:
@@ -25,7 +29,7 @@ def restore(trainer: Any, folder: Path) -> bool:
         return True
     if files.keys() <= own:
         return False
-    weights = _converted(model, folder)
+    weights = {name: read() for name, read in converted(model, folder).items()}
     # Only the file has what the user added to the model.
     weights |= {name: read_weight(files[name], name) for name in (own & files.keys()) - weights.keys()}
     refuse_missing(folder, [name for name, _ in model.named_parameters() if name not in weights])
@@ -44,17 +48,24 @@ def _restore_by_name(model: Any, files: dict[str, Path]) -> bool:
     return True
 
 
-def _converted(model: Any, folder: Path) -> dict[str, Any]:
-    """Only `from_pretrained` undoes the conversion, so the weights pass through a second model on the CPU."""
+def converted(model: Any, folder: Path, **placing: Any) -> Readers:
+    """Only `from_pretrained` undoes the conversion, so the weights pass through a second model."""
     dtypes = (weight.dtype for weight in model.parameters() if weight.is_floating_point())
     widest = max(dtypes, key=lambda dtype: dtype.itemsize)
     try:
-        converted, report = type(model).from_pretrained(
-            folder, config=copy.deepcopy(model.config), dtype=widest, output_loading_info=True
+        loaded, report = type(model).from_pretrained(
+            folder,
+            config=copy.deepcopy(model.config),
+            dtype=model.dtype if placing else widest,
+            output_loading_info=True,
+            use_kernels=False,
+            **placing,
         )
     except TypeError as error:
         raise ValueError(
             f"transformers renamed the weights in {folder}, and reading them takes a {type(model).__name__} that "
             f"builds from its config alone ({error}). Give the class's other arguments defaults."
         ) from error
-    return {name: weight for name, weight in converted.state_dict().items() if name not in report["missing_keys"]}
+    readers: Readers = {name: values.detach for name, values in loaded.state_dict().items() if not values.is_meta}
+    readers |= {slot.path: entry.read for entry in find_offloaded(loaded) for slot in entry.slots}
+    return {name: read for name, read in readers.items() if name not in report["missing_keys"]}

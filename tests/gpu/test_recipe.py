@@ -26,12 +26,6 @@ def test_a_chat_run_learns(flags, tmp_path):
     assert results["eval_loss"] < results["before_loss"] - 0.05
 
 
-def test_a_run_announces_its_time(tmp_path, monkeypatch, capfd):
-    monkeypatch.setattr("flora_hf.app.recipe.estimate.FEWEST_MULTIPLY_ADDS", 0)
-    train(tmp_path, toy_chat.save_model(tmp_path / "model", num_hidden_layers=5), "--max_steps", 2)
-    assert "a step will take about" in capfd.readouterr().err
-
-
 def test_a_run_that_is_out_of_memory_goes_on_with_a_smaller_plan(tmp_path, capfd):
     """The run plans for all that is free, while the allocator leaves too little beside the weights."""
     width = 256 if imitated_gpu.is_active else 2048  # a real GPU's libraries take memory too

@@ -97,7 +97,7 @@ class Bypassing(nn.Module):
 
 def test_the_start_up_line_gives_the_paths_that_the_first_step_took(tmp_path, caplog):
     with caplog.at_level(logging.DEBUG, "flora_hf"):
-        tiny.trained(tmp_path, Bypassing())
+        tiny.trained(tmp_path, Bypassing(), log_level="info")
     assert "25.0% fused, 50.0% on the fallback, 0.0% uncompressed, 25.0% without a gradient" in caplog.text
     assert "both.weight: on the fallback" in caplog.text
     (warning,) = warnings_of(caplog)

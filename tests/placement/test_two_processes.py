@@ -83,12 +83,6 @@ def test_packed_rows_give_the_update_of_one_process_that_takes_each_row_alone(fo
         assert sum(tokens for _, tokens in first["shapes"]) < 2 * longer  # they shared their start
 
 
-def test_one_process_can_time_a_model_without_the_other(folder):
-    timed = result(folder, "timing")
-    assert timed["seconds"] is not None
-    assert timed["total"] == 3
-
-
 @pytest.mark.parametrize("kind", ["ddp", "fsdp"])
 def test_rounded_replicas_stay_identical_and_resume_bit_for_bit(folder, kind):
     ended = result(folder, f"{kind}-bf16")

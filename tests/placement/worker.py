@@ -15,13 +15,8 @@ from torch.distributed.tensor import DTensor
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
 
 from flora_hf import Flora, pack_rows
-from flora_hf.app.plan.methods import Method
-from flora_hf.app.plan.predict import build_without_weights
-from flora_hf.app.plan.timing import timing
-from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import enable_checkpointing
 from flora_hf.lean import mlp
-from flora_hf.packing.micro_batches import MicroBatch
 from tests import shallow, tiny
 from tests.packing import parity
 from tests.placement.sharded_trainers import ended, sharding_trainer, unsharded_weights
@@ -223,16 +218,6 @@ def packing_scenarios(folder, rank):
             yield f"packed-{kind}-{name}", ended(run) | {"shapes": shapes}
 
 
-def timing_scenarios(folder, rank):
-    """`flora-hf train` times a few blocks in the first process alone."""
-    seconds, model = None, build_without_weights(tiny.build().config, torch.float32)
-    if rank == 0:
-        with timing(model, Method.flora("rank=5"), Workload(1, 8, 8, False, "cpu"), torch.device("cpu")) as timer:
-            seconds = timer.micro_batch(MicroBatch.of_batch(tiny.batch())) + timer.update()
-    dist.all_reduce(total := torch.tensor(rank + 1))
-    yield "timing", {"seconds": seconds, "total": int(total)}
-
-
 def refusals(folder, rank):
     split = parallelize_module(nn.Linear(8, 8), init_device_mesh("cpu", (2,)), ColwiseParallel())
     attempts = {
@@ -254,7 +239,7 @@ def main(folder):
     loop(wrapped, optimizer, range(3), [rank], wrapped.no_sync)
     torch.save({"weights": tiny.weights(model)}, folder / f"optimizer-first-{rank}.pt")
     plain_loops = loop_scenarios, wrapper_scenarios, fsdp_scenarios, tile_scenarios
-    for scenarios in (ddp_scenarios, *plain_loops, refusals, timing_scenarios, packing_scenarios, sharded_trainers):
+    for scenarios in (ddp_scenarios, *plain_loops, refusals, packing_scenarios, sharded_trainers):
         for name, result in scenarios(folder, rank):
             torch.save(result, folder / f"{name}-{rank}.pt")
 

@@ -78,7 +78,8 @@ def test_the_manuals_code_still_trains(monkeypatch):
     for code in manual["snippets"]:
         model = tiny.build()
         given = {"model": model, "dataset": tiny.examples(), "batches": [tiny.batch(seed=seed) for seed in range(8)]}
-        exec("\n".join([*manual["imports"], code]), given)
+        imports = [line.replace("flora_hf.tasks", "flora_hf.app.tasks") for line in manual["imports"]]  # see CHANGELOG
+        exec("\n".join([*imports, code]), given)
         before = tiny.weights(tiny.build())
         assert all((weight != before[key]).any() for key, weight in model.named_parameters())
 

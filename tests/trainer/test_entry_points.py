@@ -105,14 +105,15 @@ def test_optim_target_modules_choose_the_weights(tmp_path):
     assert chosen == {"mlp"}
 
 
-def test_start_up_summary_gives_the_share_of_each_path(tmp_path, caplog):
+@pytest.mark.parametrize("level", ["passive", "info"])
+def test_only_a_verbose_summary_gives_the_share_of_each_path(level, tmp_path, caplog):
     model = tiny.build("mixtral", experts_implementation="batched_mm")  # whose product has no fused path
     experts = sum(weight.numel() for weight in model.parameters() if weight.ndim == 3)
     with caplog.at_level(logging.INFO, "flora_hf"):
-        tiny.trained(tmp_path, model)
+        tiny.trained(tmp_path, model, log_level=level)
     (summary,) = [message for message in caplog.messages if message.startswith("FLORA at rank")]
-    assert f"{experts / model.num_parameters():.1%} on the fallback" in summary
-    assert "which saves" in summary
+    assert (f"{experts / model.num_parameters():.1%} on the fallback" in summary) == (level == "info")
+    assert "Gradients take 19 KiB in place of 92 KiB." in summary
 
 
 @pytest.mark.parametrize(

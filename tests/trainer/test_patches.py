@@ -2,7 +2,6 @@
 
 import copy
 import re
-import subprocess
 import sys
 import types
 
@@ -12,7 +11,7 @@ import transformers
 from flora_hf import Flora, FloraCallback
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
-from tests import launch, tiny
+from tests import tiny
 
 
 def test_a_run_with_adamw_trains_and_resumes_though_our_optimizer_cannot_be_imported(tmp_path, monkeypatch):
@@ -35,23 +34,6 @@ def test_checkpointing_is_enabled_under_whichever_name_the_model_has():
         calls = []
         compat.enable_checkpointing(types.SimpleNamespace(**{name: lambda **given: calls.append(given)}), offload=True)  # noqa: B023
         assert calls == [{"offload": True}]
-
-
-def test_an_old_transformers_is_left_unpatched_and_named():
-    script = (
-        "import sys, types; old = sys.modules['transformers'] = types.ModuleType('transformers');"
-        "old.__version__ = '4.46.1'; sys.modules['transformers.trainer'] = types.ModuleType('has no Trainer');"
-        "import flora_hf"
-    )
-    done = subprocess.run([sys.executable, "-c", script], env=launch.ENVIRONMENT, capture_output=True, timeout=60)
-    assert done.returncode == 0
-    assert b"needs transformers 4.57 or later, not 4.46.1" in done.stderr
-
-
-def test_asking_for_flora_on_an_old_transformers_is_refused(monkeypatch):
-    monkeypatch.setattr(sys.modules["transformers"], "__version__", "4.46.1")
-    with pytest.raises(RuntimeError, match=r"4\.57 or later, not 4\.46\.1"):
-        FloraCallback()
 
 
 def test_a_missing_method_is_named_and_no_half_of_a_patch_stays():

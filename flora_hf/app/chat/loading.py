@@ -14,7 +14,6 @@ from flora_hf.app.models import quantized, source
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, is_multimodal, load_model_config
 from flora_hf.app.models.lora import import_peft
-from flora_hf.app.models.vocabulary import buildable
 from flora_hf.app.plan.capacity import free_host_memory, free_memory
 from flora_hf.app.recipe.start import check_base_of
 from flora_hf.app.weights.merging import merge_adapter
@@ -52,14 +51,8 @@ def load_model(name: str, use_cpu: bool, scratch: Path) -> Any:
         return load_model(str(merged), use_cpu, scratch)
     if is_offloaded:
         logger.info("Some weights do not fit on the device and are offloaded, so the replies are slow.")
-    model = kind.from_pretrained(
-        base or name,
-        dtype=dtype,
-        device_map=places,
-        max_memory=memory,
-        offload_folder=tempfile.mkdtemp(dir=scratch),
-        **quantized.loading_options(buildable(config)),
-    )
+    placing = {"device_map": places, "max_memory": memory, "offload_folder": tempfile.mkdtemp(dir=scratch)}
+    model, _, _ = quantized.load_unpacked(kind, base or name, config, dtype=dtype, **placing)
     return model if base is None else _with_adapter(model, name, base)
 
 

@@ -10,7 +10,6 @@ from typing import NoReturn
 from flora_hf import __version__
 from flora_hf.app.cli import chat, doctor, export, plan, preview, report, run, sweep, train
 from flora_hf.app.cli.streams import surviving_closed_output
-from flora_hf.app.files.configs import shipped_configs
 from flora_hf.messages import logger, suggest
 
 COMMANDS = {
@@ -57,7 +56,7 @@ def _help() -> str:
     commands = "\n".join(f"  {module.USAGE:42}{(module.__doc__ or '').strip()}" for module in COMMANDS.values())
     return (
         f"Full-rank fine-tuning in little more memory than the weights.\n\nCommands:\n{commands}\n\n"
-        f"Shipped configs:\n  {', '.join(shipped_configs())}\n\n{train.FLORA_OPTIONS}\n\n"
+        f"{train.listed_configs()}\n\n{train.FLORA_OPTIONS}\n\n"
         f"`flora-hf COMMAND --help` says more. {TRACEBACK_VARIABLE}=1 shows where an error came from."
     )
 

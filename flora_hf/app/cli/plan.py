@@ -20,6 +20,8 @@ Entry = Mapping[str, Any]  # one of the plan's settings, as `--json` prints it
 def main(arguments: Sequence[str]) -> None:
     args = _parser().parse_args(arguments)
 
+    from flora_hf.app.objectives.base import Objective
+    from flora_hf.app.objectives.dpo import Dpo
     from flora_hf.app.plan.advice import make_plan
     from flora_hf.app.plan.batches import possible_splits
     from flora_hf.app.plan.workload import Workload, this_device
@@ -30,7 +32,7 @@ def main(arguments: Sequence[str]) -> None:
         batch_size=1,
         seq_len=(length := args.seq_len * (1 + args.pairs)),
         target_len=args.target_len or length,
-        pairs=args.pairs,
+        objective=Dpo if args.pairs else Objective,
         checkpointing=args.checkpointing or args.host_checkpoints,
         device=args.device or ("gpu" if args.capability else this_device()),
         autocast=_DTYPES.get(args.autocast, args.autocast),

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 from logging.handlers import BufferingHandler
 from typing import Any
 
@@ -40,11 +40,13 @@ def main(arguments: Sequence[str]) -> None:
         raise ValueError(f"Name a config first: {USAGE}. Shipped: {', '.join(shipped_configs())}.")
     with _collected_log() as log:
         task, name, examples, lengths = _load(words[0], words[1:])
+    from flora_hf.app.tasks.batches import ROW_FIELDS
+
     try:
         if "--json" in arguments:
             sys.stderr.writelines(f"{entry.getMessage()}\n" for entry in log if entry.levelno > logging.INFO)
             for example in examples:
-                keys = "input_ids", "labels", *("rejected_ids", "rejected_labels") * task.compares_pairs
+                keys = chain(*ROW_FIELDS[: task.Objective.rows_per_example])
                 print(json.dumps({"origin": example["where"]} | {key: example[key] for key in keys}))
         else:
             notes = "\n".join(entry.getMessage() for entry in log)
@@ -131,7 +133,7 @@ def _lengths(task: Any, lengths: Any) -> str:
     return (
         f"{len(lengths):,} examples, with {np.sum(lengths, dtype=np.int64):,} tokens in all.\n"
         f"Tokens in an example: {', '.join(spread)}. The limit is {task.max_length:,}"
-        f"{' for each of its two sides' * task.compares_pairs}."
+        f"{' for each of its two sides' * (task.Objective.rows_per_example == 2)}."
     )
 
 

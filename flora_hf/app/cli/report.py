@@ -1,12 +1,10 @@
 """Turn the results of sweeps into Markdown tables and plots."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 
 from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.files.markdown import plain
-from flora_hf.messages import missing_extra
 
 USAGE = "flora-hf report RESULTS [RESULTS ...]"
 
@@ -17,8 +15,6 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--plots", type=Path, metavar="FOLDER", help="draw a PNG for each file here")
     parser.add_argument("--into", nargs="+", type=Path, metavar="PAGE", help="refresh the marked tables of these pages")
     args = parser.parse_args(arguments)
-    if args.plots and not find_spec("matplotlib"):
-        raise ValueError(missing_extra("--plots", "matplotlib", "plot"))
     if len({path.stem for path in args.results}) < len(args.results):
         raise ValueError("Two result files have the same name, so their tables and plots would too. Rename one.")
 

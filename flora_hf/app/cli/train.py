@@ -10,9 +10,11 @@ from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.files.configs import find_config, load_config, shipped_configs
 from flora_hf.app.recipe import summary
 from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.tasks.options import DOCSTRINGS
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.config import FloraConfig
 
+_NAMING_A_MODEL = "model_name_or_path", "model_type"
 USAGE = "flora-hf train CONFIG [--key value ...]"
 FLORA_OPTIONS = "FLORA's options, as in --optim_args rank=64,embeddings=true:\n  " + ", ".join(
     field.name if field.default is None else f"{field.name}={str(field.default).lower()}"
@@ -45,8 +47,9 @@ def main(arguments: Sequence[str]) -> None:
     _quiet_libraries(recipe.args)
     results, folder = run_recipe(recipe), os.path.expanduser(recipe.args.output_dir)
     if PartialState().is_main_process:
-        print(summarize(results, folder))
-        if pipeline := find_task(recipe.run.task).pipeline if recipe.args.do_train else None:
+        task = find_task(recipe.run.task)
+        print(summarize(results, folder, task.Objective))
+        if pipeline := task.pipeline if recipe.args.do_train else None:
             if pipeline[0] == "text-generation":
                 print("\nTo ship the model as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
             system_prompt = record.system_prompt if (record := read_record(Path(folder))) else None
@@ -54,15 +57,16 @@ def main(arguments: Sequence[str]) -> None:
     PartialState().destroy_process_group()
 
 
-def summarize(results: Mapping[str, Any], folder: str) -> str:
-    lines = summary.score_lines(results) | summary.cost_lines(results)
+def summarize(results: Mapping[str, Any], folder: str, objective: Any) -> str:
+    lines = summary.score_lines(results, objective) | summary.cost_lines(results)
     if (replies := Path(folder) / "replies.json").exists():
         lines["Replies"] = str(replies)
     lines["Model and results" if "train_steps" in results else "Results"] = folder
     if "uploaded_to" in results:
         lines["On the Hub"] = results["uploaded_to"]
     table = "\n".join(f"{title:21}{text}" for title, text in lines.items())
-    return "\n" + "\n\n".join(filter(None, [table, " ".join([*summary.verdict(results), *summary.advice(results)])]))
+    sentences = [*summary.verdict(results, objective), *summary.advice(results, objective)]
+    return "\n" + "\n\n".join(filter(None, [table, " ".join(sentences)]))
 
 
 def _quiet_libraries(args: Any) -> None:
@@ -85,9 +89,22 @@ def _task_help(config: Path, flags: Sequence[str]) -> str:
     return f"{_help()}\n\nThe options of the task {task}:\n{_listed(find_task(task).Options)}"
 
 
+def listed_configs() -> str:
+    """A config that names no model of its own is for the user's."""
+    configs = {name: load_config(path) for name, path in shipped_configs().items()}
+    own = [name for name, settings in configs.items() if settings.keys().isdisjoint(_NAMING_A_MODEL)]
+    trials = [name for name, settings in configs.items() if settings.get("dataset_name") == DOCSTRINGS]
+    groups = {
+        "Configs for your own model and data": own,
+        "Configs that need no data, for a quick trial": trials,
+        "The paper's experiments": [name for name in configs if name not in own + trials],
+    }
+    return "\n".join(f"{title}:\n  {', '.join(names)}" for title, names in groups.items())
+
+
 def _help() -> str:
     return (
-        f"usage: {USAGE}\n\nShipped configs:\n  {', '.join(shipped_configs())}\n\n{FLORA_OPTIONS}\n\n"
+        f"usage: {USAGE}\n\n{listed_configs()}\n\n{FLORA_OPTIONS}\n\n"
         f"The options of every run:\n{_listed(RunOptions)}\n\n"
         "`flora-hf train CONFIG --help` adds those of its task, such as --train_file.\n"
         "Every option of TrainingArguments works too, such as --output_dir, --learning_rate, --max_steps and\n"

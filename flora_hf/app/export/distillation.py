@@ -20,10 +20,9 @@ from tqdm.auto import tqdm
 from flora_hf.app.export.change import Change
 from flora_hf.app.export.rows import Rows
 from flora_hf.app.tasks.batches import IGNORED
-from flora_hf.app.tasks.preference.packer import model_inputs
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.compat.bfloat16 import cpu_has_bfloat16, emulates_bfloat16
-from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.packing.micro_batches import MicroBatch, model_inputs
 
 STEP_TOKENS = 512  # also the most positions whose logits are held
 MOST_EPOCHS = 4

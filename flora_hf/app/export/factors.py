@@ -20,6 +20,7 @@ from flora_hf.app.export.change import Change
 from flora_hf.app.export.rows import Rows
 from flora_hf.app.weights.saving import row_chunks
 from flora_hf.compat.peft import refuses_layer
+from flora_hf.layers.selection import is_expert_stack
 from flora_hf.messages import logger
 
 SPARE_DIRECTIONS, ITERATIONS = 16, 3
@@ -58,8 +59,7 @@ def is_embedding(model: Any, module: nn.Module) -> bool:
 
 def stacked_weights(module: nn.Module) -> dict[str, Tensor]:
     """The weights that hold a matrix for each expert."""
-    weights = {} if isinstance(module, nn.Conv1d) else dict(module.named_parameters(recurse=False))
-    return {name: weight for name, weight in weights.items() if weight.ndim == 3 and min(weight.shape) > 1}
+    return {name: one for name, one in module.named_parameters(recurse=False) if is_expert_stack(one, module)}
 
 
 def find_factors(change: Change, runs: Sequence[Rows], rank: int, with_embeddings: bool) -> dict[str, Factors]:

@@ -167,6 +167,6 @@ class _Target:
 
     def _measure(self, scored: Sequence[Any]) -> None:
         """Score the base and the trained model on the same tokens, once the server has freed the device."""
-        for run, rows, losses, tokens in scored:
+        for run, rows, log_probs in scored:
             gain = Gain(run.name, rows, run.start, self._job.trained.read)
-            self._figures["runs"].append(gain.figures(rows.loss_of(losses, tokens)))
+            self._figures["runs"].append(gain.figures(rows.loss_of(log_probs)))

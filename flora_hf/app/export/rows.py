@@ -14,27 +14,26 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from flora_hf.app.files.configs import find_config, load_config
+from flora_hf.app.objectives.base import LogProbs
 from flora_hf.app.recipe.model import load_task
 from flora_hf.app.recipe.precision import choose_precision
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.settings import Recipe, recipe_of, typed_settings
 from flora_hf.app.tasks import data
-from flora_hf.app.tasks.batches import IGNORED
+from flora_hf.app.tasks.batches import IGNORED, ROW_FIELDS
 from flora_hf.app.tasks.chat.task import Chat
 from flora_hf.app.tasks.chat.turns import Conversation
-from flora_hf.app.tasks.preference.packer import PairPacker, model_inputs
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.app.weights.stored import StoredModel, Values
 from flora_hf.compat.accelerate import start_processes
 from flora_hf.messages import logger
-from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.packing.micro_batches import EXTRAS, MicroBatch
 from flora_hf.packing.packer import Packer
 
 MICRO_BATCH_TOKENS = 4096  # each micro-batch reads all the weights, and keeps no activations
 _SCORED_IN_A_ROW = 256  # tokens, by a server
-_SIDES = ("input_ids", "labels"), ("rejected_ids", "rejected_labels")
 _ROWS_AT_ONCE = 64  # are divided into micro-batches together
 _IN_THE_SAVED_TOKENIZER = ("chat_template", "chat_template_kwargs")
 
@@ -67,8 +66,7 @@ class Rows:
         accelerator = Accelerator(cpu=recipe.args.use_cpu)
         self.device, self._trained = accelerator.device, trained
         self.dtype: torch.dtype = getattr(torch, choose_precision(recipe, trained.config)["dtype"])
-        packer = PairPacker if task.compares_pairs else Packer
-        self._packer, self._probed = packer(accelerator, MICRO_BATCH_TOKENS, share_starts=True), self.blank_model()
+        self._packer, self._probed = Packer(accelerator, MICRO_BATCH_TOKENS, share_starts=True), self.blank_model()
         validation = self.splits.get("validation")
         self.held_out = len(validation.rows) if validation else 0
         self._held_out = self._micro_batches(iter(validation.rows)) if validation else []
@@ -89,14 +87,14 @@ class Rows:
             return []
         reader: Any = self._task
         rows, _ = data.Sources(reader).rows_of(next(iter(self.splits)))
-        found = (row.content.chosen if self._task.compares_pairs else row.content for row in islice(rows, count))
+        found = (self._task.conversation_of(row) for row in islice(rows, count))
         return [conversation for conversation in found if conversation.turns]
 
-    def scored_by(self, log_probs: Callable[..., list[float | None]], tokens: int) -> tuple["Rows", Tensor, Tensor]:
+    def scored_by(self, log_probs: Callable[..., list[float | None]], tokens: int) -> tuple["Rows", LogProbs]:
         """Return these rows with only the held-out tokens that `log_probs` scored, and its result as `run` gives it."""
         examples, scores = [], list[list[float]]()
         for example in self.splits["validation"].rows:
-            for ids, labels in _SIDES[: 1 + self._task.compares_pairs]:
+            for ids, labels in ROW_FIELDS[: self._task.Objective.rows_per_example]:
                 end = _SCORED_IN_A_ROW + next(at for at, label in enumerate(example[labels]) if label != IGNORED)
                 own = log_probs(example[ids][:end], example[labels][:end])
                 kept = [IGNORED if one is None else label for one, label in zip(own, example[labels], strict=False)]
@@ -106,11 +104,9 @@ class Rows:
             if sum(map(len, scores)) >= tokens:
                 break
         rows = copy.copy(self)
-        # Packing reorders rows, and each pair's score must stay beside that of its reference.
-        groups = [[example] for example in examples] if self._task.compares_pairs else [examples]
-        rows.held_out = len(examples)
-        rows._held_out = [part for group in groups for part in self._micro_batches(iter(group))]
-        return rows, -torch.tensor([*map(sum, scores)]), torch.tensor([*map(len, scores)])
+        rows.held_out, rows._held_out = len(examples), self._micro_batches(iter(examples))
+        sums, counts = (torch.tensor([*map(kind, scores)]).view(len(examples), -1) for kind in (sum, len))
+        return rows, LogProbs(sums, counts, self._task.collator(examples).get(EXTRAS, {}))
 
     def warn_if_changed(self, record: RunRecord) -> None:
         for name, split in self.splits.items():
@@ -141,37 +137,35 @@ class Rows:
         return self._micro_batches(islice(rows, _ROWS_AT_ONCE), tokens)[:1]
 
     def compare_with(self, base: Values) -> None:
-        """The loss on preferences needs a reference, which is the base."""
-        if self._task.compares_pairs:
-            self._reference = -self.run(self.blank_model(), base, "The reference", self._held_out)[0].view(-1, 2)
+        """Call this before `loss`. An objective may compare with the model that the run began with."""
+        self._objective = self._task.Objective(self._task.options)
+        self._objective.prepare(lambda: [self.run(self.blank_model(), base, "The reference", self._held_out)])
 
     def loss(self, model: Blockwise, values: Values, title: str) -> float:
         """The run's own loss, on the held-out rows."""
-        return self.loss_of(*self.run(model, values, title, self._held_out))
+        return self.loss_of(self.run(model, values, title, self._held_out))
 
-    def loss_of(self, losses: Tensor, tokens: Tensor) -> float:
-        if self._task.compares_pairs:
-            return float(self._task.objective.scores(-losses.view(-1, 2), self._reference, tokens.view(-1, 2))["loss"])
-        return float(losses.double().sum() / tokens.sum())
+    def loss_of(self, log_probs: LogProbs) -> float:
+        return float(self._objective.scores(log_probs)["loss"])
 
-    def run(
-        self, model: Blockwise, values: Values, title: str, micro_batches: list[MicroBatch]
-    ) -> tuple[Tensor, Tensor]:
-        """Return the summed loss and the learned tokens of each row, or of each batch of an encoder-decoder."""
+    def run(self, model: Blockwise, values: Values, title: str, micro_batches: list[MicroBatch]) -> LogProbs:
+        """Of an encoder-decoder, each batch counts as one example."""
         with model.running(values, self.device):
             shown = tqdm(micro_batches, title, leave=False, delay=2, disable=None)
             losses, tokens = map(torch.cat, zip(*(self._losses(model.model, part) for part in shown), strict=True))
         if not losses.isfinite().all():
             raise ValueError(f"{title} gives a loss of {losses.sum()}. Check the run's `eval_loss`, and try --use_cpu.")
-        return losses.cpu(), tokens.cpu()
+        kind = self._task.Objective
+        extras = {name: torch.cat([part.inputs[EXTRAS][name] for part in micro_batches]) for name in kind.extras}
+        losses, tokens = (values.cpu().view(-1, kind.rows_per_example) for values in (losses, tokens))
+        return LogProbs(-losses, tokens, extras)
 
     def _losses(self, model: Any, micro_batch: MicroBatch) -> tuple[Tensor, Tensor]:
         if self._task.is_encoder_decoder:
             inputs = send_to_device(micro_batch.inputs, self.device)
             tokens = (inputs["labels"] != IGNORED).sum().view(1)
             return tokens * model(**inputs).loss.float(), tokens
-        own = MicroBatch(range(len(micro_batch.rows)), model_inputs(micro_batch.inputs), micro_batch.layout)
-        return row_losses(model, [own], self.device)
+        return row_losses(model, [micro_batch._replace(rows=range(len(micro_batch.rows)))], self.device)
 
     def _micro_batches(self, rows: Iterator[dict[str, Any]], tokens: int | None = None) -> list[MicroBatch]:
         collate, result = self._task.collator, []

@@ -25,6 +25,7 @@ from flora_hf.app.recipe.chain import REPORT_FILE, Run
 from flora_hf.app.tasks.chat.task import ChatOptions
 from flora_hf.compat.peft import check_saves_biases
 from flora_hf.messages import format_bytes
+from flora_hf.trainer.checkpoints import free_space
 
 FORMAT_VERSION = 2
 
@@ -83,7 +84,7 @@ def _staged(target: Path) -> Iterator[tuple[Path, Path]]:
                 target.rmdir()
             folder.rename(target)
     except (SafetensorError, OSError) as error:
-        free = format_bytes(shutil.disk_usage(target.parent).free)
+        free = format_bytes(free_space(target))
         raise ValueError(
             f"The export to {target} failed: {error}. The disk has {free} free. If that is too little space, free "
             "some or name another --output_dir."

@@ -14,6 +14,7 @@ from torch.overrides import TorchFunctionMode
 
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.tensors import tree_leaves
+from flora_hf.lean.blocks import stacks_of
 from flora_hf.messages import logger
 from flora_hf.placement.offload.discovery import find_offloaded
 
@@ -98,10 +99,7 @@ def _runnable_copy(model: Any) -> Any:
     for tensor in (*model.parameters(), *model.buffers()):
         zeros = torch.zeros((), dtype=tensor.dtype).expand(tensor.shape)
         replaced[id(tensor)] = nn.Parameter(zeros, False) if isinstance(tensor, nn.Parameter) else zeros
-    depth = getattr(model.config.get_text_config(), "num_hidden_layers", None)
-    for stack in model.get_decoder().modules():
-        if isinstance(stack, nn.ModuleList) and len(stack) == depth and all([*block.children()] for block in stack):
-            replaced[id(stack)] = nn.ModuleList()
+    replaced |= {id(stack): nn.ModuleList() for stack in stacks_of(model.get_decoder())}
     trial = copy.deepcopy(model, replaced).eval()
     for config in (trial.config, trial.config.get_text_config()):
         config.output_router_logits = False  # without blocks there is no router to take a loss from

@@ -10,6 +10,11 @@ import torch
 from torch import Tensor
 from transformers.quantizers import AutoHfQuantizer
 
+from flora_hf.app.models.source import stored_weights
+from flora_hf.app.models.vocabulary import buildable
+from flora_hf.compat.transformers import save_under_stored_names
+from flora_hf.trainer.checkpoints import weight_shapes
+
 UNPACKED_DTYPE = torch.bfloat16
 # compressed-tensors and FBGEMM store the scales of FP8 weights under other names than transformers' own format.
 _OTHER_NAMES = {r"\.weight_scale$": ".weight_scale_inv", r"\.input_scale$": ".activation_scale"}
@@ -42,7 +47,19 @@ def without_quantization(config: Any) -> Any:
     return config
 
 
-def loading_options(config: Any) -> dict[str, Any]:
+def load_unpacked(kind: Any, name: str, config: Any, **options: Any) -> tuple[Any, set[str], set[str]]:
+    """Load a checkpoint with the auto class `kind`. Also return the names of the missing and the unexpected weights."""
+    options |= _loading_options(buildable(config))
+    model, report = kind.from_pretrained(name, output_loading_info=True, use_kernels=False, **options)
+    missing, unexpected = set(report["missing_keys"]), set(report["unexpected_keys"])
+    if is_unpacked(config):
+        _check_blocks(config, weight_shapes(files := stored_weights(name)))
+        _check_scales_were_used(config, model, unexpected)
+        save_under_stored_names(model, files)
+    return model, missing, unexpected
+
+
+def _loading_options(config: Any) -> dict[str, Any]:
     """The arguments, `config` among them, with which `from_pretrained` unpacks the checkpoint on every device."""
     options = _quantization(config)
     if (method := _unpacked_as(options)) is None:
@@ -52,7 +69,7 @@ def loading_options(config: Any) -> dict[str, Any]:
     return {"config": config} if is_native else {"config": config, "key_mapping": _OTHER_NAMES}
 
 
-def check_blocks(config: Any, shapes: Mapping[str, list[int]]) -> None:
+def _check_blocks(config: Any, shapes: Mapping[str, list[int]]) -> None:
     """transformers divides a matrix evenly among its scales, which is wrong if its last block is a partial one."""
     block = _quantization(config).get("weight_block_size")
     for name, shape in shapes.items():
@@ -63,7 +80,7 @@ def check_blocks(config: Any, shapes: Mapping[str, list[int]]) -> None:
                 raise _cannot_unpack(config, f"{name} does not divide into blocks of {block[0]} x {block[1]}")
 
 
-def check_scales_were_used(config: Any, model: Any, unused: Collection[str]) -> None:
+def _check_scales_were_used(config: Any, model: Any, unused: Collection[str]) -> None:
     """Without its scale, a weight would load with values that are far too large."""
     weights = model.state_dict().keys()
     for name in sorted(unused):

@@ -19,7 +19,7 @@ from flora_hf.app.plan.workload import Workload
 from flora_hf.messages import logger, missing_extra, size_as_typed
 
 FORMAT_VERSION = 1
-_NOT_IN_HEADING = ("packing", "pairs", "every_n_layers")
+_NOT_IN_HEADING = ("packing", "objective", "every_n_layers")
 _AUTOCAST_FLAGS = {"bfloat16": "bf16", "float16": "fp16"}
 
 
@@ -46,7 +46,7 @@ def make_plan(
         "parameters": model.num_parameters(),
         "dtype": str(model.dtype).removeprefix("torch."),
         **{name: value for name, value in asdict(table[0].workload).items() if name not in _NOT_IN_HEADING},
-        **({"pairs": True} if workload.pairs else {}),
+        **({"pairs": True} if workload.objective.rows_per_example == 2 else {}),
         **({"host_memory": host_memory} if host_memory else {}),
         "methods": [_row(setting, search) for setting in table],
     }
@@ -76,10 +76,10 @@ def _load(name: str, dtype: str | None, workload: Workload) -> Any:
     config = load_model_config(name)
     refuse_if_packed(config)
     positions = getattr(config.get_text_config(), "max_position_embeddings", None)
-    sides = 1 + workload.pairs
+    sides = workload.objective.rows_per_example
     if positions and 0 < positions < max(workload.seq_len, workload.target_len) // sides:
         raise ValueError(f"{name} has {positions} positions, too few for --seq-len {workload.seq_len // sides}.")
-    if workload.pairs and config.is_encoder_decoder:
+    if sides > 1 and config.is_encoder_decoder:
         raise ValueError(f"--pairs is for a decoder-only model, which {name} is not.")
     if workload.host_checkpoints and workload.device != "gpu":
         raise ValueError("On a CPU or a Mac, checkpoints are on the host anyway. Use --checkpointing, or --device gpu.")

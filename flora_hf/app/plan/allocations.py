@@ -4,13 +4,13 @@ import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple
-from unittest import mock
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import save_on_cpu, saved_tensors_hooks
 
 from flora_hf.compat.fake_operations import FakeOperations
+from flora_hf.compat.patches import replace
 from flora_hf.compat.planning import DEVICE_OF, UncompiledDispatchMode
 from flora_hf.compat.tensors import READ_ON_HOST, FakeTensor, only_memory_counts
 
@@ -59,7 +59,7 @@ class Allocations(UncompiledDispatchMode):
         def set_up(hooks: save_on_cpu, *args: Any, **kwargs: Any) -> None:
             saved_tensors_hooks.__init__(hooks, send, lambda sent: torch.empty(sent[0], dtype=sent[1]))
 
-        with mock.patch.object(save_on_cpu, "__init__", set_up):
+        with replace(save_on_cpu, __init__=set_up):
             yield
 
     @contextmanager

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor, nn
@@ -13,6 +12,7 @@ from flora_hf.app.plan.allocations import Allocations
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import grouped
 from flora_hf.compat.cuda_autocast import imitating_cuda_autocast
+from flora_hf.compat.patches import replace
 from flora_hf.compat.planning import attention_done_by, attention_kernel_on, reference_attention
 from flora_hf.compat.tensors import only_memory_counts
 from flora_hf.lean import cpu_attention, grouped_heads
@@ -113,14 +113,12 @@ def kernels_of(workload: Workload) -> Iterator[set[SDPBackend]]:
     with ExitStack() as patches:
         if workload.device != "cpu":
             patches.enter_context(attention_done_by(attention.attend))
-            patches.enter_context(mock.patch.object(grouped_heads, "kernel_takes_groups", attention.takes_groups))
-            patches.enter_context(
-                mock.patch.object(cpu_attention, "attend", nn.functional.scaled_dot_product_attention)
-            )
+            patches.enter_context(replace(grouped_heads, kernel_takes_groups=attention.takes_groups))
+            patches.enter_context(replace(cpu_attention, attend=nn.functional.scaled_dot_product_attention))
         if workload.device == "gpu":
-            patches.enter_context(mock.patch.object(nn.functional, "dropout", _masking_dropout))
+            patches.enter_context(replace(nn.functional, dropout=_masking_dropout))
             if int(workload.capability or _own_capability()) in grouped.MAJORS_WITH_KERNEL:
-                patches.enter_context(mock.patch.object(grouped, "has_grouped_kernel", _is_bfloat16))
+                patches.enter_context(replace(grouped, has_grouped_kernel=_is_bfloat16))
             if workload.autocast:
                 patches.enter_context(imitating_cuda_autocast())
         yield attention.kernels
@@ -145,5 +143,5 @@ def imitating_fusion(allocations: Allocations, dtypes: set[torch.dtype]) -> Iter
     def can_compile(tensor: Tensor) -> bool:
         return only_memory_counts(tensor) and tensor.dtype in dtypes
 
-    with mock.patch.multiple(fusion, can_compile=can_compile, run_compiled=run):
+    with replace(fusion, can_compile=can_compile, run_compiled=run):
         yield

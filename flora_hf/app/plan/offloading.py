@@ -9,8 +9,8 @@ from torch import nn
 from flora_hf.app.plan.capacity import CPU_PROCESS_BYTES, PROCESS_BYTES
 from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.workload import Workload
+from flora_hf.lean.blocks import block_of
 from flora_hf.messages import format_bytes
-from flora_hf.placement.offload.discovery import block_of
 from flora_hf.placement.offload.pinning import STAGING_BUFFERS, STAGING_BYTES
 
 

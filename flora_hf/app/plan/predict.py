@@ -17,7 +17,6 @@ from flora_hf.app.plan.kernels import attention_kernel, fused_dtypes
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.trace import trace
 from flora_hf.app.plan.workload import Workload
-from flora_hf.compat.transformers import why_no_host_checkpoints
 
 
 class CannotPlan(ValueError):
@@ -63,8 +62,6 @@ def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None, com
 
 def predict(model: Any, method: Method, workload: Workload) -> Prediction:
     """Predict the peak. Several rows may or may not need a padding mask, so the case that takes more counts."""
-    if workload.host_checkpoints and (reason := why_no_host_checkpoints()):
-        raise CannotPlan(reason)
     if workload.packing:
         with suppress(CannotPlan):
             return _predict(model, method, workload, True)

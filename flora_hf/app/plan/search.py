@@ -13,9 +13,7 @@ from flora_hf.app.plan.offloading import offload
 from flora_hf.app.plan.predict import Prediction, predict
 from flora_hf.app.plan.setting import Setting
 from flora_hf.app.plan.workload import Workload
-from flora_hf.compat.transformers import why_no_host_checkpoints
 from flora_hf.lean import mlp
-from flora_hf.messages import logger
 from flora_hf.placement.offload.sketch import can_defer_updates
 
 LOWER_RANKS = (128, 64, 32, 8)
@@ -57,11 +55,6 @@ class Search:
     may_lower_rank: bool = True
     may_offload: bool = True
     _predictions: dict[Any, Prediction] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        could_help = self.memory and self.may_set_checkpointing_kwargs and self.workload.device == "gpu"
-        if could_help and (reason := why_no_host_checkpoints()):
-            logger.warning(f"{reason} The planner does without that.")
 
     @property
     def budget(self) -> int:
@@ -128,7 +121,7 @@ class Search:
         elif may_drop_tiles:
             levels = [Level(self.workload, False)]
         may_use_host = self.may_set_checkpointing_kwargs and self.workload.device == "gpu"
-        if may_use_host and workloads[-1].checkpointing and not why_no_host_checkpoints():
+        if may_use_host and workloads[-1].checkpointing:
             levels.append(Level(replace(workloads[-1], host_checkpoints=True), False))
         return list(dict.fromkeys(levels))
 

@@ -1,11 +1,13 @@
 """A copy of a deep model that runs only a few of its blocks. Blocks of one kind cost the same, so one tells of all."""
 
 import copy
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import torch
 from torch import nn
+
+from flora_hf.lean.blocks import stacks_of
 
 
 class SkippedBlock(nn.Module):
@@ -14,6 +16,7 @@ class SkippedBlock(nn.Module):
     def __init__(self, like: nn.Module) -> None:
         super().__init__()
         vars(self).update(like=like, outputs=None)  # `like` is the block of its kind that runs, and is no child
+        self.nothing = nn.Identity()  # only a module with children counts as a block
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         return self.outputs
@@ -37,17 +40,6 @@ def shallow_copy(model: nn.Module, marked: Collection[nn.Module]) -> tuple[nn.Mo
     copies: dict[int, Any] = {}
     copies |= {key: SkippedBlock(copy.deepcopy(like, copies)) for key, like in likes.items()}
     return copy.deepcopy(model, copies), [copies[id(block)] for block in marked if id(block) in copies]
-
-
-def stacks_of(module: nn.Module) -> Iterator[nn.ModuleList]:
-    """The outermost lists of composite blocks."""
-    for child in module.children():
-        if isinstance(child, nn.ModuleList) and all(
-            isinstance(one, SkippedBlock) or [*one.children()] for one in child
-        ):
-            yield child
-        else:
-            yield from stacks_of(child)
 
 
 def allocate(model: nn.Module, device: torch.device | str) -> None:

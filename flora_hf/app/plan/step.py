@@ -1,4 +1,4 @@
-"""The parts of an optimizer step as the Trainer would set them up, for a trace and for a timing."""
+"""The parts of an optimizer step as the Trainer would set them up."""
 
 from dataclasses import replace
 from typing import Any
@@ -14,7 +14,6 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.skeleton import shallow_copy
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat import transformers as compat
-from flora_hf.lean.token_log_probs import token_log_probs
 from flora_hf.optimizer import Flora
 
 
@@ -34,16 +33,16 @@ def trained_copy(model: Any, method: Method, workload: Workload) -> Any:
     return model.train()
 
 
-def loss_of(model: Any, batch: dict[str, Any], workload: Workload, device_type: str) -> Tensor:
+def loss_of(model: Any, batch: dict[str, Any], workload: Workload) -> Tensor:
+    def forward(**inputs: Any) -> Any:
+        if not workload.autocast:
+            return model(**inputs)
+        with torch.autocast("cpu", getattr(torch, workload.autocast)):
+            outputs = model(**inputs)
+        return convert_to_fp32(outputs)  # as accelerate does, to the logits too
+
     options = {"use_cache": False} if hasattr(model.config.get_text_config(), "use_cache") else {}
-    if workload.pairs:
-        with torch.autocast(device_type, getattr(torch, workload.autocast or "bfloat16"), bool(workload.autocast)):
-            return token_log_probs(model, batch).sum()
-    if not workload.autocast:
-        return model(**batch, **options).loss
-    with torch.autocast(device_type, getattr(torch, workload.autocast)):
-        outputs = model(**batch, **options)
-    return convert_to_fp32(outputs)["loss"]  # as accelerate does, to the logits too
+    return workload.objective.forward(forward, batch | options).sum()
 
 
 def optimizer_of(model: nn.Module, method: Method) -> torch.optim.Optimizer:

@@ -66,7 +66,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
             _add_earlier_gradients(model, optimizer, workload)
         earlier_gradients, at_start = depth.of_skipped(_gradient_bytes), allocations.live
         with depth.watching():
-            loss = loss_of(model, batch, workload, "cpu")
+            loss = loss_of(model, batch, workload)
             forward = depth.alive() - at_start
             loss.backward()
         end, gradients, traced_gradients = len(history), total(_gradient_bytes), _gradient_bytes(model)

@@ -6,6 +6,7 @@ from typing import Literal
 
 import torch
 
+from flora_hf.app.objectives.base import Objective
 from flora_hf.app.plan.batches import BatchSplit, Packing
 
 Device = Literal["cpu", "gpu", "mps"]  # a Mac's GPU has kernels of its own, and shares the host's memory
@@ -25,7 +26,7 @@ class Workload:
     capability: float | None = None  # CUDA's compute capability; by default, that of this machine's GPU
     accumulation: int = 1  # batches in an optimizer step
     packing: Packing | None = None
-    pairs: bool = False  # whether the loss is DPO's. A row then stands for both sides of a pair
+    objective: type[Objective] = Objective  # a row here stands for all rows of one of its examples
     every_n_layers: int = 1  # with checkpointing, one layer in this many is checkpointed
 
     @property

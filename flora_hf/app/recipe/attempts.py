@@ -13,7 +13,6 @@ from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.general import Row
 from flora_hf.app.recipe.model import load_model
 from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.preference import PreferenceTrainer
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.results import train_and_score
 from flora_hf.app.recipe.run_plan import RunPlan, smaller_run_plan
@@ -21,6 +20,7 @@ from flora_hf.app.recipe.saving import check_disk_space
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.start import bases_of
 from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.compat.allocator import is_out_of_memory, release_memory
 from flora_hf.layers.selection import select
 from flora_hf.messages import logger
 from flora_hf.trainer.creation import resolve_config
@@ -56,10 +56,10 @@ class Attempts:
             try:
                 return self._attempt(plan, first_micro_batch)
             except Exception as error:
-                if not out_of_memory.is_out_of_memory(error):
+                if not is_out_of_memory(error):
                     raise
                 cause = out_of_memory.describe(error)
-            out_of_memory.release_memory()  # only here, where the error no longer holds the model
+            release_memory()  # only here, where the error no longer holds the model
             plan = self._plan_after(plan, cause)
 
     def _attempt(self, plan: RunPlan, first_micro_batch: int) -> dict[str, Any]:
@@ -82,8 +82,7 @@ class Attempts:
             if args.do_train and args.should_save:
                 check_disk_space(recipe, plan, model, rest, folder)
             callback = resuming.ResumeCallback(self._has_changes, self._checkpoint)
-            kind = PreferenceTrainer if task.compares_pairs else RecipeTrainer
-            trainer = kind(recipe, folder, record, examples, rest, callback, model=model, args=args)
+            trainer = RecipeTrainer(recipe, folder, record, examples, rest, callback, model=model, args=args)
             trainer.first_micro_batch = first_micro_batch
             if plan.micro_batch_tokens:
                 trainer.pack(plan.micro_batch_tokens)

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
-from huggingface_hub import constants
+from huggingface_hub import ModelCardData, constants
 
 from flora_hf import __version__
 from flora_hf.app.files.markdown import code_block, markdown, plain
 from flora_hf.app.recipe.chain import Run, chain_of
-from flora_hf.app.recipe.loss_plot import loss_plot
+from flora_hf.app.recipe.loss_plot import plot_loss
+from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.recipe.record import RunRecord
 from flora_hf.app.recipe.summary import score_lines, usage, verdict
 from flora_hf.app.tasks.options import DATA_PATHS
@@ -31,13 +32,13 @@ def may_write_card(folder: Path) -> bool:
 
 def write_run_card(folder: Path, record: RunRecord, results: Mapping[str, Any], history: list[dict[str, Any]]) -> None:
     settings, name = record.settings, folder.resolve().name
-    notes = [plain(sentence) for sentence in verdict(results)]
-    if plot := loss_plot(history):
-        (folder / PLOT_FILE).write_text(plot, encoding="utf-8")
+    task = find_task(settings.get("task", RunOptions.task))
+    notes = [plain(sentence) for sentence in verdict(results, task.Objective)]
+    if plot_loss(history, folder / PLOT_FILE):
         notes.append(f"![The loss during training]({PLOT_FILE})")
     rows = {"Training rows": f"{results['train_samples']:,}"} if "train_samples" in results else {}
-    scores = rows | {"Steps": f"{results['train_steps']:,}"} | score_lines(results)
-    pipeline = find_task(settings.get("task", "summarization")).pipeline
+    scores = rows | {"Steps": f"{results['train_steps']:,}"} | score_lines(results, task.Objective)
+    pipeline = task.pipeline
     code = usage(name, *pipeline, system_prompt=record.system_prompt) if pipeline else _loading(folder, name)
     chain = chain_of(Run(str(folder), record))
     library = "transformers" if (folder / "config.json").exists() else "peft"
@@ -58,12 +59,14 @@ def card_text(
     notes: Sequence[str] = (),
 ) -> str:
     """`loading` and `notes` are Markdown, and all else is text."""
-    on_hub = [f"base_model: {json.dumps(base)}"] if base and _is_hub_name(base) else []
+    header = ModelCardData(
+        base_model=base if base and _is_hub_name(base) else None, library_name=library, tags=["flora-hf"]
+    )
     origin = f"is a fine-tune of {plain(_without_folders(base))}" if base else "was trained"
     runs = ", then ".join(plain(run.name) for run in chain)
     history = f" It comes from {len(chain)} runs: {runs}." if len(chain) > 1 else ""
     parts = [
-        "\n".join(["---", *on_hub, f"library_name: {library}", "tags: [flora-hf]", "---"]),
+        f"---\n{header.to_yaml()}\n---",
         _MARK,
         f"# {plain(name)}",
         f"This model {origin}, with flora-hf {__version__}.{history}",

@@ -11,7 +11,6 @@ from flora_hf.app.recipe.model import config_of, load_task
 from flora_hf.app.recipe.replay import with_replay
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.tasks.options import SPLITS
-from flora_hf.app.tasks.preference.packer import model_inputs
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.messages import logger
 
@@ -45,11 +44,10 @@ class Examples(NamedTuple):
 
     def training_inputs(self, rows: Sequence[int]) -> dict[str, Any]:
         """What the model gets for the training rows at these places, as one padded batch."""
-        return model_inputs(self.task.collator([self.splits["train"].rows[row] for row in rows]))
+        return self.task.collator([self.splits["train"].rows[row] for row in rows])
 
 
-def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:
-    """`text_only` is as in the record of the run that this one resumes."""
+def load_examples(recipe: Recipe) -> Examples:
     options, args = recipe.task, recipe.args
     train, validation, test = map(options.flag_of, SPLITS)
     if args.do_train and not options.has_split("train"):
@@ -58,7 +56,7 @@ def load_examples(recipe: Recipe, text_only: bool = True) -> Examples:
     config = config_of(recipe.run)
     quantized.refuse_if_packed(config, only_runs=bool(recipe.run.lora_rank) or not args.do_train)
     with PartialState().local_main_process_first():  # the others then find the examples in the cache
-        task = load_task(recipe.run, options, config, text_only)
+        task = load_task(recipe.run, options, config)
         splits = task.load_splits(wanted, recipe.data_seed)
         if recipe.run.replay_file and "train" in splits:
             splits["train"] = with_replay(recipe, task, splits["train"])

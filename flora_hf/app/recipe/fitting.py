@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 from accelerate import PartialState
@@ -119,8 +118,8 @@ def _search(
     if not memory:
         raise CannotPlan("This device does not say how much memory is free.")
     logger.info(f"Planning for {format_bytes(memory)}{' of free memory' * (options.memory == 'auto')} ...")
-    args = SimpleNamespace(**vars(recipe.args) | {"fp16": chosen.get("fp16", recipe.args.fp16)})
-    model, workload = model_and_workload(recipe, examples, args, chosen.get("dtype", options.dtype))
+    precision: dict[str, Any] = {name: chosen[name] for name in ("fp16", "dtype") if name in chosen}
+    model, workload = model_and_workload(recipe, examples, recipe.args_with(precision))
     checkpointing = compat.checkpointing_option()
     return Search(
         model,

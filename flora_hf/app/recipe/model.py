@@ -18,9 +18,7 @@ from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.task import Task
-from flora_hf.compat import transformers as compat
 from flora_hf.messages import format_bytes, logger
-from flora_hf.trainer.checkpoints import weight_shapes
 
 _HEADS = ["classifier", "score", "classification_head"]
 
@@ -38,8 +36,7 @@ def config_of(options: RunOptions) -> Any:
     return quantized.without_quantization(config) if options.starts_at_random else config
 
 
-def load_task(options: RunOptions, task_options: DataOptions, config: Any, text_only: bool = True) -> Task:
-    """`text_only` is as in `RunRecord`."""
+def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Task:
     kind = find_task(options.task)
     own_tokenizer = options.tokenizer_name if kind.reads_text else None
     processor = kind.load_processor(own_tokenizer or source.with_tokenizer(options.model))
@@ -48,11 +45,11 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any, text_
             f"The tokenizer {own_tokenizer} has {len(processor)} tokens, but the model has "
             f"{size}. Name another, or add vocab_size={len(processor)} to config_overrides."
         )
-    if text_only and kind.reads_text and is_multimodal(config) and not processor.chat_template:
+    if not options.as_causal_lm and kind.reads_text and is_multimodal(config) and not processor.chat_template:
         processor.chat_template = source.processor_template(own_tokenizer or options.model)
     task = kind(task_options, processor, config)
-    task.keeps_all_parts = not (text_only and kind.reads_text)
-    if not text_only and task.auto_class is AutoModelForMultimodalLM:
+    task.keeps_all_parts = options.as_causal_lm or not kind.reads_text
+    if options.as_causal_lm and task.auto_class is AutoModelForMultimodalLM:
         task.auto_class = AutoModelForCausalLM
     return task
 
@@ -114,29 +111,18 @@ def _from_checkpoint(
     options: RunOptions, config: Any, task: Task, **loading: Any
 ) -> tuple[Any, set[str], dict[str, Tensor]]:
     """Return the model, the names of its weights that the checkpoint lacks, and the checkpoint's that it lacks."""
-    model, report = task.auto_class.from_pretrained(
-        options.model,
-        ignore_mismatched_sizes=task.has_new_head,
-        output_loading_info=True,
-        use_kernels=False,
-        **quantized.loading_options(buildable(config)),
-        **loading,
-    )
-    files, unexpected = source.stored_weights(options.model), set(report["unexpected_keys"])
-    ignored = source.ignored_weights(model, files, unexpected)
-    if quantized.is_unpacked(config):
-        quantized.check_blocks(config, weight_shapes(files))
-        quantized.check_scales_were_used(config, model, unexpected)
-        compat.save_under_stored_names(model, files)
-        ignored = quantized.unpacked(ignored, config)
+    loading["ignore_mismatched_sizes"] = task.has_new_head
+    model, missing, unexpected = quantized.load_unpacked(task.auto_class, options.model, config, **loading)
+    ignored = source.ignored_weights(model, source.stored_weights(options.model), unexpected)
+    ignored = quantized.unpacked(ignored, config) if quantized.is_unpacked(config) else ignored
     if is_multimodal(config) and not is_multimodal(model.config) and task.keeps_all_parts:
         logger.warning(
-            f"An earlier flora-hf began this run on the text model alone, so it saves a {type(model).__name__}. "
-            "A new run would save the complete model."
+            f"This run trains the text model alone, so it saves a {type(model).__name__}. "
+            "A new run without --as_causal_lm would save the complete model."
         )
     # Weights that another class or another shape has no use for do not belong to the new model.
     is_same_model = type(model).__name__ in (config.architectures or ()) and not options.config_overrides
-    return model, set(report["missing_keys"]), ignored if is_same_model else {}
+    return model, missing, ignored if is_same_model else {}
 
 
 def _side_files(options: RunOptions, task: Task) -> dict[str, bytes]:

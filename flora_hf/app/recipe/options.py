@@ -21,6 +21,7 @@ class RunOptions:
     dtype: Literal["auto", "fast", "float32", "bfloat16", "float16"] = option(
         "auto", "`auto` keeps the stored dtype, and `fast` changes it where the device is slow or unsafe in it"
     )
+    as_causal_lm: bool = option(False, "load a multimodal checkpoint as AutoModelForCausalLM does, and train all of it")
     from_scratch: bool = option(False, "take the model's shape and tokenizer, but start from random weights")
     config_overrides: str | None = option(None, "changes to the model's config, such as n_layer=2,resid_pdrop=0")
     lora_rank: int | None = option(None, "train LoRA adapters of this rank instead of the weights (needs peft)")

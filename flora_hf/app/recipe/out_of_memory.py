@@ -1,8 +1,6 @@
 """What to do when a run is out of memory."""
 
-import gc
 from collections.abc import Iterator
-from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -16,13 +14,7 @@ from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.messages import format_bytes
 
-_SIGNS = ("out of memory", "can't allocate memory", "not enough memory", "cublas_status_alloc_failed")
 _LENGTHS = ("max_length", "block_size", "max_source_length")
-
-
-def is_out_of_memory(error: BaseException) -> bool:
-    said = str(error).lower() if isinstance(error, RuntimeError) else ""
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(sign in said for sign in _SIGNS)
 
 
 def describe(error: BaseException) -> str:
@@ -33,19 +25,10 @@ def describe(error: BaseException) -> str:
 def advice(recipe: Recipe, failed: RunPlan, folder: RunFolder) -> str:
     """What the user can do where the run cannot help itself."""
     resumes = bool(folder.checkpoints())
-    args = SimpleNamespace(**vars(recipe.args) | dict(failed.training), micro_batch_tokens=failed.micro_batch_tokens)
+    args = recipe.args_with(failed.chosen, failed.training)
     steps = "; ".join(_remedies(recipe, args, resumes))
     again = " To go on from the last checkpoint, add --resume_from_checkpoint true and drop --overwrite_output_dir."
     return f"Try, in this order: {steps}.{again * resumes}"
-
-
-def release_memory() -> None:
-    gc.collect()
-    gc.collect()  # an optimizer's finalizer holds its model until the first collection has freed the optimizer
-    if torch.cuda.is_initialized():
-        torch.cuda.empty_cache()
-    elif torch.backends.mps.is_available():
-        torch.mps.empty_cache()
 
 
 class CompleteUpdate(TrainerCallback):

@@ -13,8 +13,8 @@ from flora_hf.app.recipe.settings import Recipe
 from flora_hf.compat import transformers as compat
 
 
-def model_and_workload(recipe: Recipe, examples: Examples, args: Any, dtype: str) -> tuple[Any, Workload]:
-    """The model on the meta device, and the workload of its longest row. `args` are the Trainer's, so far."""
+def model_and_workload(recipe: Recipe, examples: Examples, args: Any) -> tuple[Any, Workload]:
+    """The model on the meta device, and the workload of its longest row. `args` are the effective ones."""
     config, task, _ = examples
     if not examples.longest:
         raise CannotPlan("The planner knows models of text only.")
@@ -22,7 +22,7 @@ def model_and_workload(recipe: Recipe, examples: Examples, args: Any, dtype: str
         raise CannotPlan("The planner does not model FSDP.")
     if args.optim not in OPTIMIZERS:
         raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
-    if dtype == "auto":
+    if (dtype := args.dtype) == "auto":
         dtype = str(torch.float32 if recipe.run.starts_at_random else config.dtype or torch.float32)
     model = build_without_weights(
         config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts
@@ -38,7 +38,7 @@ def model_and_workload(recipe: Recipe, examples: Examples, args: Any, dtype: str
         device=device,
         autocast="bfloat16" if args.bf16 else "float16" if args.fp16 else None,
         host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
-        pairs=task.compares_pairs,
+        objective=task.Objective,
         every_n_layers=(kwargs or {}).get("every_n_layers", 1),
     )
     return model, workload

@@ -31,7 +31,8 @@ _NOT_RECORDED = re.compile(
     rf"|trace_memory|num_replies|max_reply_length|metric|answer_pattern|general_file|test_split|{UPLOADING.pattern}"
 )
 FLORA_SEED = "the seed in optim_args"  # its name in a list of changes, where `seed` is the Trainer's
-_SPLITTING = ("allow_overlap", "train_split", "validation_split")  # a resumed run keeps these without being told
+# A resumed run keeps these without being told. Reading a record of format 1 sets them to what its release did.
+_KEPT = ("allow_overlap", "train_split", "validation_split", "as_causal_lm")
 
 Settings = Mapping[str, Any]
 
@@ -41,8 +42,6 @@ class RunRecord(NamedTuple):
     data: Mapping[str, str | None]  # digests of the training data, the validation data and the examples' format
     chosen: Settings  # what the run chose for itself
     processes: int | None = None  # records of earlier releases lack it
-    # Earlier releases loaded a multimodal checkpoint as a causal language model, and trained all of that.
-    text_only: bool = False
     # Fingerprints of the model that the run began with, and of those that earlier runs made that one from.
     bases: Sequence[Sequence[str]] = ()
     system_prompt: str | None = None  # the one that most training rows have
@@ -66,9 +65,9 @@ class RunRecord(NamedTuple):
             still_open["optim_args"] = str(OptimArgs.parse(settings.get("optim_args")).with_defaults(**options))
         return still_open
 
-    def splitting(self, settings: Settings) -> dict[str, Any]:
-        """Those of the options that decided this run's splits which a run with `settings` leaves open."""
-        return {name: self.settings[name] for name in _SPLITTING if name in self.settings and name not in settings}
+    def kept(self, settings: Settings) -> dict[str, Any]:
+        """Those of the options that a resumed run keeps which a run with `settings` leaves open."""
+        return {name: self.settings[name] for name in _KEPT if name in self.settings and name not in settings}
 
     def _chosen_flora_options(self) -> dict[str, Any]:
         """Those that the run added to the user's, and the update rule, which a checkpoint keeps in any case."""
@@ -86,7 +85,7 @@ class RunRecord(NamedTuple):
 
     def changes(self, settings: Settings) -> dict[str, tuple[Any, Any]]:
         """How a run with `settings` would differ from this one."""
-        now = recorded(settings) | self.splitting(settings)
+        now = recorded(settings) | self.kept(settings)
         return changed_settings(*({**own, **self.inherited(own)} for own in (self.settings, now)))
 
 
@@ -112,7 +111,10 @@ def _from_format_1(stored: dict[str, Any], folder: Path) -> dict[str, Any]:
     # The first release recorded only the settings, and Adafactor was its only update rule.
     first = {"data": {}, "chosen": with_rule(settings, "adafactor")}
     files = source.saved_files(folder, settings.get("model_name_or_path")) if settings.get("do_train") else []
-    return first | stored | {"settings": recorded(settings) | splitting_of_format_1(settings), "files": files}
+    settings = recorded(settings) | splitting_of_format_1(settings)
+    if not stored.get("text_only"):  # the first two releases knew no multimodal models
+        settings["as_causal_lm"] = True
+    return first | stored | {"settings": settings, "files": files}
 
 
 def splitting_of_format_1(settings: Settings) -> dict[str, Any]:

@@ -55,7 +55,7 @@ def train_and_score(
 
     # All that comes before training is of the base model also in a resumed run, which loads its checkpoint later.
     with _prefetching(trainer):
-        trainer.prepare_data(examples, checkpoint)
+        trainer.prepare_objective(splits.values(), checkpoint)
     replies, writes_card = {"before": ask()}, args.do_train and may_write_card(folder.path)
     if args.do_train:
         results |= measure_general("before_general_loss")
@@ -159,7 +159,7 @@ def _validation_scores(trainer: RecipeTrainer) -> dict[str, float]:
     if scores is None:
         with _prefetching(trainer):
             scores = trainer.evaluate()
-    return {name: value for name, value in scores.items() if name == "eval_loss" or name.startswith("eval_reward_")}
+    return {f"eval_{name}": scores[f"eval_{name}"] for name in trainer.objective.score_names}
 
 
 def _logged_loss(trainer: RecipeTrainer, step: int) -> float | None:

@@ -9,6 +9,7 @@ from typing import Any
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import TrainerCallback
 
+from flora_hf.app.recipe.options import RunOptions
 from flora_hf.app.recipe.record import FLORA_SEED, RunRecord
 from flora_hf.app.recipe.run_files import RESULTS_FILE
 from flora_hf.app.recipe.settings import Recipe, taken_by
@@ -25,10 +26,10 @@ _SCHEDULE = ("learning_rate", "base_learning_rate", "lr_scheduler_type", "lr_sch
 _ADAPTIVE_SCHEDULERS = ("reduce_lr_on_plateau", "greedy")  # their state is the learning rate that they have reached
 
 
-def with_same_splits(recipe: Recipe, earlier: RunRecord) -> Recipe:
-    """The recipe with the options that decided the run's splits, where it leaves them open."""
-    kept = taken_by(type(recipe.task), earlier.splitting(recipe.settings))
-    return replace(recipe, task=replace(recipe.task, **kept), settings=MappingProxyType({**recipe.settings, **kept}))
+def with_kept_options(recipe: Recipe, earlier: RunRecord) -> Recipe:
+    kept = earlier.kept(recipe.settings)
+    run, task = replace(recipe.run, **taken_by(RunOptions, kept)), replace(recipe.task, **taken_by(recipe.task, kept))
+    return Recipe(run, task, MappingProxyType({**recipe.settings, **kept}))
 
 
 def check_settings(earlier: RunRecord, recipe: Recipe, checkpoint: Path) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from flora_hf.app.models import source
+from flora_hf.app.objectives.dpo import REFERENCE_FILE
 from flora_hf.app.recipe.card import CARD_FILE, PLOT_FILE, may_write_card
 from flora_hf.app.recipe.record import RUN_FILE, read_record
 from flora_hf.app.recipe.settings import Recipe
@@ -21,7 +22,6 @@ HISTORY_FILE = "trainer_state.json"
 REPLIES_FILE = "replies.json"
 HELD_OUT_FILE = "held_out.txt"
 REPLAY_FILE = "replayed_samples.json"
-REFERENCE_FILE = "reference_log_probs.json"
 BEFORE_RECORD = (f"{RUN_FILE}.partial", REPLAY_FILE, REFERENCE_FILE)  # a run writes these again if it starts afresh
 _AFTER_RECORD = (RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, PLOT_FILE)
 _TENSORBOARD = "runs/*/events.out.tfevents.*"

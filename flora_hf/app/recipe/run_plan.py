@@ -73,8 +73,8 @@ def _plan_with(fit: Fit, recipe: Recipe, examples: Examples, resumes: bool) -> R
     if recipe.args.do_train:
         schedule = Schedule(recipe, training, examples.splits, processes)
         training, checkpoints = training | schedule.choices(), schedule.most_checkpoints()
-    dtype, device_map = chosen.get("dtype", recipe.run.dtype), chosen.get("device_map")
-    tokens = chosen.get(MICRO_BATCH_TOKENS, recipe.run.micro_batch_tokens)
+    args = recipe.args_with(chosen)
+    dtype, tokens, device_map = args.dtype, args.micro_batch_tokens, chosen.get("device_map")
     return RunPlan(
         MappingProxyType(chosen), MappingProxyType(training), dtype, tokens, device_map, checkpoints, fit.peak
     )

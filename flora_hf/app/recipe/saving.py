@@ -1,7 +1,6 @@
 """Finding out before training what would make a save fail, and saving a checkpoint by the clock."""
 
 import copy
-import shutil
 import tempfile
 import time
 from typing import Any
@@ -13,7 +12,8 @@ from flora_hf.app.recipe.model import Remainder
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.run_plan import RunPlan
 from flora_hf.app.recipe.settings import Recipe
-from flora_hf.messages import format_bytes, logger
+from flora_hf.messages import logger
+from flora_hf.trainer.checkpoints import check_space
 
 SAVING_SHARE = 0.1  # the most of a run's time that timed checkpoints may take
 
@@ -27,16 +27,9 @@ def check_disk_space(recipe: Recipe, plan: RunPlan, model: Any, rest: Remainder,
     checkpoint = saved + 2 * trained * recipe.args.optim.startswith("adamw_torch")  # other optimizers store little
     on_disk = tuple(f"{path}." for path, place in (plan.device_map or {}).items() if place == "disk")
     offloaded = sum(weight.nbytes for name, weight in weights.items() if name.startswith(on_disk))
-    needed, free = saved + plan.checkpoints * checkpoint + offloaded, shutil.disk_usage(folder.path).free
-    if needed > free + folder.replaced_bytes():
-        parts = [f"{format_bytes(saved)} for the model"]
-        parts += [f"{plan.checkpoints} x {format_bytes(checkpoint)} for checkpoints"] * bool(plan.checkpoints)
-        parts += [f"{format_bytes(offloaded)} for offloaded weights"] * bool(offloaded)
-        fewer = " --save_total_limit 1 keeps fewer checkpoints, and --save_strategy no keeps none."
-        raise ValueError(
-            f"This run needs {format_bytes(needed)} in {folder.path} ({', '.join(parts)}), but the disk has "
-            f"{format_bytes(free)} free. Free some space, or name another --output_dir.{fewer * bool(plan.checkpoints)}"
-        )
+    parts = {"the model": saved, "checkpoints": plan.checkpoints * checkpoint, "offloaded weights": offloaded}
+    fewer = " --save_total_limit 1 keeps fewer checkpoints, and --save_strategy no keeps none."
+    check_space(folder.path, parts, fewer if plan.checkpoints else "", folder.replaced_bytes())
 
 
 class TrialSave(TrainerCallback):

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sized
-from types import SimpleNamespace
 from typing import Any
 
 from flora_hf.app.recipe.settings import Recipe
@@ -21,7 +20,7 @@ class Schedule:
         self, recipe: Recipe, training: Mapping[str, Any], splits: Mapping[str, Split], processes: int
     ) -> None:
         self._recipe, self._given, self._splits = recipe, training, splits
-        self._args = args = SimpleNamespace(**vars(recipe.args) | dict(training))
+        self._args = args = recipe.args_with(training)
         self._rows_per_step = args.per_device_train_batch_size * args.gradient_accumulation_steps * processes
         rows = splits["train"].rows
         self._steps_per_epoch = (

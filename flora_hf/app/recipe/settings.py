@@ -5,7 +5,8 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, make_dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
+from operator import or_
 from pathlib import Path
 from types import MappingProxyType, SimpleNamespace
 from typing import Any, NoReturn
@@ -60,12 +61,14 @@ class Recipe:
     def trains_with_flora(self) -> bool:
         return bool(self.args.optim == OPTIM_NAME and self.args.do_train)
 
+    def args_with(self, *choices: Mapping[str, Any]) -> Any:
+        """The effective arguments: `args` and the run's own options, overruled by each of `choices` in turn."""
+        return SimpleNamespace(**reduce(or_, map(dict, choices), vars(self.args) | vars(self.run)))
+
     def args_on(self, processes: Any) -> Any:
         """`args` with what `TrainingArguments` would say of the machine. `processes` is accelerate's state."""
         gpus = torch.cuda.device_count() if processes.num_processes == 1 and processes.device.type == "cuda" else 1
-        return SimpleNamespace(
-            **vars(self.args), device=processes.device, world_size=processes.num_processes, n_gpu=gpus
-        )
+        return self.args_with({"device": processes.device, "world_size": processes.num_processes, "n_gpu": gpus})
 
     @property
     def data_seed(self) -> int:

@@ -9,7 +9,7 @@ from accelerate import PartialState
 
 from flora_hf.app.plan import batches
 from flora_hf.app.plan.batches import BatchSplit
-from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS
+from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.packing.division import shareable_starts
@@ -37,8 +37,10 @@ def splits_of(recipe: Recipe, examples: Examples) -> list[BatchSplit]:
 
 def tokens_of(recipe: Recipe, examples: Examples, chosen: Mapping[str, Any]) -> int:
     """The most tokens in a micro-batch of a run that has made these choices."""
-    options, longest = {**vars(recipe.args), **vars(recipe.run), **chosen}, examples.longest_row
-    return max(options[MICRO_BATCH_TOKENS], longest) if options[MICRO_BATCH_TOKENS] else options[MICRO_BATCH] * longest
+    args, longest = recipe.args_with(chosen), examples.longest_row
+    return (
+        max(args.micro_batch_tokens, longest) if args.micro_batch_tokens else args.per_device_train_batch_size * longest
+    )
 
 
 def common_start(examples: Examples) -> int:

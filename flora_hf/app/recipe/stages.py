@@ -10,11 +10,9 @@ from transformers.integrations import INTEGRATION_TO_CALLBACK, get_available_rep
 
 from flora_hf.app.recipe import resuming, run_files, upload
 from flora_hf.app.recipe.attempts import Attempts
-from flora_hf.app.recipe.estimate import announce_time
 from flora_hf.app.recipe.examples import load_examples
 from flora_hf.app.recipe.general import general_rows
 from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.preference import check_preference
 from flora_hf.app.recipe.record import RunRecord, read_record, recorded
 from flora_hf.app.recipe.run_plan import make_run_plan
 from flora_hf.app.recipe.settings import Recipe
@@ -45,7 +43,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
         if writes:
             run_files.check_nothing_is_replaced(folder.path, ())
         if earlier := read_record(checkpoint.parent) if checkpoint else None:
-            recipe = resuming.with_same_splits(recipe, earlier)
+            recipe = resuming.with_kept_options(recipe, earlier)
             resuming.check_settings(earlier, recipe, checkpoint)
         uploads = recipe.settings.get("push_to_hub") and processes.is_main_process
         repository = upload.create_repository(recipe, folder.path) if uploads else None
@@ -57,19 +55,17 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
 def _run_in(
     folder: RunFolder, recipe: Recipe, processes: int, checkpoint: Any, earlier: RunRecord | None
 ) -> dict[str, Any]:
-    text_only = earlier is None or earlier.text_only
-    examples = load_examples(recipe, text_only)
+    examples = load_examples(recipe)
     general = general_rows(recipe, examples.task, examples.splits.get("train"))
     if earlier:
         resuming.check_data(earlier, examples.digests, checkpoint)
 
     plan = make_run_plan(recipe, examples, earlier)
-    record = RunRecord(recorded(recipe.settings), examples.digests, dict(plan.chosen), processes, text_only)
+    record = RunRecord(recorded(recipe.settings), examples.digests, dict(plan.chosen), processes)
     record = record._replace(system_prompt=next(iter(examples.splits.values())).system_prompt)
     if earlier:
         resuming.check_batch_size(earlier, record, checkpoint)
 
-    announce_time(recipe, examples, plan)
     return Attempts(folder, recipe, examples, general, record, checkpoint, earlier).run(plan)
 
 
@@ -78,8 +74,7 @@ def _check_arguments(recipe: Recipe, processes: Any) -> None:
     args = recipe.args_on(processes)
     if recipe.trains_with_flora:
         check_arguments(args, recipe.flora.config)
-    if find_task(recipe.run.task).compares_pairs:
-        check_preference(recipe)
+    find_task(recipe.run.task).Objective.check(recipe.args, recipe.run)
     if recipe.run.micro_batch_tokens:
         check_packing(args, processes.distributed_type)
     if recipe.settings.get("push_to_hub"):

@@ -4,14 +4,16 @@ import json
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from flora_hf.messages import SCORE_TITLES, format_bytes
 
-NOTICEABLE_RISE = 0.1  # of the loss on general text
-LEAST_OVERFITTING = 0.01  # as a rise of the validation loss, below which it is noise
+if TYPE_CHECKING:  # importing torch would slow `flora-hf train --help`
+    from flora_hf.app.objectives.base import Objective
 
 Results = Mapping[str, Any]
+NOTICEABLE_RISE = 0.1  # of the loss on general text
+LEAST_OVERFITTING = 0.01  # as a rise of the validation loss, below which it is noise
 
 
 def usage(folder: str, pipeline: str, example: str, *, system_prompt: str | None = None) -> str:
@@ -22,7 +24,7 @@ def usage(folder: str, pipeline: str, example: str, *, system_prompt: str | None
     return f'from transformers import pipeline\nmodel = pipeline("{pipeline}", {quoted})\nprint(model({example}))'
 
 
-def score_lines(results: Results) -> dict[str, str]:
+def score_lines(results: Results, objective: "type[Objective]") -> dict[str, str]:
     def change(before: str, after: str, digits: int) -> str:
         now = f"{results[after]:.{digits}f}"
         return f"{results[before]:.{digits}f} before, {now} after" if before in results else now
@@ -44,10 +46,7 @@ def score_lines(results: Results) -> dict[str, str]:
             lines[f"{split.title()} overlap"] = (
                 f"all {count:,} rows are also training rows, so none is new to the model"
             )
-    for prefix, split in (("eval", "validation"), ("test", "test")):
-        if (share := results.get(f"{prefix}_reward_accuracy")) is not None:
-            pairs, margin = f"{results[f'{split}_samples']:,} {split} pairs", results[f"{prefix}_reward_margin"]
-            lines["Ranked rightly"] = f"{share:.0%} of {pairs}, with a mean margin of {margin:.3f}"
+    lines |= objective.score_lines(results)
     if "general_loss" in results:
         # A longer run scores more passages, so only the change compares between runs.
         rise = results["general_loss"] - results["before_general_loss"]
@@ -74,13 +73,11 @@ def cost_lines(results: Results) -> dict[str, str]:
     return lines
 
 
-def verdict(results: Results) -> list[str]:
+def verdict(results: Results, objective: "type[Objective]") -> list[str]:
     """Sentences on what was gained and what was lost, and on overfitting."""
-    changes, sentences = [], []
     rows = "training" if results.get("validation_training_rows_scored") else "held-out"
-    if (share := results.get("eval_reward_accuracy")) is not None:  # then the loss is not that of tokens
-        sentences.append(f"Training moved the model towards the chosen reply in {share:.0%} of the {rows} pairs.")
-    elif "eval_loss" in results and _has_loss_before(results):
+    changes, sentences = [], objective.verdict(results, rows)
+    if objective.is_models_loss and "eval_loss" in results and _has_loss_before(results):
         changes.append(f"{_moved(results['eval_loss'] - results['before_loss'])} on the {rows} rows")
     if "general_loss" in results:
         changes.append(f"{_moved(results['general_loss'] - results['before_general_loss'])} on general text")
@@ -97,10 +94,10 @@ def verdict(results: Results) -> list[str]:
     return sentences
 
 
-def advice(results: Results) -> list[str]:
+def advice(results: Results, objective: "type[Objective]") -> list[str]:
     sentences = []
     if results.get("general_loss", 0) - results.get("before_general_loss", 0) >= NOTICEABLE_RISE:
-        remedy = "--replay_file" if "eval_reward_accuracy" not in results else "a higher --beta"
+        remedy = objective.to_forget_less
         sentences.append(f"To forget less, export with --blend 0.7, or train with {remedy} or a lower --learning_rate.")
     has_overfitted = results.get("last_eval_loss", 0) - results.get("lowest_eval_loss", 0) >= LEAST_OVERFITTING
     if has_overfitted and "best_step" not in results:

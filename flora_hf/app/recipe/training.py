@@ -1,20 +1,24 @@
 """The recipes' Trainer: checkpoints that survive a kill or a full disk, and a loss that no batch size changes."""
 
-import shutil
 import time
 import traceback
+from collections.abc import Collection
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 from typing import Any
 
+import torch
+from accelerate.utils import send_to_device
 from transformers import AutoModelForMultimodalLM, PrinterCallback, ProgressCallback, Trainer, TrainerCallback
 
 from flora_hf.app.files.writing import give_usual_permissions
+from flora_hf.app.objectives.base import LogProbs, Objective
+from flora_hf.app.objectives.rows import RowObjective
 from flora_hf.app.recipe.examples import Examples
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.model import Remainder
 from flora_hf.app.recipe.order import LikeLengths
-from flora_hf.app.recipe.out_of_memory import CompleteUpdate, is_out_of_memory, release_memory
+from flora_hf.app.recipe.out_of_memory import CompleteUpdate
 from flora_hf.app.recipe.output import RunFolder
 from flora_hf.app.recipe.overfitting import EarlyStopping
 from flora_hf.app.recipe.progress import Progress
@@ -24,13 +28,15 @@ from flora_hf.app.recipe.saving import SaveTimer, TrialSave
 from flora_hf.app.recipe.settings import Recipe
 from flora_hf.app.recipe.skipped import AllSkippedCheck
 from flora_hf.app.recipe.stopping import Stopper
+from flora_hf.app.tasks.task import Split
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
+from flora_hf.compat.allocator import is_out_of_memory, release_memory
 from flora_hf.messages import format_bytes
-from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.packing.micro_batches import EXTRAS, MicroBatch
 from flora_hf.packing.packer import Packer
-from flora_hf.trainer.checkpoints import mark_complete, mark_incomplete
+from flora_hf.trainer.checkpoints import free_space, mark_complete, mark_incomplete
 from flora_hf.trainer.loss_shares import counting_router_loss_once, weighing_by_tokens
 from flora_hf.trainer.packing import train_packed
 from flora_hf.trainer.training import allow_ddp_after_evaluation, restoring_weights
@@ -39,7 +45,7 @@ from flora_hf.trainer.training import allow_ddp_after_evaluation, restoring_weig
 class RecipeTrainer(Trainer):
     first_micro_batch: int | None = None  # of the run's first attempt, which may have run out of memory
     packer: Packer | None = None
-    packer_class = Packer
+    reads_logits = False  # though it overrides `compute_loss`, so FLORA may use the chunked loss
     has_announced_device = True  # before the data was read, so `FloraCallback` need not
 
     def __init__(
@@ -58,6 +64,10 @@ class RecipeTrainer(Trainer):
         super().__init__(processing_class=task.processor, **data, **kwargs)
         self.recipe, self.folder, self.record, self.rest = recipe, folder, record, rest
         self.task: Any = task
+        self.objective = task.Objective(recipe.task)
+        self.objective.adapt(self.model)
+        if not self.objective.is_models_loss:
+            self.args.remove_unused_columns, self.model_accepts_loss_kwargs = False, True
         self.lengths = splits["train"].lengths if "train" in splits else None
         self.saving: Path | None = None  # the folder that is being written
         if self.model.config.is_encoder_decoder:
@@ -84,11 +94,26 @@ class RecipeTrainer(Trainer):
 
     def pack(self, micro_batch_tokens: int) -> None:
         """Divide each batch into packed micro-batches, in training and in evaluation."""
-        self.packer = self.packer_class(self.accelerator, micro_batch_tokens, self.recipe.run.share_starts)
+        self.packer = Packer(self.accelerator, micro_batch_tokens, self.recipe.run.share_starts)
         train_packed(self, self.packer)
 
-    def prepare_data(self, examples: Examples, checkpoint: Path | None) -> None:
-        """Compute what the examples need from the model as it came. `checkpoint` is the one to resume from."""
+    def prepare_objective(self, splits: Collection[Split], checkpoint: Path | None) -> None:
+        """`checkpoint` is the one to resume from."""
+        if checkpoint:
+            self.objective.load(checkpoint.parent, lambda: [key for split in splits for key in split.rows["key"]])
+        else:
+            with torch.random.fork_rng(devices=[]):  # a resumed run would not draw the data loader's seed
+                self.objective.prepare(lambda: [self._log_probs(split.rows) for split in splits])
+        if self.args.should_save:
+            self.objective.save(self.folder.path)
+
+    def _log_probs(self, rows: Any) -> LogProbs:
+        return _as_log_probs(super().evaluation_loop(self.get_test_dataloader(rows), "Prediction"))
+
+    def compute_loss(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+        if isinstance(self.objective, RowObjective):
+            return self.objective.micro_batch_loss(model, inputs, self._totals).to(self.args.device)
+        return super().compute_loss(model, inputs, *args, **kwargs)
 
     def create_scheduler(self, *args: Any, **kwargs: Any) -> Any:
         scheduler = super().create_scheduler(*args, **kwargs)
@@ -133,18 +158,18 @@ class RecipeTrainer(Trainer):
             return super().prediction_step(model, inputs, *args, **kwargs)
         # The Trainer gathers these as it would logits and labels. Sharded processes must make equally many calls.
         micro_batches = self.packer.split(model, inputs) if self.packer else [MicroBatch.of_batch(inputs)]
-        return None, *row_losses(model, micro_batches, self.args.device, chunks=not self.is_fsdp_enabled)
+        losses, tokens = row_losses(model, micro_batches, self.args.device, chunks=not self.is_fsdp_enabled)
+        extras = send_to_device(inputs.get(EXTRAS, {}), self.args.device)
+        shape = -1, self.objective.rows_per_example if extras else 1
+        return None, -losses.view(shape), {"tokens": tokens.view(shape), **extras}
 
     def evaluation_loop(self, *args: Any, metric_key_prefix: str = "eval", **kwargs: Any) -> Any:
         output = super().evaluation_loop(*args, metric_key_prefix=metric_key_prefix, **kwargs)
         if self.task.predicts_tokens:
-            scores = self.scores_of(output.predictions, output.label_ids)
+            log_probs = _as_log_probs(output)
+            scores = (self.objective if log_probs.extras else Objective()).scores(log_probs)  # general text has none
             output.metrics.update({f"{metric_key_prefix}_{name}": value for name, value in scores.items()})
         return output
-
-    def scores_of(self, losses: Any, tokens: Any) -> dict[str, float]:
-        """From what `prediction_step` gave. The Trainer's mean of batches' means would change with the batch size."""
-        return {"loss": float(losses.sum(dtype="float64") / tokens.sum())}
 
     def save_model(self, output_dir: str | None = None, *args: Any, **kwargs: Any) -> None:
         self.saving, self.saving_began = Path(output_dir or self.args.output_dir), time.monotonic()
@@ -167,12 +192,15 @@ class RecipeTrainer(Trainer):
             self.control.should_training_stop = True
             return [], None
         batches, items = super().get_batch_samples(*args, **kwargs)
-        self.meter.count(batches, self.model.config.is_encoder_decoder, 1 + self.task.compares_pairs)
+        self.meter.count(batches, self.model.config.is_encoder_decoder, self.objective.rows_per_example)
+        if batches and isinstance(self.objective, RowObjective):
+            self._totals = self.objective.totals_of(batches, self.accelerator)
+            items = self._totals.examples  # with a count, the Trainer leaves the loss as it is
         return batches, items
 
     def failed_save(self, error: Exception) -> ValueError:
         """Delete what a failed save left, and return the error to show. A full disk raises errors of many types."""
-        free = shutil.disk_usage(self.folder.path).free
+        free = free_space(self.folder.path)
         if self.args.should_save:
             self.folder.remove_unfinished()
         complete = self.folder.checkpoints()
@@ -182,6 +210,12 @@ class RecipeTrainer(Trainer):
             "If it is full, free some space and repeat the command, without --overwrite_output_dir: "
             f"it resumes from {complete[-1] if complete else 'the start'}."
         )
+
+
+def _as_log_probs(output: Any) -> LogProbs:
+    """From what `prediction_step` gave."""
+    others = {name: torch.as_tensor(values) for name, values in output.label_ids.items()}
+    return LogProbs(torch.as_tensor(output.predictions), others.pop("tokens"), others)
 
 
 class _CheckpointCallback(TrainerCallback):

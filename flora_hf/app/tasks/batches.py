@@ -8,6 +8,9 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from flora_hf.packing.division import IGNORED
+from flora_hf.packing.micro_batches import EXTRAS
+
+ROW_FIELDS = ("input_ids", "labels"), ("rejected_ids", "rejected_labels")  # of each row that an example may have
 
 
 def padding_id(tokenizer: Any) -> int:
@@ -24,10 +27,14 @@ def pad_inputs(rows: list[list[int]], padding: int, side: Literal["left", "right
 
 @dataclass
 class Collator:
-    """Pads `input_ids` and `labels` on the right."""
+    """Pads `input_ids` and `labels` on the right. A pair gives two rows in turn."""
 
     padding: int  # the id of the padding token
+    extras: tuple[str, ...] = ()  # the fields of an example that go with it. General text has none
 
-    def __call__(self, rows: list[dict[str, Any]]) -> dict[str, Tensor]:
-        labels = pad_sequence([torch.tensor(row["labels"]) for row in rows], True, IGNORED)
-        return {**pad_inputs([row["input_ids"] for row in rows], self.padding, "right"), "labels": labels}
+    def __call__(self, examples: list[dict[str, Any]]) -> dict[str, Any]:
+        rows = [(one[ids], one[labels]) for one in examples for ids, labels in ROW_FIELDS if len(one.get(ids, ()))]
+        batch: dict[str, Any] = pad_inputs([ids for ids, _ in rows], self.padding, "right")
+        batch["labels"] = pad_sequence([torch.tensor(labels) for _, labels in rows], True, IGNORED)
+        extras = {name: torch.tensor([one[name] for one in examples]) for name in self.extras if name in examples[0]}
+        return batch | ({EXTRAS: extras} if extras else {})

@@ -7,11 +7,11 @@ from typing import Any, Protocol, TypeVar
 
 import torch
 from accelerate.utils import gather_object
-from accelerate.utils.memory import should_reduce_batch_size
 from tqdm.auto import tqdm
 from transformers import StoppingCriteriaList
 
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
+from flora_hf.compat.allocator import is_out_of_memory
 from flora_hf.packing.lengths import rope_scaling_of
 
 MOST_ROWS_AT_ONCE = 32
@@ -87,7 +87,7 @@ def in_smaller_batches_if_needed(run: Callable[[int], Result], batch_size: int, 
         try:
             return run(batch_size)
         except Exception as error:
-            if not should_reduce_batch_size(error) or batch_size == 1 or accelerator.num_processes > 1:
+            if not is_out_of_memory(error) or batch_size == 1 or accelerator.num_processes > 1:
                 raise
         batch_size = math.ceil(batch_size / 2)
 

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+from flora_hf.app.objectives.base import Objective
 from flora_hf.app.tasks.options import DataOptions
 
 
@@ -56,9 +57,9 @@ class Task(ABC):
     """
 
     Options: ClassVar[type[DataOptions]]  # a dataclass; each field becomes a flag and a config key
+    Objective: ClassVar[type[Objective]] = Objective  # the loss that it trains with
     reads_text: ClassVar[bool] = False  # its processor is a tokenizer, which --tokenizer_name may replace
-    predicts_tokens: ClassVar[bool] = False  # its loss is a mean over tokens, and it has no score beyond that
-    compares_pairs: ClassVar[bool] = False  # an example holds a chosen and a rejected row, and the loss is DPO's
+    predicts_tokens: ClassVar[bool] = False  # a decoder learns its labels, and is scored by their log-probabilities
     pipeline: ClassVar[tuple[str, str] | None] = None  # the name of transformers' pipeline, and an input as code
 
     processor: Any  # the tokenizer or image processor, which is saved beside the model

@@ -44,7 +44,10 @@ class TextTask(Task):
         self._known_tokens = len(tokenizer)
         if options.new_tokens:
             tokenizer.add_special_tokens({"extra_special_tokens": options.new_tokens}, False)
-        self.collator, self.auto_class = Collator(padding_id(tokenizer)), auto_class(model_config)
+        self.collator, self.auto_class = (
+            Collator(padding_id(tokenizer), self.Objective.extras),
+            auto_class(model_config),
+        )
         self.is_encoder_decoder: bool = model_config.is_encoder_decoder
         self.stop_ids = [] if tokenizer.eos_token_id is None else [tokenizer.eos_token_id]
         positions = getattr(model_config.get_text_config(), "max_position_embeddings", None) or 0

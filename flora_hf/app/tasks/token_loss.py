@@ -14,7 +14,7 @@ from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.lean.loss import label_log_probs
-from flora_hf.packing.micro_batches import MicroBatch
+from flora_hf.packing.micro_batches import MicroBatch, model_inputs, sum_by_row
 
 
 def perplexity(trainer: Any, split: Split) -> Scored:
@@ -28,9 +28,10 @@ def row_losses(model: Any, micro_batches: list[MicroBatch], device: Any, chunks:
     sums, counts = [], []
     for micro_batch in micro_batches:
         with micro_batch.attention():
-            losses, is_learned = _token_losses(model, send_to_device(micro_batch.inputs, device), chunks)
-        sums.append(micro_batch.sum_by_row(losses))
-        counts.append(micro_batch.sum_by_row(is_learned))
+            losses, is_learned = _token_losses(model, send_to_device(model_inputs(micro_batch.inputs), device), chunks)
+        lengths = micro_batch.layout.own_lengths if micro_batch.layout else None
+        sums.append(sum_by_row(losses, lengths))
+        counts.append(sum_by_row(is_learned, lengths))
     order = np.argsort([row for micro_batch in micro_batches for row in micro_batch.rows]).tolist()
     return torch.cat(sums)[order], torch.cat(counts)[order]
 

@@ -14,8 +14,8 @@ from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 from flora_hf.app.files.writing import write_json
 from flora_hf.app.weights.stored import StoredModel, Values
 from flora_hf.compat.transformers import under_stored_names
+from flora_hf.lean.blocks import block_of
 from flora_hf.optim.rounding import round_into_, rounding_noise
-from flora_hf.placement.offload.discovery import block_of
 from flora_hf.placement.offload.model import SHARD_BYTES
 
 CHUNK_VALUES = 2**22  # of a weight are in fp32 at a time

@@ -13,9 +13,7 @@ from transformers.utils import logging
 from flora_hf.app.models import quantized, source
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, load_model_config
-from flora_hf.app.models.vocabulary import buildable
 from flora_hf.app.plan.offloading import all_on_disk
-from flora_hf.compat import transformers as compat
 from flora_hf.placement.offload.discovery import find_offloaded
 
 Values = Callable[[str], Tensor]  # from a weight's name to its values, on the CPU
@@ -35,19 +33,11 @@ class StoredModel:
         quantized.refuse_if_packed(config)
         self.name, self.config, self.kind = name, quantized.without_quantization(config), kind or auto_class(config)
         self.dtype: torch.dtype = config.dtype or torch.float32
+        places, folder = all_on_disk(build_on_meta(config, self.kind, self.dtype)), tempfile.mkdtemp(dir=scratch)
         with _without_notices():
-            self.model, report = self.kind.from_pretrained(
-                name,
-                dtype=self.dtype,
-                device_map=all_on_disk(build_on_meta(config, self.kind, self.dtype)),
-                offload_folder=tempfile.mkdtemp(dir=scratch),
-                output_loading_info=True,
-                **quantized.loading_options(buildable(config)),
+            self.model, self.missing, self._unexpected = quantized.load_unpacked(
+                self.kind, name, config, dtype=self.dtype, device_map=places, offload_folder=folder
             )
-        self.missing, self._unexpected = set(report["missing_keys"]), set(report["unexpected_keys"])
-        if quantized.is_unpacked(config):
-            quantized.check_scales_were_used(config, self.model, self._unexpected)
-            compat.save_under_stored_names(self.model, source.stored_weights(name))
         self._stored_config = config
         self._offloaded = {slot.path: entry for entry in find_offloaded(self.model) for slot in entry.slots}
         self._tensors = self.model.state_dict()

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from flora_hf.compat import accelerate as compat
+from flora_hf.lean.blocks import block_of
 
 
 @dataclass(frozen=True)
@@ -96,22 +97,6 @@ def _ties(model: nn.Module) -> list[tuple[str, str]]:
         for path, module in model.named_modules()
         for target, source in vars(module).get("all_tied_weights_keys", {}).items()
     ]
-
-
-def block_of(model: nn.Module, path: str) -> tuple[str, bool]:
-    """The path of the module whose weights are offloaded together with those of the module at `path`.
-
-    That is the layer which holds it, in the outermost list of layers, or else the module itself. The second result
-    says whether it is such a layer.
-    """
-    parts = path.split(".") if path else []
-    above = [model.get_submodule(".".join(parts[:length])) for length in range(len(parts))]
-    # A list around the loaded model, such as a SentenceTransformer, is no list of layers.
-    start = max((length for length, module in enumerate(above) if "hf_device_map" in vars(module)), default=0)
-    for length in range(start, len(parts)):
-        if isinstance(above[length], nn.ModuleList | nn.Sequential):
-            return ".".join(parts[: length + 1]), True
-    return path, False
 
 
 def _check(slot: Slot) -> None:

@@ -13,6 +13,7 @@ import transformers as hf
 import yaml
 from markdown_it import MarkdownIt
 
+from flora_hf.app.objectives.base import Objective
 from flora_hf.app.recipe import general, progress, summary
 from flora_hf.app.recipe.training import RecipeTrainer
 from tests import launch, toy_chat, toy_recipe
@@ -59,8 +60,8 @@ def test_the_users_general_text_takes_the_place_of_ours(chat_model, rows, tmp_pa
 )
 def test_the_sentence_gives_the_change_of_the_perplexity(rise, words):
     results = {"before_general_loss": 3, "general_loss": 3 + rise}
-    assert f"{words}" in summary.verdict(results)[0]
-    assert bool(summary.advice(results)) == (rise > 0)
+    assert f"{words}" in summary.verdict(results, Objective)[0]
+    assert bool(summary.advice(results, Objective)) == (rise > 0)
 
 
 def rows_seen(monkeypatch):

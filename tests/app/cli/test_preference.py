@@ -154,9 +154,9 @@ def test_a_run_does_not_resume_without_its_reference(finished, base, tmp_path, r
 def test_the_prompt_of_a_pair_is_computed_once(base, flags, tmp_path, monkeypatch, capsys):
     layouts, split = [], Packer.split
 
-    def noting(self, model, batch, together):
-        made = split(self, model, batch, together)
-        layouts.extend(part.layout for part in made if together == 2)
+    def noting(self, model, batch):
+        made = split(self, model, batch)
+        layouts.extend(part.layout for part in made if "extras" in batch)
         return made
 
     monkeypatch.setattr(Packer, "split", noting)

@@ -11,7 +11,7 @@ import transformers as hf
 from safetensors.torch import save_file
 
 from flora_hf.app.files.configs import find_config
-from flora_hf.app.recipe import saving, stages
+from flora_hf.app.recipe import stages
 from flora_hf.app.recipe.meter import Meter
 from flora_hf.app.recipe.schedule import Schedule
 from flora_hf.app.recipe.settings import merge_settings
@@ -115,7 +115,7 @@ def test_a_disk_that_is_too_small_is_found_before_training_and_the_advice_works(
     chat_model, flags, tmp_path, monkeypatch, refused
 ):
     size = sum(weight.nbytes for weight in load_file(chat_model / "model.safetensors").values())
-    monkeypatch.setattr(saving.shutil, "disk_usage", lambda path: types.SimpleNamespace(free=1.5 * size))
+    monkeypatch.setattr("shutil.disk_usage", lambda path: types.SimpleNamespace(free=1.5 * size))
     message = refused(arguments(chat_model, tmp_path / "new" / "run", *flags))
     assert "for checkpoints), but the disk has" in message
     assert "--save_strategy no" in message

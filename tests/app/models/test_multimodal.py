@@ -10,7 +10,6 @@ import transformers as hf
 from flora_hf.app.cli.main import main
 from flora_hf.app.models import multimodal
 from flora_hf.app.plan.predict import build_without_weights
-from flora_hf.app.recipe import stages
 from flora_hf.app.recipe.training import RecipeTrainer
 from tests import toy_chat
 from tests.app.models import checkpoints
@@ -92,20 +91,17 @@ def test_adapters_leave_out_the_vision_tower_and_load_into_the_complete_model(fa
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("family", "saved"), [("qwen3_5", "ForCausalLM"), ("gemma3", "ForConditionalGeneration")])
-def test_a_run_that_began_on_the_causal_class_goes_on_with_it(family, saved, tmp_path, monkeypatch):
+def test_a_run_that_began_on_the_causal_class_goes_on_with_it(family, saved, tmp_path):
     save_multimodal(base := tmp_path / "base", family)
-    load = stages.load_examples
-    with monkeypatch.context() as patch:
-        patch.setattr(stages, "load_examples", lambda recipe, _: load(recipe, text_only=False))
-        interrupt(base, output := tmp_path / "run")
+    interrupt(base, output := tmp_path / "run", "--as_causal_lm", "true")
     record = json.loads((output / "run.json").read_text())
-    del record["text_only"]
-    (output / "run.json").write_text(json.dumps(record))
+    del record["settings"]["as_causal_lm"]
+    (output / "run.json").write_text(json.dumps(record | {"format_version": 1}))
     state = torch.load(output / "checkpoint-1" / "optimizer.pt")
     assert any("vision" in name for name in state["param_groups"][0]["flora"]["weights"]) == (family == "gemma3")
     assert train(base, output)["train_steps"] == 2
     assert hf.AutoConfig.from_pretrained(output).architectures[0].endswith(saved)
-    assert not json.loads((output / "run.json").read_text())["text_only"]
+    assert json.loads((output / "run.json").read_text())["settings"]["as_causal_lm"]
 
 
 def test_a_template_that_only_the_processor_has_is_used_and_follows_a_new_one(tmp_path, capsys):

@@ -158,12 +158,12 @@ class Chat(TextTask):
                     tally.skip(row, result)
                 else:
                     tally.used += 1
-                    if (first := self._conversation_of(row).turns[0])["role"] == "system":
+                    if (first := self.conversation_of(row).turns[0])["role"] == "system":
                         tally.count_system_prompt(first["content"])
                     yield from result
         tally.notes.update(self.conversations.take_notes())
 
-    def _conversation_of(self, row: ParsedRow) -> Conversation:
+    def conversation_of(self, row: ParsedRow) -> Conversation:
         return row.content
 
     def _examples_of(self, row: ParsedRow, tally: Tally) -> Tokenizing[list[Example] | str]:

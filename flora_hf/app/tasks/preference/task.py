@@ -7,11 +7,9 @@ from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from flora_hf.app.files.records import read_records
-from flora_hf.app.tasks.batches import IGNORED, Collator, padding_id
+from flora_hf.app.objectives.dpo import Dpo
+from flora_hf.app.tasks.batches import IGNORED, ROW_FIELDS
 from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, PAIR_COLUMNS
 from flora_hf.app.tasks.chat.task import Chat, ChatOptions
 from flora_hf.app.tasks.chat.tokens import Tokenizing
@@ -19,57 +17,34 @@ from flora_hf.app.tasks.chat.turns import Conversation
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
 from flora_hf.app.tasks.options import option
 from flora_hf.app.tasks.preference.layouts import PairReader
-from flora_hf.app.tasks.preference.loss import Objective
 from flora_hf.app.tasks.task import Scored, Split
-
-KEYS = "pair_keys"  # in a batch: for each row, the key of its pair
 
 
 @dataclass
-class PreferenceOptions(ChatOptions):
+class PairOptions(ChatOptions):
     split_ending = "prefs"
 
-    beta: float = option(0.1, "DPO's β; a higher one keeps the model closer to where it began")
-    sft_weight: float = option(0.0, "adds this much of the ordinary loss on the chosen reply")
     chosen_column: str | None = option(None, "the column with the better reply")
     rejected_column: str | None = option(None, "the column with the worse reply")
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 < self.beta < math.inf:
-            raise ValueError(f"--beta must be above 0, not {self.beta}. The usual value is 0.1.")
-        if not 0 <= self.sft_weight < math.inf:
-            raise ValueError(f"--sft_weight must be 0 or more, not {self.sft_weight}.")
         if self.response_column or bool(self.chosen_column) != bool(self.rejected_column):
             raise ValueError("Name the two replies with --chosen_column and --rejected_column, or neither.")
         if self.streaming:
-            raise ValueError(
-                "The reference pass needs all pairs before training, so they cannot stream. Drop --streaming."
-            )
+            raise ValueError("Pairs are read before training, so they cannot stream. Drop --streaming.")
 
 
-class PairCollator(Collator):
-    """Each pair gives two rows in turn, the chosen one first. Other rows, such as general text, stay as they are."""
+class Pairs(Chat):
+    """Only the replies after the start that both conversations share are compared. A subclass sets `Objective`."""
 
-    def __call__(self, rows: list[dict[str, Any]]) -> dict[str, Tensor]:
-        if "rejected_ids" not in rows[0]:
-            return super().__call__(rows)
-        keys = torch.tensor([row["key"] for row in rows]).repeat_interleave(2)
-        return super().__call__([side for row in rows for side in (row, _rejected(row))]) | {KEYS: keys}
+    Options = PairOptions
+    options: PairOptions
 
-
-class Preference(Chat):
-    """Only the replies after the start that the two conversations share are compared."""
-
-    Options = PreferenceOptions
-    options: PreferenceOptions
-    compares_pairs = True
-
-    def __init__(self, options: PreferenceOptions, tokenizer: Any, model_config: Any) -> None:
+    def __init__(self, options: PairOptions, tokenizer: Any, model_config: Any) -> None:
         super().__init__(options, tokenizer, model_config)
         sides = (options.chosen_column, str(options.rejected_column)) if options.chosen_column else None
         self.conversations: PairReader = PairReader(self.named, sides)  # type: ignore[assignment]
-        self.collator, self.objective = PairCollator(padding_id(tokenizer)), Objective(options.beta, options.sft_weight)
 
     def records_in(self, path: Path) -> Any:
         options = self.options
@@ -85,7 +60,7 @@ class Preference(Chat):
     def used_columns(self, values: Mapping[str, Any]) -> set[str]:
         return self.conversations.assemble(values)[1]
 
-    def _conversation_of(self, row: ParsedRow) -> Conversation:
+    def conversation_of(self, row: ParsedRow) -> Conversation:
         return row.content.chosen
 
     def _examples_of(self, row: ParsedRow, tally: Tally) -> Tokenizing[list[Example] | str]:
@@ -123,13 +98,26 @@ class Preference(Chat):
 
     def marked(self, example: Mapping[str, Any]) -> str:
         start = next(place for place, label in enumerate(example["rejected_labels"]) if label != IGNORED)
-        rejected = {name: tokens[start:] for name, tokens in _rejected(example).items()}
+        rejected = {name: example[own][start:] for name, own in zip(*ROW_FIELDS, strict=True)}
         return f"{super().marked(example)}\n\nIt is preferred to:\n{super().marked(rejected)}"
 
     def test(self, trainer: Any, split: Split) -> Scored:
         metrics = trainer.predict(split.rows).metrics
-        return Scored({name: metrics[f"test_{name}"] for name in ("loss", "reward_accuracy", "reward_margin")})
+        return Scored({name: metrics[f"test_{name}"] for name in self.Objective.score_names})
 
 
-def _rejected(example: Mapping[str, Any]) -> dict[str, Any]:
-    return {"input_ids": example["rejected_ids"], "labels": example["rejected_labels"]}
+@dataclass
+class PreferenceOptions(PairOptions):
+    beta: float = option(0.1, "DPO's β; a higher one keeps the model closer to where it began")
+    sft_weight: float = option(0.0, "adds this much of the ordinary loss on the chosen reply")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 < self.beta < math.inf:
+            raise ValueError(f"--beta must be above 0, not {self.beta}. The usual value is 0.1.")
+        if not 0 <= self.sft_weight < math.inf:
+            raise ValueError(f"--sft_weight must be 0 or more, not {self.sft_weight}.")
+
+
+class Preference(Pairs):
+    Options, Objective = PreferenceOptions, Dpo
