@@ -11,8 +11,8 @@ import torch
 import transformers
 
 from flora_hf.app.cli.main import main as flora_hf
-from flora_hf.app.recipe.memory import TRACED_UPDATES
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.memory import TRACED_UPDATES
+from flora_hf.app.recipe.callbacks.meter import Meter
 
 Job = dict[str, Any]
 

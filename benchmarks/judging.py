@@ -16,8 +16,8 @@ from unittest import mock
 import torch
 
 from flora_hf.app.cli.main import main as flora_hf
-from flora_hf.app.recipe.general import general_loss
-from flora_hf.app.recipe.memory import peak_so_far
+from flora_hf.app.recipe.callbacks.memory import peak_so_far
+from flora_hf.app.recipe.inputs.general import general_loss
 
 EXPORTS = ["--to", "lora"], ["--to", "model", "--blend", "0.7"]
 
@@ -32,7 +32,7 @@ def run(arguments: list[str]) -> tuple[float, float]:
         seconds.append(time.perf_counter() - began)
         return loss
 
-    with mock.patch("flora_hf.app.recipe.results.general_loss", timed):
+    with mock.patch("flora_hf.app.recipe.train_and_score.general_loss", timed):
         flora_hf(arguments)
     peaks = peak_so_far(torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu"))
     return peaks.get("peak_device_mib") or peaks["peak_process_mib"], sum(seconds)

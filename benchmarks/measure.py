@@ -13,7 +13,7 @@ from transformers.pytorch_utils import Conv1D
 
 from flora_hf.app.models import configs as models
 from flora_hf.app.models.lora import add_lora
-from flora_hf.app.recipe.memory import TRACED_UPDATES, PeakMemory, process_peak_mib
+from flora_hf.app.recipe.callbacks.memory import TRACED_UPDATES, PeakMemory, process_peak_mib
 from flora_hf.compat import transformers as compat
 
 LR = 1e-5

@@ -14,7 +14,7 @@ from flora_hf.app.models.configs import load_model_config
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload, this_device
-from flora_hf.app.recipe.memory import PeakMemory
+from flora_hf.app.recipe.callbacks.memory import PeakMemory
 from flora_hf.compat.transformers import checkpointing_option
 
 

@@ -20,7 +20,7 @@ import trl
 
 from flora_hf.app.cli.main import main as flora_hf
 from flora_hf.app.files.records import read_records
-from flora_hf.app.recipe.memory import peak_so_far
+from flora_hf.app.recipe.callbacks.memory import peak_so_far
 from flora_hf.app.tasks.chat.layouts import Named
 from flora_hf.app.tasks.preference.layouts import PairReader
 

@@ -18,7 +18,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 from flora_hf import Flora, FloraConfig
 from flora_hf.app.models.configs import auto_class, load_model_config
-from flora_hf.app.recipe.memory import PeakMemory
+from flora_hf.app.recipe.callbacks.memory import PeakMemory
 
 METHODS = ["ddp", "powersgd:32", "flora:rank=256", "flora:rank=32", "flora:rank=32,embeddings=true"]
 

@@ -11,7 +11,7 @@ import pytest
 from nbclient import NotebookClient
 
 from flora_hf import FloraConfig
-from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.recipe.settings.options import RunOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.layers import attachment
 from tests import launch, tiny, toy_recipe

@@ -14,7 +14,7 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from flora_hf.app.files.markdown import markdown
-from flora_hf.app.recipe.record import RUN_FILE
+from flora_hf.app.recipe.folder.record import RUN_FILE
 from flora_hf.app.studies.job import method_folder
 from flora_hf.app.studies.results import Results
 

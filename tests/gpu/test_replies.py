@@ -18,7 +18,8 @@ def seconds_on_the_bus():
 
 
 def test_they_take_a_tenth_of_training_unless_their_length_is_given(tmp_path, monkeypatch, capfd):
-    from flora_hf.app.recipe import replies, results
+    from flora_hf.app.recipe import train_and_score as results
+    from flora_hf.app.recipe.report import replies
     from flora_hf.app.tasks import generation
 
     spent = {"replies": 0, "training": 0}

@@ -10,7 +10,7 @@ import torch
 from flora_hf.app.cli.main import main
 from flora_hf.app.files import writing
 from flora_hf.app.plan.setting import command_line
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 from tests import toy_chat
 from tests.app.models.checkpoints import command, interrupt, offload_everything, train, weights_in
 from tests.machines.windows import IS_IMITABLE, open_files_locked

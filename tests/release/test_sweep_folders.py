@@ -3,7 +3,7 @@
 import pytest
 
 from flora_hf.app.files.configs import find_config
-from flora_hf.app.recipe.settings import merge_settings
+from flora_hf.app.recipe.settings.reading import merge_settings
 from flora_hf.app.studies.grid import Method
 from flora_hf.app.studies.job import Job
 

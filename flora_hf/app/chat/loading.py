@@ -15,7 +15,7 @@ from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, is_multimodal, load_model_config
 from flora_hf.app.models.lora import import_peft
 from flora_hf.app.plan.capacity import free_host_memory, free_memory
-from flora_hf.app.recipe.start import check_base_of
+from flora_hf.app.recipe.inputs.starting_model import check_base_of
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel
 from flora_hf.compat.transformers import unsplit_modules

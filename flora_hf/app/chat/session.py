@@ -11,7 +11,7 @@ from huggingface_hub import constants
 from flora_hf.app.chat.loading import load_model, load_tokenizer
 from flora_hf.app.chat.options import ChatSettings
 from flora_hf.app.chat.replies import Responder
-from flora_hf.app.recipe.chain import Run, chain_of
+from flora_hf.app.recipe.folder.chain import Run, chain_of
 from flora_hf.messages import logger
 
 CLEAR, EXIT = "/clear", "/exit"

@@ -63,8 +63,8 @@ def _load(config: str, flags: Sequence[str]) -> tuple[Any, str, Any, Any]:
     """Return the task, the name of the split to show, its examples as a `datasets.Dataset`, and their lengths."""
     import datasets
 
-    from flora_hf.app.recipe.model import config_of, load_task
-    from flora_hf.app.recipe.settings import merge_settings
+    from flora_hf.app.recipe.inputs.model import config_of, load_task
+    from flora_hf.app.recipe.settings.reading import merge_settings
     from flora_hf.app.tasks import data
     from flora_hf.app.tasks.registry import find_task
 

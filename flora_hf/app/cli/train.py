@@ -8,8 +8,8 @@ from typing import Any
 
 from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.files.configs import find_config, load_config, shipped_configs
-from flora_hf.app.recipe import summary
-from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.recipe.report import summary
+from flora_hf.app.recipe.settings.options import RunOptions
 from flora_hf.app.tasks.options import DOCSTRINGS
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.config import FloraConfig
@@ -27,7 +27,7 @@ def main(arguments: Sequence[str]) -> None:
         print(_help() if arguments[0].startswith("-") else _task_help(find_config(arguments[0]), arguments[1:]))
         return
     if "--help-all" in arguments:
-        from flora_hf.app.recipe.settings import Parser
+        from flora_hf.app.recipe.settings.reading import Parser
 
         Parser().print_help()
         return
@@ -35,13 +35,13 @@ def main(arguments: Sequence[str]) -> None:
         raise ValueError(f"Name a config first: {USAGE}. Shipped: {', '.join(shipped_configs())}.")
     config = find_config(arguments[0])
 
-    from flora_hf.app.recipe.settings import merge_settings
+    from flora_hf.app.recipe.settings.reading import merge_settings
 
     recipe = merge_settings(config, arguments[1:], "on the command line")
 
     from accelerate import PartialState
 
-    from flora_hf.app.recipe.record import read_record
+    from flora_hf.app.recipe.folder.record import read_record
     from flora_hf.app.recipe.stages import run_recipe
 
     _quiet_libraries(recipe.args)

@@ -12,7 +12,7 @@ from flora_hf.app.doctor.finding import Unavailable
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Device, Workload
-from flora_hf.app.recipe.memory import TRACED_UPDATES, PeakMemory
+from flora_hf.app.recipe.callbacks.memory import TRACED_UPDATES, PeakMemory
 from flora_hf.messages import format_bytes
 from flora_hf.optimizer import Flora
 

@@ -11,7 +11,8 @@ from flora_hf.app.export.modelfile import MODELFILE
 from flora_hf.app.export.options import PROGRAMS
 from flora_hf.app.files.markdown import code_block, plain
 from flora_hf.app.models.configs import is_multimodal
-from flora_hf.app.recipe.card import CARD_FILE, card_text, settings_of
+from flora_hf.app.recipe.folder.run_files import CARD_FILE
+from flora_hf.app.recipe.report.card import card_text, settings_of
 from flora_hf.messages import format_bytes
 
 LEAST_SHARE = 0.9  # of the gain, below which an adapter is a poor way to ship the model

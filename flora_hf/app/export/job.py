@@ -11,8 +11,8 @@ from flora_hf.app.export.options import ExportOptions
 from flora_hf.app.export.rows import Rows, data_recipe
 from flora_hf.app.models import source
 from flora_hf.app.models.configs import load_model_config
-from flora_hf.app.recipe.chain import Run, chain_of
-from flora_hf.app.recipe.start import check_base_of
+from flora_hf.app.recipe.folder.chain import Run, chain_of
+from flora_hf.app.recipe.inputs.starting_model import check_base_of
 from flora_hf.app.tasks import data
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel, Values

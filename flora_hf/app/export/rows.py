@@ -15,10 +15,10 @@ from tqdm.auto import tqdm
 
 from flora_hf.app.files.configs import find_config, load_config
 from flora_hf.app.objectives.base import LogProbs
-from flora_hf.app.recipe.model import load_task
-from flora_hf.app.recipe.precision import choose_precision
-from flora_hf.app.recipe.record import RunRecord
-from flora_hf.app.recipe.settings import Recipe, recipe_of, typed_settings
+from flora_hf.app.recipe.folder.record import RunRecord
+from flora_hf.app.recipe.inputs.model import load_task
+from flora_hf.app.recipe.inputs.precision import choose_precision
+from flora_hf.app.recipe.settings.reading import Recipe, recipe_of, typed_settings
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import IGNORED, ROW_FIELDS
 from flora_hf.app.tasks.chat.task import Chat

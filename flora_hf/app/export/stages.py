@@ -21,7 +21,7 @@ from flora_hf.app.files.writing import give_usual_permissions, write_json
 from flora_hf.app.models import source
 from flora_hf.app.models.configs import load_model_config
 from flora_hf.app.models.lora import import_peft
-from flora_hf.app.recipe.chain import REPORT_FILE, Run
+from flora_hf.app.recipe.folder.chain import REPORT_FILE, Run
 from flora_hf.app.tasks.chat.task import ChatOptions
 from flora_hf.compat.peft import check_saves_biases
 from flora_hf.messages import format_bytes

@@ -8,18 +8,19 @@ from typing import Any
 from transformers import TrainerCallback, TrainingArguments, set_seed
 
 from flora_hf.app.plan.setting import MICRO_BATCH, command_line
-from flora_hf.app.recipe import out_of_memory, resuming, run_files
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.general import Row
-from flora_hf.app.recipe.model import load_model
-from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.record import RunRecord
-from flora_hf.app.recipe.results import train_and_score
-from flora_hf.app.recipe.run_plan import RunPlan, smaller_run_plan
-from flora_hf.app.recipe.saving import check_disk_space
-from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.recipe.start import bases_of
-from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.app.recipe.callbacks.saving import check_disk_space
+from flora_hf.app.recipe.choices import out_of_memory
+from flora_hf.app.recipe.choices.run_plan import RunPlan, smaller_run_plan
+from flora_hf.app.recipe.folder import resuming, run_files
+from flora_hf.app.recipe.folder.record import RunRecord
+from flora_hf.app.recipe.folder.run_folder import RunFolder
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.inputs.general import Row
+from flora_hf.app.recipe.inputs.model import load_model
+from flora_hf.app.recipe.inputs.starting_model import bases_of
+from flora_hf.app.recipe.settings.reading import Recipe
+from flora_hf.app.recipe.train_and_score import train_and_score
+from flora_hf.app.recipe.trainer import RecipeTrainer
 from flora_hf.compat.allocator import is_out_of_memory, release_memory
 from flora_hf.layers.selection import select
 from flora_hf.messages import logger

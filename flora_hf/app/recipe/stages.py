@@ -8,15 +8,15 @@ from typing import Any
 
 from transformers.integrations import INTEGRATION_TO_CALLBACK, get_available_reporting_integrations
 
-from flora_hf.app.recipe import resuming, run_files, upload
 from flora_hf.app.recipe.attempts import Attempts
-from flora_hf.app.recipe.examples import load_examples
-from flora_hf.app.recipe.general import general_rows
-from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.record import RunRecord, read_record, recorded
-from flora_hf.app.recipe.run_plan import make_run_plan
-from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.recipe.start import with_plain_model
+from flora_hf.app.recipe.choices.run_plan import make_run_plan
+from flora_hf.app.recipe.folder import resuming, run_files, upload
+from flora_hf.app.recipe.folder.record import RunRecord, read_record, recorded
+from flora_hf.app.recipe.folder.run_folder import RunFolder
+from flora_hf.app.recipe.inputs.examples import load_examples
+from flora_hf.app.recipe.inputs.general import general_rows
+from flora_hf.app.recipe.inputs.starting_model import with_plain_model
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat.accelerate import start_processes

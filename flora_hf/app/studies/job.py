@@ -20,8 +20,8 @@ from filelock import FileLock
 
 from flora_hf import __version__
 from flora_hf.app.models.source import WEIGHT_FILES
-from flora_hf.app.recipe.output import LOCK
-from flora_hf.app.recipe.run_files import HISTORY_FILE, RESULTS_FILE, ROW_SCORES_FILE
+from flora_hf.app.recipe.folder.run_files import HISTORY_FILE, RESULTS_FILE, ROW_SCORES_FILE
+from flora_hf.app.recipe.folder.run_folder import LOCK
 from flora_hf.app.studies.grid import Method, Point
 from flora_hf.app.studies.results import Record, Stage
 from flora_hf.app.tasks.options import SPLIT_NAMES

@@ -10,8 +10,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flora_hf.app.files import paths
-from flora_hf.app.recipe.record import changed_settings, splitting_of_format_1, with_rule
-from flora_hf.app.recipe.settings import as_flags, layered, merge_settings
+from flora_hf.app.recipe.folder.record import changed_settings, splitting_of_format_1, with_rule
+from flora_hf.app.recipe.settings.reading import as_flags, layered, merge_settings
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
 from flora_hf.app.studies.results import Record, ResultFile, Stage

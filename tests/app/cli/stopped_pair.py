@@ -8,7 +8,7 @@ import pytest
 from accelerate import PartialState
 
 from flora_hf.app.cli.main import main
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 
 
 def signal_the_second(self, args, state, control, **kwargs):

@@ -4,7 +4,7 @@ import datasets
 import pytest
 import transformers as hf
 
-from flora_hf.app.recipe.settings import layered
+from flora_hf.app.recipe.settings.reading import layered
 from flora_hf.app.tasks.text_classification import macro_f1
 from tests import tiny, toy_chat, toy_recipe
 from tests.toy_chat import arguments, train, write, write_pairs

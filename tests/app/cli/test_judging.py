@@ -14,8 +14,10 @@ import yaml
 from markdown_it import MarkdownIt
 
 from flora_hf.app.objectives.base import Objective
-from flora_hf.app.recipe import general, progress, summary
-from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.app.recipe.callbacks import progress
+from flora_hf.app.recipe.inputs import general
+from flora_hf.app.recipe.report import summary
+from flora_hf.app.recipe.trainer import RecipeTrainer
 from tests import launch, toy_chat, toy_recipe
 from tests.toy_chat import arguments, train
 
@@ -97,7 +99,7 @@ def test_the_models_own_samples_lessen_forgetting_and_are_kept_for_resuming(chat
     results = train(chat_model, tmp_path / "run", *flags)
     assert len({text for text, is_text in seen if is_text}) == results["train_rows_replayed"] == 60
     assert results["general_loss"] < plain["general_loss"]
-    monkeypatch.setattr("flora_hf.app.recipe.replay._samples", None)
+    monkeypatch.setattr("flora_hf.app.recipe.inputs.replay._samples", None)
     train(chat_model, tmp_path / "again", *flags, "--resume_from_checkpoint", tmp_path / "run" / "checkpoint-7")
     assert toy_recipe.final_weights(tmp_path / "again") == toy_recipe.final_weights(tmp_path / "run")
 

@@ -12,7 +12,7 @@ from flora_hf.app.cli.main import main
 from flora_hf.app.plan import capacity
 from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.search import Search
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 from flora_hf.compat.transformers import checkpointing_kwargs
 from tests import toy_chat
 from tests.toy_chat import arguments, train, used_arguments, write
@@ -46,7 +46,7 @@ def chosen_in(output):
 def test_a_run_stays_within_the_gpus_memory_and_keeps_its_batch_and_the_users_flags(
     model, flags, tmp_path, capsys, monkeypatch
 ):
-    monkeypatch.setattr("flora_hf.app.recipe.fitting._is_on_gpu", lambda: True)
+    monkeypatch.setattr("flora_hf.app.recipe.choices.fitting._is_on_gpu", lambda: True)
     monkeypatch.setattr(capacity, "free_memory", lambda: 18 * MIB)
     flags += ["--optim_args", "seed=1,embeddings=true", "--do_eval", "false"]
     results = train(model, tmp_path / "run", *flags, "--trace_memory", "true")

@@ -6,8 +6,9 @@ import weakref
 import pytest
 import torch
 
-from flora_hf.app.recipe import attempts, splits
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe import attempts
+from flora_hf.app.recipe.callbacks.meter import Meter
+from flora_hf.app.recipe.choices import micro_batches
 from tests import toy_chat
 from tests.app.models.checkpoints import weights_in
 from tests.toy_chat import train, used_arguments, write_pairs
@@ -67,7 +68,7 @@ def test_it_goes_on_with_a_smaller_micro_batch(
 def test_padded_rows_go_on_in_a_smaller_micro_batch_too(undisturbed, chat_model, tmp_path, monkeypatch, capsys):
     flags = [*undisturbed[0], "--train_sampling_strategy", "random"]
     train(chat_model, tmp_path / "packed", *flags)
-    monkeypatch.setattr(splits, "conflict_with_packing", lambda *_: "anything")
+    monkeypatch.setattr(micro_batches, "conflict_with_packing", lambda *_: "anything")
     fail_at(monkeypatch, "on_step_begin", [2])
     train(chat_model, tmp_path / "padded", *flags)
     assert "checkpoint-1 with --per_device_train_batch_size 2 " in capsys.readouterr().err

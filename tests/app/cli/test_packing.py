@@ -8,7 +8,7 @@ import torch
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.plan import batches
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 from flora_hf.app.tasks import generation
 from flora_hf.packing.packer import Packer
 from flora_hf.placement.offload.weight import OffloadedWeight

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 from tests import toy_chat
 from tests.tiny import load_file
 from tests.toy_chat import arguments, train, write_pairs

@@ -12,10 +12,10 @@ from safetensors.torch import save_file
 
 from flora_hf.app.files.configs import find_config
 from flora_hf.app.recipe import stages
-from flora_hf.app.recipe.meter import Meter
-from flora_hf.app.recipe.schedule import Schedule
-from flora_hf.app.recipe.settings import merge_settings
-from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.app.recipe.callbacks.meter import Meter
+from flora_hf.app.recipe.choices.schedule import Schedule
+from flora_hf.app.recipe.settings.reading import merge_settings
+from flora_hf.app.recipe.trainer import RecipeTrainer
 from flora_hf.app.tasks.task import Split
 from tests.tiny import load_file
 from tests.toy_chat import arguments, train, write_pairs

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from flora_hf.app.cli.main import main
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 from tests import launch, toy_chat
 from tests.toy_chat import arguments, train, write_pairs
 from tests.toy_recipe import final_weights, results

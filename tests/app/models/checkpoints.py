@@ -11,8 +11,8 @@ from safetensors.torch import save_file
 from flora_hf.app.cli.main import main
 from flora_hf.app.plan import offloading
 from flora_hf.app.plan.predict import build_without_weights
-from flora_hf.app.recipe import run_plan
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
+from flora_hf.app.recipe.choices import run_plan
 from tests import toy_chat
 from tests.tiny import load_file
 

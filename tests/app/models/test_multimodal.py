@@ -10,7 +10,7 @@ import transformers as hf
 from flora_hf.app.cli.main import main
 from flora_hf.app.models import multimodal
 from flora_hf.app.plan.predict import build_without_weights
-from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.app.recipe.trainer import RecipeTrainer
 from tests import toy_chat
 from tests.app.models import checkpoints
 from tests.app.models.checkpoints import FAMILIES, interrupt, reply_loss, save_multimodal, train, weights_in

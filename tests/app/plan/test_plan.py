@@ -15,7 +15,7 @@ from flora_hf.app.plan.capacity import usable
 from flora_hf.app.plan.methods import METHODS, Method
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.workload import Workload
-from flora_hf.app.recipe.memory import PeakMemory
+from flora_hf.app.recipe.callbacks.memory import PeakMemory
 from flora_hf.compat.fake_operations import FakeOperations
 from flora_hf.compat.tensors import MemoryOnlyMode
 from flora_hf.compat.transformers import checkpointing_option, enable_checkpointing

@@ -7,8 +7,8 @@ import transformers as hf
 from flora_hf import Flora
 from flora_hf.app.files.configs import find_config, shipped_configs
 from flora_hf.app.models import configs as models
-from flora_hf.app.recipe.model import config_of
-from flora_hf.app.recipe.settings import merge_settings
+from flora_hf.app.recipe.inputs.model import config_of
+from flora_hf.app.recipe.settings.reading import merge_settings
 from flora_hf.trainer.checks import check_arguments
 from flora_hf.trainer.creation import resolve_config
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from flora_hf.app.recipe.order import LikeLengths
+from flora_hf.app.recipe.inputs.order import LikeLengths
 
 
 def test_each_epoch_takes_every_row_once_with_little_padding_and_the_longest_first():

@@ -7,7 +7,7 @@ import pytest
 import transformers
 
 from flora_hf.app.cli.main import main
-from flora_hf.app.recipe.record import RunRecord
+from flora_hf.app.recipe.folder.record import RunRecord
 from flora_hf.compat.transformers import checkpointing_option
 from tests import toy_chat, toy_recipe
 from tests.release import write

@@ -7,8 +7,8 @@ import pytest
 from PIL import Image
 
 from flora_hf.app.cli.main import main
-from flora_hf.app.recipe.record import changed_settings, with_rule
-from flora_hf.app.recipe.settings import as_flags, merge_settings
+from flora_hf.app.recipe.folder.record import changed_settings, with_rule
+from flora_hf.app.recipe.settings.reading import as_flags, merge_settings
 from flora_hf.app.studies.grid import load_sweep
 from flora_hf.app.studies.results import ResultFile, Results
 from flora_hf.app.tasks.options import DATA_PATHS

@@ -9,7 +9,7 @@ import pytest
 from filelock import FileLock
 
 from flora_hf.app.cli.main import main
-from flora_hf.app.recipe.settings import as_flags
+from flora_hf.app.recipe.settings.reading import as_flags
 from flora_hf.app.studies import job
 from flora_hf.app.studies.grid import load_sweep
 from flora_hf.app.studies.results import Results

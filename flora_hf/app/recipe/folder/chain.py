@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from flora_hf.app.models import source
-from flora_hf.app.recipe.record import RunRecord, read_record
+from flora_hf.app.recipe.folder.record import RunRecord, read_record
 from flora_hf.trainer.checkpoints import list_checkpoints
 
 REPORT_FILE = "export.json"

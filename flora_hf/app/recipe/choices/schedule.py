@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sized
 from typing import Any
 
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.task import Split
 
 EVALUATION_SHARE = 0.1  # of the work of training, for the evaluations during it

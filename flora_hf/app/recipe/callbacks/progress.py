@@ -9,7 +9,7 @@ import torch
 from tqdm import tqdm
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.meter import Meter
+from flora_hf.app.recipe.callbacks.meter import Meter
 from flora_hf.messages import format_bytes
 
 SECONDS_BETWEEN_LINES = 30

@@ -10,12 +10,12 @@ from accelerate.utils import broadcast_object_list
 from transformers import TrainingArguments
 
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS, command_line
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.fitting import Fit, fit_in_less_memory, fit_to_memory
-from flora_hf.app.recipe.precision import choose_precision
-from flora_hf.app.recipe.record import CHOOSABLE, RunRecord
-from flora_hf.app.recipe.schedule import Schedule
-from flora_hf.app.recipe.settings import Recipe, taken_by
+from flora_hf.app.recipe.choices.fitting import Fit, fit_in_less_memory, fit_to_memory
+from flora_hf.app.recipe.choices.schedule import Schedule
+from flora_hf.app.recipe.folder.record import CHOOSABLE, RunRecord
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.inputs.precision import choose_precision
+from flora_hf.app.recipe.settings.reading import Recipe, taken_by
 from flora_hf.config import FloraConfig
 from flora_hf.messages import logger
 

@@ -12,10 +12,10 @@ from accelerate.utils import broadcast_object_list
 
 from flora_hf.app.models import source
 from flora_hf.app.models.configs import load_model_config
-from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.precision import choose_precision
-from flora_hf.app.recipe.record import read_record
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.folder.record import read_record
+from flora_hf.app.recipe.folder.run_folder import RunFolder
+from flora_hf.app.recipe.inputs.precision import choose_precision
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel
 from flora_hf.messages import logger

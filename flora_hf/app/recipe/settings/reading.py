@@ -15,7 +15,7 @@ import torch
 from transformers import HfArgumentParser, TrainingArguments
 
 from flora_hf.app.files.configs import load_config
-from flora_hf.app.recipe.options import UPLOADING, RunOptions
+from flora_hf.app.recipe.settings.options import UPLOADING, RunOptions
 from flora_hf.app.tasks.chat.scoring import is_code
 from flora_hf.app.tasks.options import DATA_PATHS, SPLIT_NAMES, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task

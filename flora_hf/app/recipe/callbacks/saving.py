@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.model import Remainder
-from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.run_plan import RunPlan
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.choices.run_plan import RunPlan
+from flora_hf.app.recipe.folder.run_folder import RunFolder
+from flora_hf.app.recipe.inputs.model import Remainder
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.messages import logger
 from flora_hf.trainer.checkpoints import check_space
 

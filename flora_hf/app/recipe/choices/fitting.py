@@ -12,10 +12,10 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.predict import CannotPlan
 from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.setting import Setting, command_line, options_of_split
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.planned import model_and_workload
-from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.recipe.splits import common_start, splits_of, tokens_of
+from flora_hf.app.recipe.choices.micro_batches import common_start, splits_of, tokens_of
+from flora_hf.app.recipe.choices.workload import model_and_workload
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
 from flora_hf.lean.mlp import LONG_ROW

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from accelerate import PartialState
 
 from flora_hf.app.models import quantized
-from flora_hf.app.recipe.model import config_of, load_task
-from flora_hf.app.recipe.replay import with_replay
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.inputs.model import config_of, load_task
+from flora_hf.app.recipe.inputs.replay import with_replay
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.options import SPLITS
 from flora_hf.app.tasks.task import Split, Task
 from flora_hf.messages import logger

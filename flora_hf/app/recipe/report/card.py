@@ -10,24 +10,18 @@ from huggingface_hub import ModelCardData, constants
 
 from flora_hf import __version__
 from flora_hf.app.files.markdown import code_block, markdown, plain
-from flora_hf.app.recipe.chain import Run, chain_of
-from flora_hf.app.recipe.loss_plot import plot_loss
-from flora_hf.app.recipe.options import RunOptions
-from flora_hf.app.recipe.record import RunRecord
-from flora_hf.app.recipe.summary import score_lines, usage, verdict
+from flora_hf.app.recipe.folder.chain import Run, chain_of
+from flora_hf.app.recipe.folder.record import RunRecord
+from flora_hf.app.recipe.folder.run_files import CARD_FILE, CARD_MARK, PLOT_FILE
+from flora_hf.app.recipe.report.loss_plot import plot_loss
+from flora_hf.app.recipe.report.summary import score_lines, usage, verdict
+from flora_hf.app.recipe.settings.options import RunOptions
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.app.tasks.registry import find_task
 
-CARD_FILE, PLOT_FILE = "README.md", "loss.svg"
-_MARK = "<!-- flora-hf wrote this card, and may replace it. Delete this line to keep your changes. -->"
 _PATHS = (*DATA_PATHS, "replay_file", "model_name_or_path", "tokenizer_name", "chat_template", "deepspeed")
 _NOT_SHOWN = re.compile(r"device_map|label_names|do_\w+|hub_\w+|(eval|save)_\w+|\w*token|\w*_config|\w*_dir")
 _SHOWN_CHARACTERS = 200
-
-
-def may_write_card(folder: Path) -> bool:
-    """A README.md of the user's own stays."""
-    return not (folder / CARD_FILE).exists() or _MARK.encode() in (folder / CARD_FILE).read_bytes()
 
 
 def write_run_card(folder: Path, record: RunRecord, results: Mapping[str, Any], history: list[dict[str, Any]]) -> None:
@@ -67,7 +61,7 @@ def card_text(
     history = f" It comes from {len(chain)} runs: {runs}." if len(chain) > 1 else ""
     parts = [
         f"---\n{header.to_yaml()}\n---",
-        _MARK,
+        CARD_MARK,
         f"# {plain(name)}",
         f"This model {origin}, with flora-hf {__version__}.{history}",
         "## Use",

@@ -13,8 +13,8 @@ from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import config_of_type, is_multimodal, load_model_config
 from flora_hf.app.models.lora import add_lora, add_lora_from_scratch
 from flora_hf.app.models.vocabulary import buildable, grow_vocabulary
-from flora_hf.app.recipe.kernels import choose_kernels
-from flora_hf.app.recipe.options import RunOptions
+from flora_hf.app.recipe.inputs.kernels import choose_kernels
+from flora_hf.app.recipe.settings.options import RunOptions
 from flora_hf.app.tasks.options import DataOptions
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.task import Task

@@ -12,7 +12,7 @@ from transformers import TrainingArguments
 
 from flora_hf.app.files.writing import write_json
 from flora_hf.app.models import source
-from flora_hf.app.recipe.options import UPLOADING, RunOptions
+from flora_hf.app.recipe.settings.options import UPLOADING, RunOptions
 from flora_hf.app.tasks.options import DATA_PATHS, NO_SPLIT, SPLITS
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat import transformers as compat

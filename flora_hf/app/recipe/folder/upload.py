@@ -9,9 +9,9 @@ from huggingface_hub import HfApi
 from transformers.trainer import TRAINING_ARGS_NAME
 
 from flora_hf.app.models.source import WEIGHT_FILES
-from flora_hf.app.recipe.card import CARD_FILE, PLOT_FILE, may_write_card
-from flora_hf.app.recipe.record import read_record
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.folder.record import read_record
+from flora_hf.app.recipe.folder.run_files import CARD_FILE, PLOT_FILE, may_write_card
+from flora_hf.app.recipe.settings.reading import Recipe
 
 
 def check_upload(recipe: Recipe) -> None:

@@ -10,8 +10,8 @@ from accelerate import PartialState
 from flora_hf.app.plan import batches
 from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.packing.division import shareable_starts
 from flora_hf.packing.micro_batches import rows_of
 from flora_hf.trainer.packing import conflict_with_packing

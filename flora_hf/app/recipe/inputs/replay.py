@@ -14,9 +14,9 @@ from transformers import GenerationConfig
 
 from flora_hf.app.files import paths
 from flora_hf.app.files.writing import write_json
-from flora_hf.app.recipe.general import BLOCK_TOKENS, Row, text_task
-from flora_hf.app.recipe.options import OWN_SAMPLES
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.inputs.general import BLOCK_TOKENS, Row, text_task
+from flora_hf.app.recipe.settings.options import OWN_SAMPLES
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.chat.task import Chat
 from flora_hf.app.tasks.generation import in_smaller_batches_if_needed, ready_to_generate

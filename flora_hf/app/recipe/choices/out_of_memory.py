@@ -7,9 +7,9 @@ import torch
 from accelerate import PartialState
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.run_plan import RunPlan
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.choices.run_plan import RunPlan
+from flora_hf.app.recipe.folder.run_folder import RunFolder
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
 from flora_hf.messages import format_bytes

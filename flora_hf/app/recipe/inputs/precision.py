@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from accelerate import PartialState
 
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat.bfloat16 import cpu_has_bfloat16, emulates_bfloat16
 from flora_hf.messages import logger
 

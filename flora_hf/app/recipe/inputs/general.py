@@ -12,7 +12,7 @@ import torch
 
 from flora_hf.app.files import paths
 from flora_hf.app.files.rows import Document
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally
 from flora_hf.app.tasks.language_modeling import LanguageModeling, LanguageModelingOptions
 from flora_hf.app.tasks.task import Split

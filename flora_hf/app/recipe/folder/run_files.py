@@ -8,13 +8,14 @@ from pathlib import Path
 
 from flora_hf.app.models import source
 from flora_hf.app.objectives.dpo import REFERENCE_FILE
-from flora_hf.app.recipe.card import CARD_FILE, PLOT_FILE, may_write_card
-from flora_hf.app.recipe.record import RUN_FILE, read_record
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.folder.record import RUN_FILE, read_record
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.options import SPLITS
 from flora_hf.messages import logger
 from flora_hf.trainer.checkpoints import list_checkpoints
 
+CARD_FILE, PLOT_FILE = "README.md", "loss.svg"
+CARD_MARK = "<!-- flora-hf wrote this card, and may replace it. Delete this line to keep your changes. -->"
 RESULTS_FILE = "all_results.json"
 PREDICTIONS_FILE = "generated_predictions.txt"
 ROW_SCORES_FILE = "row_scores.json"
@@ -25,6 +26,11 @@ REPLAY_FILE = "replayed_samples.json"
 BEFORE_RECORD = (f"{RUN_FILE}.partial", REPLAY_FILE, REFERENCE_FILE)  # a run writes these again if it starts afresh
 _AFTER_RECORD = (RESULTS_FILE, PREDICTIONS_FILE, ROW_SCORES_FILE, HISTORY_FILE, REPLIES_FILE, HELD_OUT_FILE, PLOT_FILE)
 _TENSORBOARD = "runs/*/events.out.tfevents.*"
+
+
+def may_write_card(folder: Path) -> bool:
+    """A README.md of the user's own stays."""
+    return not (folder / CARD_FILE).exists() or CARD_MARK.encode() in (folder / CARD_FILE).read_bytes()
 
 
 def written_by_run(folder: Path) -> list[Path]:

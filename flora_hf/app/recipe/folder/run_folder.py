@@ -12,9 +12,9 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from flora_hf.app.models.source import WEIGHT_FILES
-from flora_hf.app.recipe import run_files
-from flora_hf.app.recipe.record import RUN_FILE, RunRecord, read_record, recorded
-from flora_hf.app.recipe.run_files import BEFORE_RECORD, RESULTS_FILE
+from flora_hf.app.recipe.folder import run_files
+from flora_hf.app.recipe.folder.record import RUN_FILE, RunRecord, read_record, recorded
+from flora_hf.app.recipe.folder.run_files import BEFORE_RECORD, RESULTS_FILE
 from flora_hf.messages import logger
 from flora_hf.placement.offload.storage import close_stores_in
 from flora_hf.trainer.checkpoints import is_complete, list_checkpoints, mark_incomplete

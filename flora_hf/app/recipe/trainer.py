@@ -14,20 +14,20 @@ from transformers import AutoModelForMultimodalLM, PrinterCallback, ProgressCall
 from flora_hf.app.files.writing import give_usual_permissions
 from flora_hf.app.objectives.base import LogProbs, Objective
 from flora_hf.app.objectives.rows import RowObjective
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.meter import Meter
-from flora_hf.app.recipe.model import Remainder
-from flora_hf.app.recipe.order import LikeLengths
-from flora_hf.app.recipe.out_of_memory import CompleteUpdate
-from flora_hf.app.recipe.output import RunFolder
-from flora_hf.app.recipe.overfitting import EarlyStopping
-from flora_hf.app.recipe.progress import Progress
-from flora_hf.app.recipe.record import RunRecord
-from flora_hf.app.recipe.resuming import ResumeCallback
-from flora_hf.app.recipe.saving import SaveTimer, TrialSave
-from flora_hf.app.recipe.settings import Recipe
-from flora_hf.app.recipe.skipped import AllSkippedCheck
-from flora_hf.app.recipe.stopping import Stopper
+from flora_hf.app.recipe.callbacks.early_stopping import EarlyStopping
+from flora_hf.app.recipe.callbacks.meter import Meter
+from flora_hf.app.recipe.callbacks.progress import Progress
+from flora_hf.app.recipe.callbacks.saving import SaveTimer, TrialSave
+from flora_hf.app.recipe.callbacks.signals import Stopper
+from flora_hf.app.recipe.callbacks.skipped_steps import AllSkippedCheck
+from flora_hf.app.recipe.choices.out_of_memory import CompleteUpdate
+from flora_hf.app.recipe.folder.record import RunRecord
+from flora_hf.app.recipe.folder.resuming import ResumeCallback
+from flora_hf.app.recipe.folder.run_folder import RunFolder
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.inputs.model import Remainder
+from flora_hf.app.recipe.inputs.order import LikeLengths
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.task import Split
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches

@@ -9,10 +9,10 @@ from typing import Any
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.options import RunOptions
-from flora_hf.app.recipe.record import FLORA_SEED, RunRecord
-from flora_hf.app.recipe.run_files import RESULTS_FILE
-from flora_hf.app.recipe.settings import Recipe, taken_by
+from flora_hf.app.recipe.folder.record import FLORA_SEED, RunRecord
+from flora_hf.app.recipe.folder.run_files import RESULTS_FILE
+from flora_hf.app.recipe.settings.options import RunOptions
+from flora_hf.app.recipe.settings.reading import Recipe, taken_by
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.messages import logger
 

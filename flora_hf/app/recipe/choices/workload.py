@@ -8,8 +8,8 @@ from accelerate import PartialState
 from flora_hf.app.plan.methods import OPTIMIZERS
 from flora_hf.app.plan.predict import CannotPlan, build_without_weights
 from flora_hf.app.plan.workload import Device, Workload, this_device
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.settings import Recipe
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat import transformers as compat
 
 

@@ -11,17 +11,17 @@ from safetensors import SafetensorError
 from flora_hf.app.files.writing import write_atomically, write_json
 from flora_hf.app.models.lora import merge_lora
 from flora_hf.app.models.published import keep_published
-from flora_hf.app.recipe import run_files
-from flora_hf.app.recipe.card import may_write_card, write_run_card
-from flora_hf.app.recipe.examples import Examples
-from flora_hf.app.recipe.general import Row, general_loss
-from flora_hf.app.recipe.memory import peak_so_far
-from flora_hf.app.recipe.options import OWN_SAMPLES
-from flora_hf.app.recipe.overfitting import validation_losses
-from flora_hf.app.recipe.replay import with_own_samples
-from flora_hf.app.recipe.replies import ReplyTimer, write_replies
-from flora_hf.app.recipe.schedule import Schedule
-from flora_hf.app.recipe.training import RecipeTrainer
+from flora_hf.app.recipe.callbacks.early_stopping import validation_losses
+from flora_hf.app.recipe.callbacks.memory import peak_so_far
+from flora_hf.app.recipe.choices.schedule import Schedule
+from flora_hf.app.recipe.folder import run_files
+from flora_hf.app.recipe.inputs.examples import Examples
+from flora_hf.app.recipe.inputs.general import Row, general_loss
+from flora_hf.app.recipe.inputs.replay import with_own_samples
+from flora_hf.app.recipe.report.card import write_run_card
+from flora_hf.app.recipe.report.replies import ReplyTimer, write_replies
+from flora_hf.app.recipe.settings.options import OWN_SAMPLES
+from flora_hf.app.recipe.trainer import RecipeTrainer
 from flora_hf.app.tasks.task import Split
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora
@@ -56,7 +56,7 @@ def train_and_score(
     # All that comes before training is of the base model also in a resumed run, which loads its checkpoint later.
     with _prefetching(trainer):
         trainer.prepare_objective(splits.values(), checkpoint)
-    replies, writes_card = {"before": ask()}, args.do_train and may_write_card(folder.path)
+    replies, writes_card = {"before": ask()}, args.do_train and run_files.may_write_card(folder.path)
     if args.do_train:
         results |= measure_general("before_general_loss")
         if (recipe.run.predict_on_start or task.generates_to_score) and scored:

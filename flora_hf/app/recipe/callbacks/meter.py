@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.memory import TRACED_UPDATES, PeakMemory
+from flora_hf.app.recipe.callbacks.memory import TRACED_UPDATES, PeakMemory
 
 
 class Meter(TrainerCallback):

@@ -1,0 +1,1 @@
+"""The Trainer's callbacks: stopping, saving and measuring."""

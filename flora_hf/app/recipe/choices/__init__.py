@@ -1,0 +1,1 @@
+"""What a run decides where its settings leave it open, such as the micro-batch."""

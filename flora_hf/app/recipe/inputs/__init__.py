@@ -1,0 +1,1 @@
+"""What a run starts from: its examples and its model."""

@@ -1,0 +1,1 @@
+"""What the config and the flags ask for."""
