@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Runs the examples in docs/neighbours.md against the real libraries, which it installs. Flags go to pytest.
+# Runs the examples in docs/getting-started.md against the real libraries, which it installs. Flags go to pytest.
 # It also runs exported models in llama.cpp and Ollama. micromamba or conda installs those, unless they are on the PATH.
 EXTRAS="[test]"
 source "$(dirname "$0")/environment.sh"

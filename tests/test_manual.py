@@ -15,15 +15,10 @@ from flora_hf.app.recipe.settings.options import RunOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.layers import attachment
 from tests import launch, tiny, toy_recipe
+from tests.release.write import snippets_in
 
-PAGES = [launch.ROOT / "README.md", *sorted((launch.ROOT / "docs").glob("*.md"))]
-SNIPPETS = {
-    f"{page.stem}-{number}": code
-    for page in PAGES
-    if page.name
-    not in ("neighbours.md", "offloading.md")  # their examples need other variables, and are tested elsewhere
-    for number, code in enumerate(re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
-}
+PAGES = [*sorted(launch.ROOT.glob("*.md")), *sorted((launch.ROOT / "docs").glob("*.md"))]
+SNIPPETS = {f"{page.stem}-{number}": code for page in PAGES for number, code in enumerate(snippets_in(page))}
 
 # The notebook starts `flora-hf plan` as a process, which would repeat all the kernel's imports.
 PLAN_IN_THE_KERNEL = """
@@ -67,8 +62,12 @@ def test_every_option_is_documented():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        target = page.parent / (name or page.name)
+        assert target.exists()
+        if anchor:
+            headings = re.findall("^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ jobs:
           python-version: "3.11"
       - run: bash scripts/test.sh
 
-  # llama.cpp, Ollama and the libraries of docs/neighbours.md. The runner's conda installs the two programs.
+  # llama.cpp, Ollama and the libraries of docs/getting-started.md. The runner's conda installs the two programs.
   neighbours:
     runs-on: ubuntu-latest
     timeout-minutes: 45

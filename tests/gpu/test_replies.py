@@ -18,7 +18,7 @@ def seconds_on_the_bus():
 
 
 def test_they_take_a_tenth_of_training_unless_their_length_is_given(tmp_path, monkeypatch, capfd):
-    from flora_hf.app.recipe import train_and_score as results
+    from flora_hf.app.recipe import train_and_score
     from flora_hf.app.recipe.report import replies
     from flora_hf.app.tasks import generation
 
@@ -33,7 +33,7 @@ def test_they_take_a_tenth_of_training_unless_their_length_is_given(tmp_path, mo
         return run
 
     monkeypatch.setattr(replies, "time", SimpleNamespace(monotonic=seconds_on_the_bus))
-    monkeypatch.setattr(results, "_train", timed("training", results._train))
+    monkeypatch.setattr(train_and_score, "_train", timed("training", train_and_score._train))
     monkeypatch.setattr(generation, "generate_ids", timed("replies", generation.generate_ids))
     model = toy_chat.save_model(tmp_path / "model", **measures.DEEP)
     rows = toy_chat.write_pairs(tmp_path / "rows.jsonl", 20)

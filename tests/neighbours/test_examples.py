@@ -1,4 +1,4 @@
-"""The examples of docs/neighbours.md, as they are written there, against the real libraries."""
+"""The examples of docs/getting-started.md, as they are written there, against the real libraries."""
 
 import json
 import re
@@ -18,7 +18,7 @@ from flora_hf.app.cli.main import main
 from flora_hf.trainer.lookup import unwrap
 from tests import launch, tiny
 
-PAGE = (launch.ROOT / "docs" / "neighbours.md").read_text(encoding="utf-8")
+PAGE = (launch.ROOT / "docs" / "getting-started.md").read_text(encoding="utf-8")
 WORDS = ["red", "green", "blue", "black", "white", "grey", "pink", "brown"]
 TEXTS = [f"The sky is {word} today." for word in WORDS]
 PROMPTS = {"prompt": [f"The {word} sky is" for word in WORDS]}

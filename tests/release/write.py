@@ -70,6 +70,12 @@ def interrupt(folder):
             shutil.rmtree(path) if path.is_dir() else path.unlink()
 
 
+def snippets_in(page):
+    """The manual's code, apart from what needs other libraries or a GPU."""
+    text = re.split("\n## (?:Other libraries|Offloading)\n", page.read_text(encoding="utf-8"))[0]
+    return re.findall(r"```python\n(.*?)```", text, re.DOTALL)
+
+
 def printed(file, *commands):
     with open(file, "w", encoding="utf-8") as output, contextlib.redirect_stdout(output):
         for command in commands:
@@ -125,14 +131,10 @@ def write():
     printed("plan.json", "plan shape --seq-len 32 --device cpu --memory 1GiB --json")
 
     checkout = Path(flora_hf.__file__).parents[1]
-    needs_more = ("neighbours.md", "offloading.md")  # their code needs other libraries, or a GPU
-    pages = "".join(
-        p.read_text(encoding="utf-8") for p in sorted(checkout.glob("docs/*.md")) if p.name not in needs_more
-    )
     cells = json.loads((checkout / "recipes" / "quickstart.ipynb").read_text(encoding="utf-8"))["cells"]
     imports = [line.strip() for cell in cells for line in cell["source"] if re.match("(from|import) flora_hf", line)]
     manual = {
-        "snippets": re.findall(r"```python\n(.*?)```", pages, re.DOTALL),
+        "snippets": [code for page in sorted(checkout.glob("docs/*.md")) for code in snippets_in(page)],
         "imports": imports,
         "configs": sorted(path.stem for path in checkout.glob("configs/*.yaml")),
     }

@@ -46,7 +46,7 @@ def test_a_checkpoint_comes_every_15_minutes_or_less_often_if_saving_is_slow(
         clock.minutes += save_minutes
 
     time = types.SimpleNamespace(monotonic=lambda: 60 * clock.minutes)
-    for module in ("saving", "training"):
+    for module in ("callbacks.saving", "trainer"):
         monkeypatch.setattr(f"flora_hf.app.recipe.{module}.time", time)
     monkeypatch.setattr(Meter, "on_optimizer_step", lambda *_, **__: setattr(clock, "minutes", clock.minutes + 5.01))
     monkeypatch.setattr(RecipeTrainer, "save_model", slow_save)

@@ -89,7 +89,7 @@ def test_results_come_from_the_sweep_and_the_config_as_they_stand(path):
 
 @pytest.mark.slow
 def test_the_pages_tables_are_those_of_the_results(tmp_path):
-    pages = [launch.ROOT / "docs" / name for name in ("results.md", "paper.md")]
+    pages = [launch.ROOT / "docs" / "results.md"]
     copies = [shutil.copy(page, tmp_path) for page in pages]
     main(["report", *map(str, RESULTS), "--into", *copies])
     for page in pages:
