@@ -44,3 +44,4 @@ def restore_logger():
     """Undo what the `flora-hf` command did to the package's logger, in an earlier test or in a shared fixture."""
     logger = logging.getLogger("flora_hf")
     logger.handlers, logger.propagate = [], True
+    logging.getLogger("transformers").setLevel(logging.WARNING)  # a Trainer's `log_level` outlasts it

@@ -10,7 +10,7 @@ pytest.importorskip("datasets")
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize("name", ["offloaded experts", "in memory", "offloaded", "some layers checkpointed"])
 def test_a_runs_peak_is_that_of_its_plan_and_it_leaves_nothing_for_the_next_attempt(name, tmp_path):
-    from flora_hf.app.recipe.choices.out_of_memory import release_memory
+    from flora_hf.compat.allocator import release_memory
 
     release_memory()
     held = torch.cuda.memory_allocated()

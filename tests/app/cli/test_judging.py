@@ -267,9 +267,9 @@ def test_the_card_shows_names_as_text_and_no_folder_or_row(chat_model, tmp_path)
     assert not re.search(f"{re.escape(str(tmp_path.parent))}|please", text)
     (code,) = (token.content for token in tokens if token.type == "fence")
     assert json.dumps(name) in code
-    curves = [line for line in ElementTree.parse(run / "loss.svg").getroot() if line.tag.endswith("polyline")]
-    (_, before), (_, after) = (point.split(",") for point in curves[1].get("points").split())
-    assert int(before) < int(after)  # the loss fell, so the line goes down the page
+    curves = [line for line in ElementTree.parse(run / "loss.svg").iter() if "#2ca02c" in line.get("style", "")]
+    _, before, _, after = map(float, re.findall(r"[\d.]+", curves[0].get("d")))
+    assert before < after  # the loss fell, so the line goes down the page
 
 
 def test_a_readme_of_the_users_own_stays(chat_model, rows, tmp_path):
