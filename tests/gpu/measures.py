@@ -81,7 +81,7 @@ def waits_in_a_layer_of_experts(checkpointing, dtype=torch.bfloat16):
 def peak_over_plan(name, folder):
     """Of an entire `flora-hf train chat`, with its evaluation and its sample replies."""
     from flora_hf.app.recipe.attempts import Attempts  # they need `datasets`
-    from flora_hf.app.recipe.choices.out_of_memory import release_memory
+    from flora_hf.compat.allocator import release_memory
 
     shape, words, flags = PLANNED_RUNS[name]
     model = toy_chat.save_model(folder / "model", **shape)
