@@ -182,7 +182,7 @@ def check(model: torch.nn.Module, plain: torch.nn.Module, loss: torch.Tensor, tr
         assert weight.isfinite().all(), f"{name} is not finite"
         if not trial.autocast and reference.grad is not None and reference.grad.abs().max() > 1e-9 * largest:
             assert not torch.equal(weight, reference), f"{name} did not move"
-    summary = sketched_model_of(optimizer).summary()
+    summary = sketched_model_of(optimizer).summary(verbose=True)
     optimizer.detach()
     for name, module in model.named_modules():
         assert not any(isinstance(value, ForwardOverride) for value in vars(module).values()), f"{name} is not plain"
