@@ -66,6 +66,12 @@ def test_the_sentence_gives_the_change_of_the_perplexity(rise, words):
     assert bool(summary.advice(results, Objective)) == (rise > 0)
 
 
+@pytest.mark.parametrize("loss", [2.9, 3.1])
+def test_a_run_that_made_the_model_worse_says_what_to_change(loss):
+    advice = summary.advice({"before_loss": 3, "eval_loss": loss}, Objective)
+    assert any("--learning_rate" in sentence for sentence in advice) == (loss > 3)
+
+
 def rows_seen(monkeypatch):
     seen, original = [], RecipeTrainer.get_batch_samples
 

@@ -99,6 +99,8 @@ def advice(results: Results, objective: "type[Objective]") -> list[str]:
     if results.get("general_loss", 0) - results.get("before_general_loss", 0) >= NOTICEABLE_RISE:
         remedy = objective.to_forget_less
         sentences.append(f"To forget less, export with --blend 0.7, or train with {remedy} or a lower --learning_rate.")
+    if _has_loss_before(results) and results.get("eval_loss", 0) > results["before_loss"]:
+        sentences.append("The validation loss is higher than before training. Try a fifth of the --learning_rate.")
     has_overfitted = results.get("last_eval_loss", 0) - results.get("lowest_eval_loss", 0) >= LEAST_OVERFITTING
     if has_overfitted and "best_step" not in results:
         sentences.append("--load_best_model_at_end true keeps the best weights.")
