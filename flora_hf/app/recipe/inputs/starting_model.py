@@ -12,6 +12,7 @@ from accelerate.utils import broadcast_object_list
 
 from flora_hf.app.models import source
 from flora_hf.app.models.configs import load_model_config
+from flora_hf.app.recipe.folder.chain import Run
 from flora_hf.app.recipe.folder.record import read_record
 from flora_hf.app.recipe.folder.run_folder import RunFolder
 from flora_hf.app.recipe.inputs.precision import choose_precision
@@ -19,7 +20,6 @@ from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel
 from flora_hf.messages import logger
-from flora_hf.trainer.checkpoints import list_checkpoints
 
 
 @contextmanager
@@ -49,13 +49,8 @@ def with_plain_model(recipe: Recipe, folder: RunFolder) -> Iterator[Recipe]:
 
 def check_base_of(adapter: str, base: str) -> None:
     """Refuse a base whose weights are not those that the adapter was made for, as far as the adapter records them."""
-    folder = Path(adapter)
-    record = read_record(folder) or (read_record(folder.parent) if folder in list_checkpoints(folder.parent) else None)
-    made_for = (
-        record.bases[0]
-        if record and record.bases
-        else source.stored_json(adapter, "export.json").get("base_fingerprint")
-    )
+    run = Run.of(adapter)
+    made_for = run.record.bases[0] if run.record and run.record.bases else run.report.get("base_fingerprint")
     if made_for and not source.is_same_model(made_for, source.fingerprint(base)):
         raise ValueError(
             f"The base {base} has other weights than when the adapter {adapter} was made. Put that model back, or "
