@@ -5,7 +5,7 @@ import io
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -40,11 +40,12 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 @contextmanager
 def open_seekable(path: Path) -> Iterator[IO[bytes]]:
     """Open a file in a format that needs random access. A compressed one is unpacked to a temporary file."""
-    with tempfile.TemporaryFile() as unpacked:
+    with ExitStack() as stack:
         with open_bytes(path) as data:
             if isinstance(getattr(data, "raw", None), io.FileIO):
                 yield data
                 return
+            unpacked = stack.enter_context(tempfile.TemporaryFile())
             while block := data.read(_BLOCK):
                 if unpacked.tell() > max(16 * _BLOCK, MAX_COMPRESSION_RATIO * path.stat().st_size):
                     raise ValueError(f"{path} unpacks to more than {MAX_COMPRESSION_RATIO}x its size. Unpack it first.")
@@ -87,12 +88,15 @@ def _encoding_of(path: Path, named: str | None) -> str:
     with open_bytes(path) as data:  # plain ASCII says nothing about the encoding, and may fill most of a file
         lines = islice(iter(partial(data.readline, 2**12), b""), 2**18)
         sample = list(islice((line for line in lines if not line.isascii() or b"\0" in line), 200))
-    guess = chardet.detect(b"".join(sample), include_encodings=(*_UNICODE, *_CODE_PAGES), compat_names=False)
-    if not guess["encoding"] and sample[0].startswith((b"PK", b"\xd0\xcf")):
+    if not sample:
+        return named or "utf-8"
+    found = chardet.detect(b"".join(sample), include_encodings=_UNICODE + _CODE_PAGES, compat_names=False)["encoding"]
+    if not found and sample[0].startswith((b"PK", b"\xd0\xcf")):
         raise ValueError(f"{path} is a workbook or an archive, not text. Unpack it, or end its name in .xlsx.")
-    found = guess["encoding"] if sample else None
-    if found in _UNICODE or named or not found:
-        return found if found in _UNICODE else named or "utf-8"
+    if found in _UNICODE:
+        return found
+    if named or not found:
+        return named or "utf-8"
     if 5 * sum("\ufffd" not in line.decode(errors="replace") for line in sample) >= len(sample):
         return "utf-8"  # with a damaged line, which reading names. A code page would garble all the others
     if found != "cp1252":  # the others are too easily mistaken for each other
