@@ -27,11 +27,6 @@ def assert_sketches_are_autograds(model, tokens, precision):
         with torch.autocast("cuda", autocast, enabled=autocast is not None):
             loss = each(input_ids=ids, labels=ids, use_cache=False).loss
         (loss * 64).backward()
-    largest = max(twin.grad.float().norm() for twin in original.parameters() if twin.grad is not None)
-    for (name, weight), twin in zip(model.named_parameters(), original.parameters(), strict=True):
-        if twin.grad is not None:
-            sketch = tiny.sketch_of(optimizer, weight)
-            expected = sketch.compress(twin.grad.float())
-            assert (sketch.stored - expected).norm() <= tolerance * (expected.norm() + 1e-2 * largest), name
+    parity.assert_sketches_match(optimizer, model, original, tolerance, floor=1e-2)
     optimizer.step()
     assert all(weight.isfinite().all() for weight in model.parameters())

@@ -45,6 +45,16 @@ def loss_of(model, batch, autocast=None):
     return loss.detach()
 
 
+def assert_sketches_match(optimizer, model, original, tolerance, floor):
+    """`floor` is the share of the largest gradient's norm that is added to each one's own."""
+    largest = max(twin.grad.float().norm() for twin in original.parameters() if twin.grad is not None)
+    for (name, weight), twin in zip(model.named_parameters(), original.parameters(), strict=True):
+        if twin.grad is not None:
+            sketch = tiny.sketch_of(optimizer, weight)
+            expected = sketch.compress(twin.grad.float())
+            assert (sketch.stored - expected).norm() <= tolerance * (expected.norm() + floor * largest), name
+
+
 def assert_trains_as_original(model, batch, precision="fp32", **options):
     dtype, autocast, tolerance = PRECISIONS[precision]
     original = copy.deepcopy(varied(model).to(dtype))
@@ -52,12 +62,7 @@ def assert_trains_as_original(model, batch, precision="fp32", **options):
     torch.testing.assert_close(
         loss_of(model, batch, autocast), loss_of(original, batch, autocast), rtol=tolerance / 10, atol=0
     )
-    largest = max(twin.grad.float().norm() for twin in original.parameters() if twin.grad is not None)
-    for (name, weight), twin in zip(model.named_parameters(), original.parameters(), strict=True):
-        if twin.grad is not None:
-            sketch = tiny.sketch_of(optimizer, weight)
-            expected = sketch.compress(twin.grad.float())
-            assert (sketch.stored - expected).norm() <= tolerance * (expected.norm() + 1e-3 * largest), name
+    assert_sketches_match(optimizer, model, original, tolerance, floor=1e-3)
     optimizer.detach()
     tiny.assert_plain(model)
 
