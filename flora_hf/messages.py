@@ -3,7 +3,8 @@
 import difflib
 import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 logger = logging.getLogger("flora_hf")
 
@@ -11,6 +12,17 @@ SCORE_TITLES = {
     "rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity",
     "accuracy": "Accuracy", "macro_f1": "Macro F1", "exact_match": "Exact match", "score": "Score",
 }  # fmt: skip
+
+
+@contextmanager
+def without_warnings_in_logs() -> Iterator[None]:
+    """Inside, every logger of this process shows only errors."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(before)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

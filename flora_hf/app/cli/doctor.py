@@ -1,12 +1,12 @@
 """Check FLORA on this machine, and print a report to paste."""
 
-import logging
 import os
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from flora_hf.app.cli.parser import CommandParser
+from flora_hf.messages import without_warnings_in_logs
 
 USAGE = "flora-hf doctor [--device cuda:1]"
 
@@ -39,13 +39,11 @@ def _quiet() -> Iterator[None]:
     """Hide warnings and progress bars about the checks' tiny models, which would clutter the report."""
     from transformers.utils import logging as progress
 
-    had_bars, before = progress.is_progress_bar_enabled(), logging.root.manager.disable
+    had_bars = progress.is_progress_bar_enabled()
     progress.disable_progress_bar()
-    logging.disable(logging.WARNING)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with without_warnings_in_logs(), warnings.catch_warnings(action="ignore"):
             yield
     finally:
-        logging.disable(before)
         if had_bars:
             progress.enable_progress_bar()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from flora_hf.app.plan.capacity import CPU_PROCESS_BYTES, PROCESS_BYTES
-from flora_hf.app.plan.predict import Prediction
+from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.lean.blocks import block_of
 from flora_hf.messages import format_bytes

@@ -1,10 +1,7 @@
 """Predicting a model's peak memory, from a trace of one optimizer step."""
 
 import copy
-import logging
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -15,30 +12,13 @@ from flora_hf.app.models.configs import auto_class, is_multimodal
 from flora_hf.app.models.multimodal import remove_parts, unreached_parts
 from flora_hf.app.plan.kernels import attention_kernel, fused_dtypes
 from flora_hf.app.plan.methods import Method
-from flora_hf.app.plan.trace import trace
+from flora_hf.app.plan.trace import Prediction, trace
 from flora_hf.app.plan.workload import Workload
+from flora_hf.messages import without_warnings_in_logs
 
 
 class CannotPlan(ValueError):
     """The planner does not cover this model or optimizer, which may train all the same."""
-
-
-@dataclass(frozen=True)
-class Prediction:
-    """Bytes at the peak. Activations include every temporary."""
-
-    weights: int
-    gradients: int
-    state: int
-    activations: int
-    update: int  # the temporaries of the update alone
-    host_checkpoints: int  # activation checkpoints in the host's memory
-    keeps_scores: bool  # a GPU's attention falls back on the kernel whose memory grows with the square of a row
-    forward: int = 0  # what a forward pass leaves for the backward pass
-
-    @property
-    def peak(self) -> int:
-        return self.weights + self.gradients + self.state + self.activations
 
 
 def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None, complete: bool = False) -> Any:
@@ -92,32 +72,11 @@ def _needs_a_mask_to_be_fused(model: Any, method: Method, workload: Workload) ->
 
 def _predict(model: Any, method: Method, workload: Workload, padded: bool) -> Prediction:
     fused = fused_dtypes(workload) if method.optim == "flora" else set()  # here, where its warning reaches the log
-    with _tracing(model):
-        found = trace(model, method, workload, padded, fused)
-    return Prediction(
-        found.weights,
-        found.gradients,
-        found.state,
-        max(found.passes, found.update),
-        found.update,
-        found.host_checkpoints,
-        SDPBackend.MATH in found.kernels,
-        found.forward,
-    )
-
-
-@contextmanager
-def _tracing(model: Any) -> Iterator[None]:
-    """Keep a trace out of the log and the random stream, and turn its failure into `CannotPlan`."""
-    before = logging.root.manager.disable
-    logging.disable(logging.WARNING)
     try:
-        with torch.random.fork_rng(devices=[]):
-            yield
+        with without_warnings_in_logs(), torch.random.fork_rng(devices=[]):
+            return trace(model, method, workload, padded, fused)
     except Exception as error:  # anyone's model code, on tensors that it may not accept
         raise CannotPlan(
             f"The planner cannot run {type(model).__name__} without real values ({type(error).__name__}: "
             f"{str(error)[:200]}). Measure it instead, with a short run."
         ) from error
-    finally:
-        logging.disable(before)

@@ -10,8 +10,9 @@ from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.capacity import PROCESS_BYTES, usable
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
-from flora_hf.app.plan.predict import Prediction, predict
+from flora_hf.app.plan.predict import predict
 from flora_hf.app.plan.setting import Setting
+from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.lean import mlp
 from flora_hf.placement.offload.sketch import can_defer_updates

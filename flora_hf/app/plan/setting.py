@@ -10,7 +10,7 @@ from typing import Any
 from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import Offloading
-from flora_hf.app.plan.predict import Prediction
+from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
 

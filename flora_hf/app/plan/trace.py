@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -28,20 +29,25 @@ from flora_hf.packing.layout import Layout, Placed
 PACKED_INPUTS = "input_ids", "labels", "position_ids", "attention_mask"
 
 
-class Trace(NamedTuple):
-    """Bytes. `passes` and `update` are all else that is alive at the peak of the two passes, and of the update."""
+@dataclass(frozen=True)
+class Prediction:
+    """Bytes at the peak. Activations include every temporary."""
 
     weights: int
     gradients: int
     state: int
-    host_checkpoints: int
-    passes: int
-    update: int
-    kernels: set[SDPBackend]
-    forward: int  # what a forward pass leaves for the backward pass
+    activations: int
+    update: int  # the temporaries of the update alone
+    host_checkpoints: int  # activation checkpoints in the host's memory
+    keeps_scores: bool  # a GPU's attention falls back on the kernel whose memory grows with the square of a row
+    forward: int = 0  # what a forward pass leaves for the backward pass
+
+    @property
+    def peak(self) -> int:
+        return self.weights + self.gradients + self.state + self.activations
 
 
-def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: set[torch.dtype]) -> Trace:
+def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: set[torch.dtype]) -> Prediction:
     """`model` is on the meta device. Only a few of its blocks run, and the result is extended to all."""
     is_classifier = type(model).__name__.endswith("ForSequenceClassification")
     model = trained_copy(model, method, workload)
@@ -80,8 +86,16 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
         if method.optim == "adamw_torch":  # it holds a temporary for every weight at once
             update += depth.of_skipped(state_bytes) // 2
         passes = depth.peak(end) + earlier_gradients - gradients
-        weights = total(lambda module: _bytes([*module.parameters(), *module.buffers()]))
-        return Trace(weights, gradients, total(state_bytes), depth.sent_to_host(), passes, update, kernels, forward)
+        return Prediction(
+            weights=total(lambda module: _bytes([*module.parameters(), *module.buffers()])),
+            gradients=gradients,
+            state=total(state_bytes),
+            activations=max(passes, update),
+            update=update,
+            host_checkpoints=depth.sent_to_host(),
+            keeps_scores=SDPBackend.MATH in kernels,
+            forward=forward,
+        )
 
 
 def _gradient_bytes(module: nn.Module) -> int:

@@ -1,19 +1,18 @@
 """A checkpoint whose weights are read one at a time, under the names and in the shapes that its model has."""
 
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
-from transformers.utils import logging
 
 from flora_hf.app.models import quantized, source
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, load_model_config
 from flora_hf.app.plan.offloading import all_on_disk
+from flora_hf.messages import without_warnings_in_logs
 from flora_hf.placement.offload.discovery import find_offloaded
 
 Values = Callable[[str], Tensor]  # from a weight's name to its values, on the CPU
@@ -34,7 +33,8 @@ class StoredModel:
         self.name, self.config, self.kind = name, quantized.without_quantization(config), kind or auto_class(config)
         self.dtype: torch.dtype = config.dtype or torch.float32
         places, folder = all_on_disk(build_on_meta(config, self.kind, self.dtype)), tempfile.mkdtemp(dir=scratch)
-        with _without_notices():
+        # Loading would say that weights are offloaded, and list the missing ones, which the caller judges.
+        with without_warnings_in_logs():
             self.model, self.missing, self._unexpected = quantized.load_unpacked(
                 self.kind, name, config, dtype=self.dtype, device_map=places, offload_folder=folder
             )
@@ -51,17 +51,3 @@ class StoredModel:
         """What the checkpoint holds for modules that transformers does not build."""
         ignored = source.ignored_weights(self.model, source.stored_weights(self.name), self._unexpected)
         return quantized.unpacked(ignored, self._stored_config)
-
-
-@contextmanager
-def _without_notices() -> Iterator[None]:
-    """Loading would say that weights are offloaded, and list the missing ones, which the caller judges."""
-    verbosity, accelerate = logging.get_verbosity(), logging.get_logger("accelerate")
-    level = accelerate.level
-    logging.set_verbosity_error()
-    accelerate.setLevel(logging.ERROR)
-    try:
-        yield
-    finally:
-        logging.set_verbosity(verbosity)
-        accelerate.setLevel(level)

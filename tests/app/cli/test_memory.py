@@ -10,8 +10,8 @@ from safetensors.torch import load_file
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.plan import capacity
-from flora_hf.app.plan.predict import Prediction
 from flora_hf.app.plan.search import Search
+from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.recipe.callbacks.meter import Meter
 from flora_hf.compat.transformers import checkpointing_kwargs
 from tests import toy_chat

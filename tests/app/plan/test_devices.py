@@ -9,7 +9,8 @@ import transformers as hf
 from flora_hf.app.plan import capacity
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
-from flora_hf.app.plan.predict import Prediction, build_without_weights, predict
+from flora_hf.app.plan.predict import build_without_weights, predict
+from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload, this_device
 from flora_hf.compat import allocator
 

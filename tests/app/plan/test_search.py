@@ -11,8 +11,9 @@ from flora_hf.app.plan.batches import packed_splits, possible_splits
 from flora_hf.app.plan.capacity import needed
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
-from flora_hf.app.plan.predict import Prediction, build_without_weights, predict
+from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.search import Search
+from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
 from flora_hf.messages import format_bytes
