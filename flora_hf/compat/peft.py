@@ -15,8 +15,8 @@ def check_saves_biases(version: str) -> None:
 
 
 def experts_have_inputs_last(layer: Any) -> bool:
-    """Whether an adapter of stacked experts takes each for (outputs, inputs). Older releases never do."""
-    return bool(getattr(layer, "_did_swap_in_out_features", False))
+    """Whether an adapter of stacked experts takes each for (outputs, inputs)."""
+    return layer._did_swap_in_out_features
 
 
 def refuses_layer(model: Any, path: str) -> bool:

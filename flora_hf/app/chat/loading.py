@@ -13,11 +13,9 @@ from transformers import AutoTokenizer, GenerationConfig
 from flora_hf.app.models import quantized, source
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, is_multimodal, load_model_config
-from flora_hf.app.models.lora import import_peft
+from flora_hf.app.models.lora import import_peft, set_adapter_weights
 from flora_hf.app.plan.capacity import free_host_memory, free_memory
-from flora_hf.app.recipe.inputs.starting_model import check_base_of
-from flora_hf.app.weights.merging import merge_adapter
-from flora_hf.app.weights.stored import StoredModel
+from flora_hf.app.recipe.inputs.starting_model import check_base_of, merged_copy
 from flora_hf.compat.transformers import unsplit_modules
 from flora_hf.messages import logger
 
@@ -45,10 +43,7 @@ def load_model(name: str, use_cpu: bool, scratch: Path) -> Any:
     is_offloaded = places != "auto" and _is_offloaded({*places.values()})
     if base is not None and is_offloaded:  # PEFT cannot add an adapter to weights that stay in their files
         logger.info(f"{base} does not fit on the device, so the adapter is merged into a temporary copy of it.")
-        stored, merged = StoredModel(base, scratch), Path(tempfile.mkdtemp(dir=scratch))
-        check_base_of(name, base)
-        merge_adapter(name, stored, merged)
-        return load_model(str(merged), use_cpu, scratch)
+        return load_model(merged_copy(name, base, scratch), use_cpu, scratch)
     if is_offloaded:
         logger.info("Some weights do not fit on the device and are offloaded, so the replies are slow.")
     placing = {"device_map": places, "max_memory": memory, "offload_folder": tempfile.mkdtemp(dir=scratch)}
@@ -64,12 +59,7 @@ def _with_adapter(model: Any, adapter: str, base: str) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of tied weights
         wrapped = peft.get_peft_model(model, peft.PeftConfig.from_pretrained(adapter))
-    try:
-        unused = peft.set_peft_model_state_dict(wrapped, peft.load_peft_weights(adapter, "cpu")).unexpected_keys
-    except (RuntimeError, KeyError) as error:
-        unused = [str(error).splitlines()[-1].strip()]
-    if unused:
-        raise ValueError(f"The adapter {adapter} does not fit the model {base}: {unused[0]}")
+    set_adapter_weights(wrapped, peft.load_peft_weights(adapter, "cpu"), adapter, base)
     return wrapped.eval()
 
 

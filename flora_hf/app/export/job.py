@@ -1,7 +1,6 @@
 """What an export is made from: the trained model, the models before it, and the rows of the runs between them."""
 
 import re
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,9 +11,8 @@ from flora_hf.app.export.rows import Rows, data_recipe
 from flora_hf.app.models import source
 from flora_hf.app.models.configs import load_model_config
 from flora_hf.app.recipe.folder.chain import Run, chain_of
-from flora_hf.app.recipe.inputs.starting_model import check_base_of
+from flora_hf.app.recipe.inputs.starting_model import merged_copy
 from flora_hf.app.tasks import data
-from flora_hf.app.weights.merging import merge_adapter
 from flora_hf.app.weights.stored import StoredModel, Values
 from flora_hf.messages import logger
 
@@ -117,12 +115,9 @@ class ExportJob:
 
 def _stored(name: str, scratch: Path, base: str | None = None, kind: Any = None) -> StoredModel:
     """An adapter is merged into `base`, or else into its own."""
-    if (own_base := source.base_of_adapter(name)) is None:
-        return StoredModel(name, scratch, kind)
-    stored, merged = StoredModel(base or own_base, scratch, kind), Path(tempfile.mkdtemp(dir=scratch))
-    check_base_of(name, stored.name)
-    merge_adapter(name, stored, merged)
-    return StoredModel(str(merged), scratch, kind)
+    if (own_base := source.base_of_adapter(name)) is not None:
+        name = merged_copy(name, base or own_base, scratch, kind)
+    return StoredModel(name, scratch, kind)
 
 
 def _since(base: str | None, chain: list[Run]) -> list[Run]:

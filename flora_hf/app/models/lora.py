@@ -1,10 +1,10 @@
-"""The LoRA baseline: adapters on every linear layer but the head, with α equal to the rank."""
+"""LoRA through PEFT. The baseline has adapters on every linear layer but the head, with α equal to the rank."""
 
 import re
 import warnings
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from flora_hf.app.models.multimodal import Absent
 from flora_hf.compat import patches
@@ -32,6 +32,16 @@ def merge_lora(model: Any) -> None:
         layer.merge()
         model.set_submodule(name, layer.get_base_layer())
     patches.reset_save_defaults(model)
+
+
+def set_adapter_weights(wrapped: Any, weights: dict[str, Tensor], adapter: str, base: str) -> None:
+    """Copy the stored weights of `adapter` into a PEFT model of `base`. PEFT would skip those that have no place."""
+    try:
+        unused = import_peft().set_peft_model_state_dict(wrapped, weights).unexpected_keys
+    except (RuntimeError, KeyError) as error:
+        unused = [str(error).splitlines()[-1].strip()]
+    if unused:
+        raise ValueError(f"The adapter {adapter} does not fit the model {base}: {unused[0]}")
 
 
 def import_peft() -> Any:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.app.models import source
-from flora_hf.app.models.lora import import_peft
+from flora_hf.app.models.lora import import_peft, set_adapter_weights
 from flora_hf.app.models.published import keep_published
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.app.weights.saving import rounded, save_model
@@ -76,12 +76,7 @@ class _Merged:
             if (is_base := name in stored) or (".modules_to_save." in name):
                 weight.data = torch.zeros(weight.shape)
                 self._loaded |= {weight} if is_base else set()
-        try:
-            unexpected = peft.set_peft_model_state_dict(wrapped, stored).unexpected_keys
-        except (RuntimeError, KeyError) as error:
-            unexpected = [str(error).splitlines()[-1].strip()]
-        if unexpected:
-            raise ValueError(f"The adapter {adapter} does not fit the model {self._base.name}: {unexpected[0]}")
+        set_adapter_weights(wrapped, stored, adapter, self._base.name)
 
     def changes(self, name: str) -> bool:
         weight = self._weights.get(name)

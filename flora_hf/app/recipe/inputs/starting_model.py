@@ -1,5 +1,6 @@
 """What a run starts from: an adapter is merged into its base, and the model's identity is recorded."""
 
+import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
@@ -39,12 +40,17 @@ def with_plain_model(recipe: Recipe, folder: RunFolder) -> Iterator[Recipe]:
         if is_main:
             logger.info(f"{adapter} is an adapter, so it is merged into {base}, and all weights train.")
             dtype = choose_precision(recipe, load_model_config(base)).get("dtype", recipe.run.dtype)
-            (merged := scratch / "merged").mkdir()
-            stored = StoredModel(base, scratch)
-            check_base_of(adapter, base)
-            merge_adapter(adapter, stored, merged, None if dtype == "auto" else getattr(torch, dtype))
-        (path,) = broadcast_object_list([is_main and str(merged)])
+            merged = merged_copy(adapter, base, scratch, dtype=None if dtype == "auto" else getattr(torch, dtype))
+        (path,) = broadcast_object_list([is_main and merged])
         yield replace(recipe, run=replace(recipe.run, model_name_or_path=path))
+
+
+def merged_copy(adapter: str, base: str, scratch: Path, kind: Any = None, dtype: torch.dtype | None = None) -> str:
+    """Return a folder in `scratch` with the adapter merged into `base`, which the auto class `kind` loads."""
+    stored, folder = StoredModel(base, scratch, kind), tempfile.mkdtemp(dir=scratch)
+    check_base_of(adapter, base)
+    merge_adapter(adapter, stored, Path(folder), dtype)
+    return folder
 
 
 def check_base_of(adapter: str, base: str) -> None:
