@@ -12,7 +12,7 @@ from typing import Any
 from safetensors.torch import load_file
 from transformers import PreTrainedModel
 
-from flora_hf.placement.offload.discovery import find_offloaded
+from flora_hf.placement.offload.discovery import offloaded_by_name
 from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
 
 Readers = dict[str, Callable[[], Any]]
@@ -67,5 +67,5 @@ def converted(model: Any, folder: Path, **placing: Any) -> Readers:
             f"builds from its config alone ({error}). Give the class's other arguments defaults."
         ) from error
     readers: Readers = {name: values.detach for name, values in loaded.state_dict().items() if not values.is_meta}
-    readers |= {slot.path: entry.read for entry in find_offloaded(loaded) for slot in entry.slots}
+    readers |= {name: entry.read for name, entry in offloaded_by_name(loaded).items()}
     return {name: read for name, read in readers.items() if name not in report["missing_keys"]}

@@ -27,8 +27,8 @@ def load_tokenizer(name: str) -> Any:
     if any(kind.endswith("Classification") for kind in config.architectures or ()):
         raise ValueError(f"{name} is a classifier, which writes no text. Name a language model.")
     tokenizer = AutoTokenizer.from_pretrained(source.with_tokenizer(name), trust_remote_code=False)
-    if is_multimodal(config) and not tokenizer.chat_template:
-        tokenizer.chat_template = source.processor_template(name)
+    if is_multimodal(config):
+        source.use_processor_template(tokenizer, name)
     return tokenizer
 
 

@@ -16,7 +16,7 @@ from flora_hf.compat import transformers as compat
 from flora_hf.compat.tensors import tree_leaves
 from flora_hf.lean.blocks import stacks_of
 from flora_hf.messages import logger
-from flora_hf.placement.offload.discovery import find_offloaded
+from flora_hf.placement.offload.discovery import offloaded_by_name
 
 
 class Absent(nn.Module):
@@ -70,7 +70,7 @@ def take_out_parts(model: nn.Module, paths: Sequence[str], missing: set[str]) ->
     """Remove the parts, and return their weights on the CPU, apart from those `missing` from the checkpoint."""
     if not paths:
         return {}
-    offloaded = {slot.path: entry for entry in find_offloaded(model) for slot in entry.slots}
+    offloaded = offloaded_by_name(model)
     weights = {
         name: offloaded[name].read() if name in offloaded else values if values.is_meta else values.cpu()
         for name, values in model.state_dict().items()

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from transformers.quantizers import AutoHfQuantizer
 
-from flora_hf.app.models.source import stored_weights
+from flora_hf.app.models import source
 from flora_hf.app.models.vocabulary import buildable
 from flora_hf.compat.transformers import save_under_stored_names
 from flora_hf.trainer.checkpoints import weight_shapes
@@ -53,7 +53,7 @@ def load_unpacked(kind: Any, name: str, config: Any, **options: Any) -> tuple[An
     model, report = kind.from_pretrained(name, output_loading_info=True, use_kernels=False, **options)
     missing, unexpected = set(report["missing_keys"]), set(report["unexpected_keys"])
     if is_unpacked(config):
-        _check_blocks(config, weight_shapes(files := stored_weights(name)))
+        _check_blocks(config, weight_shapes(files := source.stored_weights(name)))
         _check_scales_were_used(config, model, unexpected)
         save_under_stored_names(model, files)
     return model, missing, unexpected
@@ -88,7 +88,13 @@ def _check_scales_were_used(config: Any, model: Any, unused: Collection[str]) ->
             raise _cannot_unpack(config, f"it does not apply {name}")
 
 
-def unpacked(weights: Mapping[str, Tensor], config: Any) -> dict[str, Tensor]:
+def ignored_weights(model: Any, name: str, config: Any, unexpected: Collection[str]) -> dict[str, Tensor]:
+    """What the checkpoint `name` holds for modules that transformers does not build, unpacked as the model is."""
+    weights = source.ignored_weights(model, source.stored_weights(name), unexpected)
+    return _unpacked(weights, config) if is_unpacked(config) else weights
+
+
+def _unpacked(weights: Mapping[str, Tensor], config: Any) -> dict[str, Tensor]:
     """Unpack FP8 weights that transformers does not load."""
     result = dict(weights)
     for name, values in weights.items():

@@ -127,13 +127,10 @@ def is_same_model(one: Collection[str], other: Collection[str]) -> bool:
     return len({*one} & {*other}) > 0.75 * min(len(one), len(other))
 
 
-def processor_template(name: str) -> str | None:
-    """The chat template of a checkpoint that gives it only to its processor."""
+def use_processor_template(tokenizer: Any, name: str) -> None:
+    """Give a tokenizer without a chat template the one that the checkpoint keeps for its processor, if any."""
     for file in TEMPLATE_FILES:
-        with suppress(OSError):
-            if template := json.loads(Path(cached_file(name, file)).read_bytes()).get("chat_template"):
-                return str(template)
-    return None
+        tokenizer.chat_template = tokenizer.chat_template or stored_json(name, file).get("chat_template")
 
 
 def _with_code(name: str, patterns: tuple[str, ...]) -> dict[str, bytes]:

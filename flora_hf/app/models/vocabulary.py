@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat import accelerate as compat
-from flora_hf.placement.offload.discovery import OffloadedTensor, find_offloaded
+from flora_hf.placement.offload.discovery import offloaded_by_name
 
 _ROWS_AT_ONCE = 4096
 
@@ -27,9 +27,9 @@ def grow_vocabulary(model: Any, size: int) -> None:
     if size <= model.get_input_embeddings().weight.shape[0]:
         return
     before = {name: weight.shape for name, weight in model.named_parameters(remove_duplicate=False)}
-    earlier = _offloaded(model)
+    earlier = offloaded_by_name(model)
     model.resize_token_embeddings(size, mean_resizing=False)  # its own means need two fp32 copies on the device
-    offloaded = _offloaded(model)
+    offloaded = offloaded_by_name(model)
     for name, weight in model.named_parameters():
         if name not in before or weight.shape == before[name]:
             continue
@@ -44,10 +44,6 @@ def grow_vocabulary(model: Any, size: int) -> None:
 
 def with_more_rows(rows: Tensor, size: int) -> Tensor:
     return rows if len(rows) == size else torch.cat([rows, _mean_row(rows).expand(size - len(rows), *rows.shape[1:])])
-
-
-def _offloaded(model: Any) -> dict[str, OffloadedTensor]:
-    return {slot.path: entry for entry in find_offloaded(model) for slot in entry.slots}
 
 
 def _mean_row(rows: Tensor) -> Tensor:

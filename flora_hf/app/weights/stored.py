@@ -8,12 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from flora_hf.app.models import quantized, source
+from flora_hf.app.models import quantized
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, load_model_config
 from flora_hf.app.plan.offloading import all_on_disk
 from flora_hf.messages import without_warnings_in_logs
-from flora_hf.placement.offload.discovery import find_offloaded
+from flora_hf.placement.offload.discovery import offloaded_by_name
 
 Values = Callable[[str], Tensor]  # from a weight's name to its values, on the CPU
 
@@ -39,7 +39,7 @@ class StoredModel:
                 self.kind, name, config, dtype=self.dtype, device_map=places, offload_folder=folder
             )
         self._stored_config = config
-        self._offloaded = {slot.path: entry for entry in find_offloaded(self.model) for slot in entry.slots}
+        self._offloaded = offloaded_by_name(self.model)
         self._tensors = self.model.state_dict()
         self.shapes = {name: weight.shape for name, weight in self.model.named_parameters(remove_duplicate=False)}
 
@@ -49,5 +49,4 @@ class StoredModel:
 
     def ignored_weights(self) -> dict[str, Tensor]:
         """What the checkpoint holds for modules that transformers does not build."""
-        ignored = source.ignored_weights(self.model, source.stored_weights(self.name), self._unexpected)
-        return quantized.unpacked(ignored, self._stored_config)
+        return quantized.ignored_weights(self.model, self.name, self._stored_config, self._unexpected)

@@ -82,6 +82,11 @@ def find_offloaded(model: nn.Module) -> list[OffloadedTensor]:
     ]
 
 
+def offloaded_by_name(model: nn.Module) -> dict[str, OffloadedTensor]:
+    """A tied tensor is listed under each of its names."""
+    return {slot.path: entry for entry in find_offloaded(model) for slot in entry.slots}
+
+
 def _slots(path: str, module: nn.Module) -> list[Slot]:
     slots = []
     for hook in compat.offloading_hooks(module):

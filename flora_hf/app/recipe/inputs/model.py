@@ -45,8 +45,8 @@ def load_task(options: RunOptions, task_options: DataOptions, config: Any) -> Ta
             f"The tokenizer {own_tokenizer} has {len(processor)} tokens, but the model has "
             f"{size}. Name another, or add vocab_size={len(processor)} to config_overrides."
         )
-    if not options.as_causal_lm and kind.reads_text and is_multimodal(config) and not processor.chat_template:
-        processor.chat_template = source.processor_template(own_tokenizer or options.model)
+    if not options.as_causal_lm and kind.reads_text and is_multimodal(config):
+        source.use_processor_template(processor, own_tokenizer or options.model)
     task = kind(task_options, processor, config)
     task.keeps_all_parts = options.as_causal_lm or not kind.reads_text
     if options.as_causal_lm and task.auto_class is AutoModelForMultimodalLM:
@@ -113,8 +113,7 @@ def _from_checkpoint(
     """Return the model, the names of its weights that the checkpoint lacks, and the checkpoint's that it lacks."""
     loading["ignore_mismatched_sizes"] = task.has_new_head
     model, missing, unexpected = quantized.load_unpacked(task.auto_class, options.model, config, **loading)
-    ignored = source.ignored_weights(model, source.stored_weights(options.model), unexpected)
-    ignored = quantized.unpacked(ignored, config) if quantized.is_unpacked(config) else ignored
+    ignored = quantized.ignored_weights(model, options.model, config, unexpected)
     if is_multimodal(config) and not is_multimodal(model.config) and task.keeps_all_parts:
         logger.warning(
             f"This run trains the text model alone, so it saves a {type(model).__name__}. "
