@@ -10,7 +10,7 @@ from flora_hf.app.chat.options import ChatSettings
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import ReasoningFormat
-from flora_hf.app.tasks.chat.stops import Stops, any_of
+from flora_hf.app.tasks.chat.stops import Stops, any_of, eos_ids
 from flora_hf.app.tasks.chat.template import Template
 from flora_hf.app.tasks.chat.turns import Conversation, Turn
 from flora_hf.messages import logger
@@ -29,8 +29,7 @@ class Responder:
         self.history: list[Turn] = []
         self._sampling = _sampling(settings.temperature)
         self._positions = getattr(model.config.get_text_config(), "max_position_embeddings", None)
-        own = model.generation_config.eos_token_id
-        self._stops = {*(own if isinstance(own, list) else [own]), tokenizer.eos_token_id} - {None}
+        self._stops = {*eos_ids(model.generation_config), *eos_ids(tokenizer)}
         self._template = Template(tokenizer, None) if tokenizer.chat_template else None
         if self._template:
             self._fallbacks, thinking = Fallbacks(self._template), ThinkingMode(self._template, {}).on

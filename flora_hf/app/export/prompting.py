@@ -11,6 +11,7 @@ from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import ReasoningFormat
+from flora_hf.app.tasks.chat.stops import eos_ids
 from flora_hf.app.tasks.chat.template import QUESTION, REPLY, Template, after
 from flora_hf.app.tasks.chat.turns import Conversation, Turn
 
@@ -56,10 +57,9 @@ class Prompting:
     ) -> None:
         self.tokenizer, self.system, self.runs = tokenizer, system, runs
         self.is_chat, self.sampling = is_chat and bool(tokenizer.chat_template), _sampling(generation)
-        ids = tokenizer.eos_token_id if generation.eos_token_id is None else generation.eos_token_id
-        self.stops: list[int] = [ids] if isinstance(ids, int) else list(ids)
+        self.stops = eos_ids(generation) or eos_ids(tokenizer)
         examples = [example for rows in runs for example in rows.first_examples(_SAMPLED_ROWS)]
-        learned = {token for example in examples for token in example["labels"] if token != IGNORED}
+        learned = {token for example in examples for token in _reply(example)}
         special = {id: one.content for id, one in tokenizer.added_tokens_decoder.items() if one.special}
         tags = {id for id in learned & special.keys() if special[id] not in str(tokenizer.chat_template)}
         tags |= {id for id, text in special.items() if any(text in rows.new_tokens for rows in runs)}

@@ -19,7 +19,6 @@ from flora_hf.app.recipe.folder.record import RunRecord
 from flora_hf.app.recipe.inputs.model import load_task
 from flora_hf.app.recipe.inputs.precision import choose_precision
 from flora_hf.app.recipe.settings.reading import Recipe, recipe_of, typed_settings
-from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import IGNORED, ROW_FIELDS
 from flora_hf.app.tasks.chat.task import Chat
 from flora_hf.app.tasks.chat.turns import Conversation
@@ -85,8 +84,7 @@ class Rows:
         """The first of a chat task's rows, as they are before the template writes them."""
         if not (isinstance(self._task, Chat) and self.splits):
             return []
-        reader: Any = self._task
-        rows, _ = data.Sources(reader).rows_of(next(iter(self.splits)))
+        rows, _ = self._task.sources.rows_of(next(iter(self.splits)))
         found = (self._task.conversation_of(row) for row in islice(rows, count))
         return [conversation for conversation in found if conversation.turns]
 

@@ -35,9 +35,9 @@ def files_of(options: DataOptions, split: str) -> list[Path]:
     return paths.expand(options.paths_of(split), options.flag_of(split), split)
 
 
-def load_splits(reader: Reader, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+def load_splits(sources: "Sources", wanted: Sequence[str], seed: int) -> dict[str, Split]:
     """A split is the same whichever others are wanted, so a model that is only scored gets the rows of its run."""
-    options, sources = reader.options, Sources(reader)
+    options = sources.options
     holds_out = bool(options.train_val_split and "validation" in wanted and not sources.has("validation"))
     scored = {split: sources.read(split) for split in SPLITS[1:] if split in wanted and sources.has(split)}
     checks_overlap = bool(scored) and not (options.allow_overlap or options.streaming)

@@ -62,7 +62,8 @@ class TextTask(Task):
         return AutoTokenizer.from_pretrained(name, trust_remote_code=False)
 
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
-        return data.load_splits(self, wanted, seed)
+        self.sources = data.Sources(self)
+        return data.load_splits(self.sources, wanted, seed)
 
     def vocabulary_needed(self, splits: Mapping[str, Split]) -> int:
         """Some tokenizers have tokens that their model lacks. The model only grows if the run uses one of them."""

@@ -85,7 +85,7 @@ def _read(recipe: Recipe, task: Any, count: int, length: int) -> Split:
         reader: Any = task.reading(replace(task.options, **unset, train_file=file, max_train_samples=count))
     else:
         reader = text_task(task, length, train_file=file, max_train_samples=count)
-    return data.load_splits(reader, ["train"], recipe.data_seed)["train"]
+    return data.load_splits(data.Sources(reader), ["train"], recipe.data_seed)["train"]
 
 
 def _is_plain_text(task: Any, path: Path) -> bool:

@@ -101,6 +101,12 @@ class Stops:
         return self._template.probe(turns, tools, **self._thinking)
 
 
+def eos_ids(owner: Any) -> list[int]:
+    """The `eos_token_id` of a generation config or a tokenizer, which may be one id, several or None."""
+    ids = owner.eos_token_id
+    return [] if ids is None else [ids] if isinstance(ids, int) else list(ids)
+
+
 def any_of(tokens: Iterable[str]) -> re.Pattern[str]:
     """Return a pattern that matches any of the tokens, the longest first."""
     return re.compile("|".join(map(re.escape, sorted(tokens, key=len, reverse=True))) or "(?!)")

@@ -21,7 +21,7 @@ from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, N
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
 from flora_hf.app.tasks.chat.scoring import ReplyMetric
-from flora_hf.app.tasks.chat.stops import Stops
+from flora_hf.app.tasks.chat.stops import Stops, eos_ids
 from flora_hf.app.tasks.chat.template import Template
 from flora_hf.app.tasks.chat.tokens import Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
@@ -227,7 +227,7 @@ class Chat(TextTask):
 
     def adapt(self, model: Any) -> None:
         """Make the saved model stop at the tokens that end its replies, and at none inside them."""
-        own = _as_list(model.generation_config.eos_token_id)
+        own = eos_ids(model.generation_config)
         names = self.tokenizer.convert_ids_to_tokens(own)
         if inside := [name for name in names if name in self._stops.inside]:
             logger.warning(f"{inside[0]} can occur inside a reply, so the saved model no longer stops at it.")
@@ -301,9 +301,5 @@ def _stop_ids_of(model_config: Any) -> list[int]:
     """A turn with a tool call may end in a token of its own, which only the generation config names."""
     with suppress(OSError, ValueError):
         if model_config.name_or_path:
-            return _as_list(GenerationConfig.from_pretrained(model_config.name_or_path).eos_token_id)
+            return eos_ids(GenerationConfig.from_pretrained(model_config.name_or_path))
     return []
-
-
-def _as_list(ids: int | list[int] | None) -> list[int]:
-    return [] if ids is None else [ids] if isinstance(ids, int) else list(ids)
