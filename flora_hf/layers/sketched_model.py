@@ -95,7 +95,7 @@ class SketchedModel:
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.streaming_weights(self.model))
         undo = self._attachment.undo
-        self._lean_summary = LeanLayers(self.model, undo, self.config.tiles) if self.config.lean else ""
+        self._lean = LeanLayers(self.model, undo, self.config.tiles) if self.config.lean else None
         self.defer_logits(self._defers_logits)
         if is_sharded:
             fsdp.attach(self.model, self.sketches, undo)
@@ -145,8 +145,8 @@ class SketchedModel:
     def summary(self, verbose: bool) -> str:
         """The start-up line. It always names the modules that could not be made lean."""
         assert self._attachment is not None
-        paths, lean = self._attachment.paths, str(self._lean_summary)
-        details = f"{paths.shares()} {lean}" if verbose else "".join(lean.partition("Unchanged:")[1:])
+        paths, lean = self._attachment.paths, self._lean
+        details = f"{paths.shares()} {lean or ''}" if verbose else lean.unchanged() if lean else ""
         return f"FLORA at rank {self.config.rank}. {paths.saving()} {details}".rstrip()
 
     def vocabulary(self) -> int:

@@ -22,7 +22,7 @@ LEAN_LAYERS: tuple[type[LeanModule], ...] = (
 
 
 class LeanLayers:
-    """Makes a model's modules lean until `undo` is closed. As a string, it says which stayed unchanged, and why."""
+    """Makes a model's modules lean until `undo` is closed. As a string, it counts them."""
 
     def __init__(self, model: nn.Module, undo: ExitStack, tiles: bool = True) -> None:
         self._model, self._undo, self._tiles = model, undo, tiles
@@ -56,9 +56,12 @@ class LeanLayers:
                 self._unchanged.pop(module, None)
                 self._undo.callback(self._lean[module].remove)
 
+    def unchanged(self) -> str:
+        """A sentence on the modules that could not be made lean, and why. Empty if there are none."""
+        counts = Counter(f"{type(module).__name__} ({reason})" for module, reason in self._unchanged.items())
+        return f"Unchanged: {', '.join(f'{count} {name}' for name, count in counts.items())}." if counts else ""
+
     def __str__(self) -> str:
         lean = Counter(layer.noun for module, layer in self._lean.items() if module not in self._unchanged)
-        unchanged = Counter(f"{type(module).__name__} ({reason})" for module, reason in self._unchanged.items())
         made = ", ".join(f"{count} {noun}{'s' * (count > 1)}" for noun, count in lean.items())
-        left = ", ".join(f"{count} {name}" for name, count in unchanged.items())
-        return f"Lean: {made or 'no module'}." + (f" Unchanged: {left}." if left else "")
+        return f"Lean: {made or 'no module'}. {self.unchanged()}".rstrip()
