@@ -12,7 +12,7 @@ from torch import Tensor
 from flora_hf.compat.autograd import has_gradient_hooks
 from flora_hf.compat.probing import unobserved
 from flora_hf.layers.head import FusedHead
-from flora_hf.lean.loss import Head, HeadGradient, LogProbs, dense_gradient, label_log_probs
+from flora_hf.lean.loss import Head, HeadGradient, TokenLogProbs, dense_gradient, label_log_probs
 from flora_hf.lean.precision import product_dtype
 from flora_hf.lean.transform import Transform
 from flora_hf.messages import logger
@@ -43,7 +43,7 @@ def _with_our_backward(trl_function: Callable[..., Any], given: dict[str, Any], 
     hidden, scale, cap = given["hidden"], given["logit_scale"], given["final_logit_softcapping"]
     transform = Transform((scale,) if cap is None else (scale / cap, cap)).times(1 / given["temperature"])
     head = Head(given["weight"], given["bias"], product_dtype(hidden, hidden.device.type), gradient, transform)
-    return *label_log_probs(hidden, given["targets"], head, known=LogProbs(*values[:2])), *values[2:]
+    return *label_log_probs(hidden, given["targets"], head, known=TokenLogProbs(*values[:2])), *values[2:]
 
 
 def _agrees_with_trl(trl_function: Callable[..., Any], options: dict[str, Any], device: torch.device) -> bool:

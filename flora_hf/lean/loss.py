@@ -60,7 +60,7 @@ class Head(NamedTuple):
         return nn.functional.linear(tokens.to(self.dtype), self.weight, self.bias)
 
 
-class LogProbs(NamedTuple):
+class TokenLogProbs(NamedTuple):
     of_labels: Tensor
     entropy: Tensor | None = None
 
@@ -71,8 +71,8 @@ def label_log_probs(
     head: Head | Callable[[Tensor], Tensor],
     ignore_index: int = -100,
     summed: bool = False,
-    known: LogProbs | None = None,
-) -> LogProbs:
+    known: TokenLogProbs | None = None,
+) -> TokenLogProbs:
     """Return each label's log-probability, computed a few tokens at a time, and only for tokens that have a label.
 
     Args:
@@ -85,11 +85,11 @@ def label_log_probs(
             which then differentiates its entropy too.
     """
     if not isinstance(head, Head):
-        result = LogProbs(_log_probs(head, hidden.flatten(0, -2), labels, _counted_rows(labels, ignore_index)))
+        result = TokenLogProbs(_log_probs(head, hidden.flatten(0, -2), labels, _counted_rows(labels, ignore_index)))
     elif summed and known is None:
-        return LogProbs(_Summed.apply(hidden, head.weight, head.bias, labels, ignore_index, head))
+        return TokenLogProbs(_Summed.apply(hidden, head.weight, head.bias, labels, ignore_index, head))
     else:
-        result = LogProbs(*_PerToken.apply(hidden, head.weight, head.bias, labels, ignore_index, head, known))
+        result = TokenLogProbs(*_PerToken.apply(hidden, head.weight, head.bias, labels, ignore_index, head, known))
     return result._replace(of_labels=result.of_labels.sum()) if summed else result
 
 

@@ -44,6 +44,11 @@ def model_inputs(inputs: Mapping[str, Any]) -> dict[str, Any]:
     return {name: values for name, values in inputs.items() if name not in (EXTRAS, OWN_LENGTHS)}
 
 
+def next_labels(labels: Tensor) -> Tensor:
+    """The label that a decoder predicts at each position of (rows, tokens)."""
+    return torch.nn.functional.pad(labels[:, 1:], (0, 1), value=IGNORED)
+
+
 def sum_by_row(values: Tensor, own_lengths: list[int] | None) -> Tensor:
     """Add up `values`, which has the shape of the labels, over each row's tokens. Packed rows have `own_lengths`."""
     return values.sum(1) if own_lengths is None else torch.stack([own.sum() for own in values[0].split(own_lengths)])

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 import torch
 from accelerate.utils import send_to_device
 from torch import Tensor
-from torch.nn.functional import pad
 from tqdm.auto import tqdm
 
 from flora_hf.app.export.change import Change
@@ -22,7 +21,7 @@ from flora_hf.app.export.rows import Rows
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.compat.bfloat16 import cpu_has_bfloat16, emulates_bfloat16
-from flora_hf.packing.micro_batches import MicroBatch, model_inputs
+from flora_hf.packing.micro_batches import MicroBatch, model_inputs, next_labels
 
 STEP_TOKENS = 512  # also the most positions whose logits are held
 MOST_EPOCHS = 4
@@ -120,7 +119,7 @@ def _logits(model: Any, batch: MicroBatch, device: torch.device) -> Tensor:
     inputs = send_to_device(model_inputs(batch.inputs), device) | {"use_cache": False}
     if model.config.is_encoder_decoder:
         return model(**inputs).logits[inputs["labels"] != IGNORED]
-    is_learned = pad(inputs.pop("labels")[:, 1:], (0, 1), value=IGNORED) != IGNORED
+    is_learned = next_labels(inputs.pop("labels")) != IGNORED
     columns = is_learned.any(0).nonzero()[:, 0]
     columns = columns[:: max(1, math.ceil(len(columns) / STEP_TOKENS))]
     if "logits_to_keep" in inspect.signature(type(model).forward).parameters:

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from flora_hf.app.objectives.base import LogProbs, Objective
-from flora_hf.lean.token_log_probs import token_log_probs
 from flora_hf.packing.division import IGNORED
-from flora_hf.packing.micro_batches import EXTRAS, OWN_LENGTHS, model_inputs, sum_by_row
+from flora_hf.packing.micro_batches import EXTRAS, OWN_LENGTHS, model_inputs, next_labels, sum_by_row
 
 
 class Totals(NamedTuple):
@@ -42,7 +42,12 @@ class RowObjective(Objective, ABC):
 
     @staticmethod
     def forward(model: Callable[..., Any], inputs: Mapping[str, Any]) -> Tensor:
-        return token_log_probs(model, inputs)
+        """Each position's log-probability of the next label, or 0. With lazy logits, this runs the chunked loss."""
+        labels = next_labels(inputs["labels"])
+        inputs = {name: value for name, value in inputs.items() if name != "labels"} | {"use_cache": False}
+        logits = model(**inputs)["logits"]
+        targets = labels.flatten().to(logits.device)
+        return -cross_entropy(logits.float().flatten(0, 1), targets, reduction="none").view(labels.shape)
 
     def scores(self, log_probs: LogProbs) -> dict[str, float]:
         totals = Totals(len(log_probs.sums), log_probs.tokens[:, 0].sum())
@@ -56,7 +61,7 @@ class RowObjective(Objective, ABC):
 
     def micro_batch_loss(self, model: Any, inputs: Mapping[str, Any], totals: Totals) -> Tensor:
         by_token, lengths = self.forward(model, model_inputs(inputs)), inputs.get(OWN_LENGTHS)
-        is_learned = (inputs["labels"].roll(-1, 1) != IGNORED).to(by_token.device)  # no first label is learned
+        is_learned = (next_labels(inputs["labels"]) != IGNORED).to(by_token.device)
         sums, tokens = (sum_by_row(own, lengths).view(-1, self.rows_per_example) for own in (by_token, is_learned))
         return self.loss(LogProbs(sums, tokens, inputs[EXTRAS]), totals)
 

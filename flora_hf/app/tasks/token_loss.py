@@ -14,7 +14,7 @@ from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.lean.loss import label_log_probs
-from flora_hf.packing.micro_batches import MicroBatch, model_inputs, sum_by_row
+from flora_hf.packing.micro_batches import MicroBatch, model_inputs, next_labels, sum_by_row
 
 
 def perplexity(trainer: Any, split: Split) -> Scored:
@@ -43,7 +43,7 @@ def _token_losses(model: Any, batch: dict[str, Tensor], chunks: bool) -> tuple[T
     its logits, such as capping them, applies. `chunks=False` calls the model only once, as FSDP needs.
     """
     inputs = {name: value for name, value in batch.items() if name != "labels"} | {"use_cache": False}
-    labels = torch.nn.functional.pad(batch["labels"][:, 1:], (0, 1), value=IGNORED)  # each position predicts the next
+    labels = next_labels(batch["labels"])
     base = model.get_base_model() if hasattr(model, "get_base_model") else model
     # A model that takes `logits_to_keep` applies its head to each position of the decoder's output separately.
     takes_chunks = chunks and "logits_to_keep" in inspect.signature(type(base).forward).parameters
