@@ -33,6 +33,11 @@ def suggest(name: str, known: Iterable[str]) -> str:
     return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
 
 
+def first_line(error: BaseException) -> str:
+    """The start of another library's error, for quoting in a message."""
+    return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+
+
 def format_bytes(count: float) -> str:
     if abs(count) >= 10 * 2**30:
         return f"{count / 2**30:,.1f} GiB"

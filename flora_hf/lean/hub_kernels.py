@@ -5,7 +5,7 @@ from typing import Any
 import torch
 
 from flora_hf.compat import hub_kernels
-from flora_hf.messages import logger
+from flora_hf.messages import first_line, logger
 
 # These would displace the lean modules, which fuse the same work and save less for the backward pass.
 _ELEMENT_WISE = ("RMSNorm", "SiLU", "GeLU", "GeluTanh", "NewGELU", "FastGELU", "QuickGELU", "rotary_pos_emb")
@@ -17,5 +17,5 @@ def settle_kernels(model: Any, lean: bool = True, device: torch.device | None = 
         hub_kernels.fetch(model, _ELEMENT_WISE if lean else (), device)
     except Exception as error:  # the network, the cache and the kernel's own code fail in many ways
         model.reset_kernels()
-        cause = str(error).strip().partition("\n")[0].partition(". ")[0][:200] or type(error).__name__
+        cause = first_line(error).partition(". ")[0]
         logger.warning(f"The model runs without the Hub's kernels, which is slower, as they did not load: {cause}.")

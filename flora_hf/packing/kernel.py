@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat import varlen
+from flora_hf.compat.allocator import is_out_of_memory
 from flora_hf.compat.probing import unobserved
-from flora_hf.messages import logger
+from flora_hf.messages import first_line, logger
 
 _QUERIES, _KEYS = (0, 70, 75, 150), (0, 70, 141, 226)  # where three rows start. The last two have shared keys
 _TOLERANCE = 0.05  # of bf16's rounding; a wrong mask changes the results entirely
@@ -40,10 +41,10 @@ def _works(
             if all((a - b).norm() <= _TOLERANCE * b.norm() for a, b in zip(found, wanted, strict=True)):
                 return True
         cause = "its results are wrong"
-    except torch.OutOfMemoryError:
-        raise
     except Exception as error:  # another release of torch may have changed it in any way
-        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        if is_out_of_memory(error):
+            raise
+        cause = first_line(error)
     logger.warning(f"Packed rows attend one by one, which is slower, since torch's kernel for them fails: {cause}.")
     return False
 

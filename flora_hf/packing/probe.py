@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from flora_hf.compat.allocator import is_out_of_memory
 from flora_hf.compat.modules import attention_implementation
 from flora_hf.packing.attention import IMPLEMENTATIONS, attending_within_rows
 from flora_hf.packing.division import TokenRow
@@ -63,9 +64,9 @@ def _to_packing(model: Any, ids: np.ndarray, device: torch.device) -> Obstacles:
     try:
         with attending_within_rows(_LAYOUT), model.get_input_embeddings().register_forward_hook(_spoil_first_row):
             _, second, third = _logits(model.eval(), pack(rows, _LAYOUT), device)[0].split(_LAYOUT.own_lengths)
-    except torch.OutOfMemoryError:
-        raise
     except Exception as error:  # anyone's model code, given a mask that it may not expect
+        if is_out_of_memory(error):
+            raise
         return Obstacles(f"its forward does not take packed rows ({type(error).__name__})")
     if second.isnan().any():
         return Obstacles("its layers carry state from one row into the next")

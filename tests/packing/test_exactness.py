@@ -71,6 +71,15 @@ def test_a_recurrent_model_gets_padded_groups(name, tmp_path, caplog):
     assert caplog.text.count("carry state from one row into the next") == 1
 
 
+def test_running_out_of_memory_in_the_probe_is_not_taken_for_a_model_that_cannot_be_packed(tmp_path, monkeypatch):
+    def fail(*_, **__):
+        raise RuntimeError("MPS backend out of memory")
+
+    monkeypatch.setattr(attention, "_attend", fail)
+    with pytest.raises(RuntimeError, match="out of memory"):
+        parity.packed_trainer(tmp_path, build("llama"), ROWS, 500).train()
+
+
 def test_a_model_that_counts_its_own_positions_is_not_packed(tmp_path, caplog):
     model = build("gpt2")
     model.transformer.register_forward_pre_hook(

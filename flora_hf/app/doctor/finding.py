@@ -4,6 +4,8 @@ import traceback
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from flora_hf.messages import first_line
+
 
 class Finding(NamedTuple):
     check: str
@@ -29,7 +31,3 @@ def run_check(name: str, check: Callable[[], tuple[bool, str]]) -> Finding:
         place = f"{frame.f_globals.get('__name__')}, line {line}"
         return Finding(name, "FAILED", f"{type(error).__name__} in {place}: {first_line(error)}")
     return Finding(name, "ok" if passed else "FAILED", detail)
-
-
-def first_line(error: Exception) -> str:
-    return str(error).strip().partition("\n")[0][:200]

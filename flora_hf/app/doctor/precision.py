@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from flora_hf.app.doctor import tiny_models
-from flora_hf.app.doctor.finding import Unavailable, first_line
+from flora_hf.app.doctor.finding import Unavailable
 from flora_hf.app.doctor.tiny_models import flat_weights, relative_error, to_cpu_float64
 from flora_hf.compat.transformers import enable_checkpointing
+from flora_hf.messages import first_line
 from flora_hf.optim.gradient import SketchedGradient
 from flora_hf.optim.rows import RowGradient
 from flora_hf.optimizer import Flora

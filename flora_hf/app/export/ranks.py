@@ -5,8 +5,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
 from flora_hf.app.export.adapter import Adapter
 from flora_hf.app.export.change import Change
 from flora_hf.app.export.distillation import LONG, SHORT, distill
@@ -14,6 +12,7 @@ from flora_hf.app.export.factors import Factors, find_factors
 from flora_hf.app.export.gain import Gain
 from flora_hf.app.export.options import ExportOptions
 from flora_hf.app.export.rows import Rows
+from flora_hf.compat.allocator import is_out_of_memory
 from flora_hf.messages import logger
 
 WANTED_SHARE = 0.98  # of the gain
@@ -74,8 +73,11 @@ class _Trials:
             return plain
         try:
             distill(adapter.blockwise, adapter.factors, self._change, self._runs, fitting)
-        except torch.OutOfMemoryError:
-            logger.warning(f"The adapter of rank {rank} is not fitted, for lack of memory. Try --use_cpu.")
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            advice = "" if self._runs[0].device.type == "cpu" else " Try --use_cpu."
+            logger.warning(f"The adapter of rank {rank} is not fitted, for lack of memory.{advice}")
             return plain
         return self._logged(self.measured(adapter), "after fitting")
 

@@ -137,6 +137,15 @@ def test_fitting_makes_up_for_the_parts_that_are_left_out_and_a_poor_adapter_is_
     assert fitted["share_of_gain"] > plain["share_of_gain"] + 0.01
 
 
+def test_an_adapter_is_left_unfitted_if_the_cpu_runs_out_of_memory(run, tmp_path, monkeypatch, capsys):
+    def fail(*_):
+        raise RuntimeError("DefaultCPUAllocator: can't allocate memory")
+
+    monkeypatch.setattr(distillation, "kl_divergence", fail)
+    assert runs.export(run.path, "lora", tmp_path / "out", "--rank", 2)["rank"] == 2
+    assert "is not fitted, for lack of memory.\n" in capsys.readouterr().err
+
+
 def test_the_gradients_of_fitting_are_those_of_a_model_that_is_all_in_memory(run, tmp_path):
     stored, ids = StoredModel(str(run.base), tmp_path), tiny.batch()["input_ids"]
     blockwise, config = Blockwise(stored, torch.float32), {"target_modules": "all-linear", "init_lora_weights": False}
