@@ -2,7 +2,10 @@
 
 import difflib
 import logging
+import platform
 import re
+import shlex
+import subprocess
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -58,6 +61,11 @@ def size_as_typed(count: int) -> str:
     """What `parse_size` reads back, rounded up to a KiB."""
     unit = next((power for power in (3, 2) if count % 1024**power == 0), 1)
     return f"{-(-count // 1024**unit)}{' KMG'[unit]}iB"
+
+
+def shell_line(words: Iterable[str]) -> str:
+    """The words, quoted so that a user can paste them into this system's shell."""
+    return subprocess.list2cmdline(words) if platform.system() == "Windows" else shlex.join(words)
 
 
 def missing_extra(purpose: str, package: str, extra: str) -> str:

@@ -11,7 +11,7 @@ def rope_scaling_of(config: Any, length: int) -> tuple[int, ...]:
     them with each token beyond its limit.
     """
     config, scaling = config.get_text_config(), []
-    for rope in _rope_parameters(config):
+    for rope in rope_parameters(config):
         if "dynamic" in (kind := str(rope.get("rope_type"))):
             scaling.append(max(length, config.max_position_embeddings))
         elif kind == "longrope" or "long_mscale" in rope:
@@ -25,7 +25,7 @@ def most_packed_tokens(config: Any) -> int | None:
     return config.floor_scale - 1 if getattr(config, "attn_temperature_tuning", False) else None
 
 
-def _rope_parameters(config: Any) -> Iterator[Mapping[str, Any]]:
+def rope_parameters(config: Any) -> Iterator[Mapping[str, Any]]:
     """Some models have a set for each type of layer."""
     parameters = getattr(config, "rope_parameters", None) or {}
     return (one for one in (parameters, *parameters.values()) if isinstance(one, Mapping))

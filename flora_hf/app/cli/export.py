@@ -1,13 +1,12 @@
 """Ship a trained model as a LoRA adapter, a plain model, a GGUF file or for Ollama."""
 
 import os
-import shlex
-import subprocess
 from collections.abc import Sequence
 from pathlib import Path
 
 from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.export.options import TARGETS, ExportOptions
+from flora_hf.messages import shell_line
 
 USAGE = "flora-hf export RUN --to TARGET ..."
 _DATA_FLAGS = (
@@ -50,8 +49,7 @@ def main(arguments: Sequence[str]) -> None:
     for note in adapter_notes(report):
         print(f"\n{note}")
     commands = commands_for(report, options.output_dir) or [["flora-hf", "chat", str(options.output_dir)]]
-    join = subprocess.list2cmdline if os.name == "nt" else shlex.join
-    print("\nTo run it:\n\n" + "\n".join(map(join, commands)))
+    print("\nTo run it:\n\n" + "\n".join(map(shell_line, commands)))
 
 
 def _path(text: str) -> Path:

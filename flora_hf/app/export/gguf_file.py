@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from flora_hf.app.export.prompting import Prompting
+from flora_hf.packing.lengths import rope_parameters
 
 _DEFAULT_ROPE_BASE = 10_000.0
 
@@ -45,8 +46,7 @@ def _shape(reader: Any, architecture: str, config: Any) -> Iterator[str]:
     blocks = {tensor.name.split(".")[1] for tensor in reader.tensors if tensor.name.startswith("blk.")}
     if blocks and len(blocks) != (declared := reader.fields[f"{architecture}.block_count"].contents()):
         yield f"it holds {len(blocks)} blocks, but declares {declared}"
-    rope = getattr(config, "rope_parameters", None) or {}
-    kinds = [rope] if "rope_theta" in rope else [own for own in rope.values() if isinstance(own, dict)]
+    kinds = [own for own in rope_parameters(config) if "rope_theta" in own]
     bases = [own["rope_theta"] for own in kinds if own.get("rope_type") != "dynamic"]  # a converter may scale that
     field = reader.get_field(f"{architecture}.rope.freq_base")
     stored = field.contents() if field else _DEFAULT_ROPE_BASE

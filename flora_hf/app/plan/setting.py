@@ -1,9 +1,6 @@
 """One way to train, with its prediction and the options that ask for it."""
 
 import json
-import platform
-import shlex
-import subprocess
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +10,7 @@ from flora_hf.app.plan.offloading import Offloading
 from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
+from flora_hf.messages import shell_line
 
 MICRO_BATCH, ACCUMULATION = "per_device_train_batch_size", "gradient_accumulation_steps"
 MICRO_BATCH_TOKENS = "micro_batch_tokens"
@@ -49,5 +47,4 @@ def options_of_split(split: BatchSplit) -> dict[str, Any]:
 def command_line(options: dict[str, Any]) -> str:
     """The options as flags that a user can paste into a shell."""
     words = {name: value if isinstance(value, str) else json.dumps(value) for name, value in options.items()}
-    quote = (lambda word: subprocess.list2cmdline([word])) if platform.system() == "Windows" else shlex.quote
-    return " ".join(f"--{name} {quote(word)}" for name, word in words.items())
+    return " ".join(shell_line([f"--{name}", word]) for name, word in words.items())
