@@ -15,7 +15,7 @@ from flora_hf.compat.planning import DEVICE_OF, UncompiledDispatchMode
 from flora_hf.compat.tensors import READ_ON_HOST, FakeTensor, only_memory_counts
 
 
-class Level(NamedTuple):
+class LiveBytes(NamedTuple):
     """The bytes alive just before and just after one operation."""
 
     before: int
@@ -23,12 +23,12 @@ class Level(NamedTuple):
 
 
 class Allocations(UncompiledDispatchMode):
-    """Records a `Level` for each operation, on real or fake tensors."""
+    """Records the `LiveBytes` for each operation, on real or fake tensors."""
 
     def __init__(self, existing: Iterable[Tensor]) -> None:
         super().__init__()
         self.live = self.sent_to_host = 0
-        self.history: list[Level] = []
+        self.history: list[LiveBytes] = []
         self._run = FakeOperations().run if only_memory_counts(torch.empty(0)) else _run
         self._known: dict[int, Any] = {id(storage := tensor.untyped_storage()): storage for tensor in existing}
 
@@ -44,7 +44,7 @@ class Allocations(UncompiledDispatchMode):
             is_new = isinstance(tensor, Tensor) and id(tensor.untyped_storage()) not in self._known
             if is_new and not tensor.is_meta:
                 self._allocated(tensor.untyped_storage())
-        self.history.append(Level(before, self.live))
+        self.history.append(LiveBytes(before, self.live))
         return result
 
     @contextmanager
@@ -67,7 +67,7 @@ class Allocations(UncompiledDispatchMode):
         """What is allocated and freed inside does not count."""
         start, before = len(self.history), self.live
         yield
-        self.history[start:] = [Level(before, self.live)]
+        self.history[start:] = [LiveBytes(before, self.live)]
 
     def _allocated(self, storage: torch.UntypedStorage) -> None:
         key, size = id(storage), storage.nbytes()

@@ -54,7 +54,7 @@ class Depth:
                 if (first := self.starts.get(visit)) is None:
                     continue
                 last = self.ends.get(visit, first)
-                rise = max((level.after for level in history[first:last]), default=0) - history[first].before
+                rise = max((live.after for live in history[first:last]), default=0) - history[first].before
                 peak = max(peak, history[index].before + extra + rise)
                 extra += history[last].before - history[first].before
             peak = max(peak, history[index].after + extra)

@@ -90,7 +90,7 @@ def _measure(allocations: Allocations, function: Callable[..., Any], args: Any, 
 
     def peak_of(run: Callable[[], Any]) -> tuple[Any, int]:
         before, result = allocations.live, run()
-        peak = max((level.after for level in history[start:]), default=before) - before
+        peak = max((live.after for live in history[start:]), default=before) - before
         del history[start:]
         return result, peak
 

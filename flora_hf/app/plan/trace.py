@@ -82,7 +82,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
         def state_bytes(module: nn.Module) -> int:
             return _bytes(value for weight in module.parameters() for value in optimizer.state[weight].values())
 
-        update = max(level.after for level in history[end:]) - state_bytes(model) - traced_gradients
+        update = max(live.after for live in history[end:]) - state_bytes(model) - traced_gradients
         if method.optim == "adamw_torch":  # it holds a temporary for every weight at once
             update += depth.of_skipped(state_bytes) // 2
         passes = depth.peak(end) + earlier_gradients - gradients
