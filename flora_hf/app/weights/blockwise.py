@@ -1,4 +1,7 @@
-"""Running a model with one block's weights in memory at a time."""
+"""Running a model with one block's weights in memory at a time.
+
+Offloading's `Fetcher` is for training. It would hold the next block too, and on a CPU copy each weight that PEFT sets.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
