@@ -2,6 +2,7 @@
 
 import copy
 import json
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -50,6 +51,7 @@ class ChatOptions(FileOptions):
     response_column: str | None = option(None, "the column with the reply to learn")
     context_column: str | None = option(None, "a column that follows the prompt, as Alpaca's input does")
     system_column: str | None = option(None, "a column with the system turn")
+    system_prompt: str | None = option(None, "the system prompt of the rows that have none")
     num_replies: int = option(3, "validation rows to answer, before and after training")
     max_reply_length: int | None = option(None, f"tokens of a reply; {REPLY_LENGTH}, or more if --metric needs them")
     metric: str | None = option(None, "score generated replies: exact_match, or file.py:function")
@@ -58,6 +60,8 @@ class ChatOptions(FileOptions):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.template_variables()
+        if os.path.isfile(self.system_prompt or ""):
+            raise ValueError(f"--system_prompt {self.system_prompt} names a file. Give the prompt's own text.")
         if self.answer_pattern and not self.metric:
             raise ValueError("--answer_pattern has no effect without a metric. Add --metric exact_match.")
 
@@ -147,7 +151,14 @@ class Chat(TextTask):
         if not isinstance(values, Mapping):
             raise ValueError(f"{where}: a row must be an object with named columns, not {str(values)[:40]!r}.")
         with _errors_located(where):
-            return ParsedRow(self.conversations.read(values), where)
+            return ParsedRow(self._with_system_prompt(self.conversations.read(values)), where)
+
+    def _with_system_prompt(self, conversation: Any) -> Any:
+        prompt, turns = self.options.system_prompt, conversation.turns
+        has_turn = bool(turns) and turns[0]["role"] == "system"
+        if not (prompt and turns) or (has_turn and turns[0]["content"].strip()):
+            return conversation
+        return conversation._replace(turns=[{"role": "system", "content": prompt}, *turns[has_turn:]])
 
     def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
         rows = iter(rows)
@@ -220,6 +231,10 @@ class Chat(TextTask):
         if self.logs_example and (shown := next((one for one in splits.values() if one.lengths is not None), None)):
             row = shown.rows[0]
             logger.info(f"\n{row['where']}, with what is learned between ⟦ and ⟧:\n\n{self.marked(row)}\n")
+        if prompt := self.options.system_prompt:
+            splits = {name: one._replace(system_prompt=one.system_prompt or prompt) for name, one in splits.items()}
+            if "train" in splits and splits["train"].system_prompt != prompt:
+                logger.warning("Most rows keep a system prompt of their own, so the model is saved with that one.")
         if self._metric and (scored := splits.get("test") or splits.get("validation")):
             rows = self._scorable(scored)
             self._metric.check([self.readable(_first_reply(row)) for row in rows], rows["where"])

@@ -16,7 +16,7 @@ from flora_hf.app.tasks.chat.tokens import Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of
 from flora_hf.app.tasks.options import option
-from flora_hf.app.tasks.preference.layouts import PairReader
+from flora_hf.app.tasks.preference.layouts import Pair, PairReader
 from flora_hf.app.tasks.task import Scored, Split
 
 
@@ -59,6 +59,9 @@ class Pairs(Chat):
 
     def used_columns(self, values: Mapping[str, Any]) -> set[str]:
         return self.conversations.assemble(values)[1]
+
+    def _with_system_prompt(self, conversation: Any) -> Pair:
+        return Pair(*map(super()._with_system_prompt, conversation))
 
     def conversation_of(self, row: ParsedRow) -> Conversation:
         return row.content.chosen
