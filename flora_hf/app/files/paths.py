@@ -3,14 +3,17 @@
 import glob
 import hashlib
 import json
+import os
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from flora_hf.app.files.records import READERS, ending_of, format_of
 from flora_hf.messages import logger
 
+MOST_WEIGHT = 1000
 _NOT_DATA = re.compile(r"(readme|licen[cs]e|dataset_infos?)(\.\w+)?", re.IGNORECASE)
 _HIDDEN = (".", "__MACOSX", "~$")  # the last is Excel's lock file
 _SPLITS = {"train": "train|training", "validation": "validation|valid|val|dev|eval", "test": "test"}
@@ -18,14 +21,39 @@ _SPLITS = {"train": "train|training", "validation": "validation|valid|val|dev|ev
 
 def expand(names: str | Sequence[str], flag: str = "--train_file", split: str = "train") -> list[Path]:
     """List the data files in the order given. A folder or a glob is sorted by name, with 2 before 10."""
-    paths: dict[Path, Path] = {}
-    for name in [names] if isinstance(names, str) else names:
-        for path in _files_of(str(name), flag, split):
-            format_of(path)
-            if (real := path.resolve()) in paths:
-                raise ValueError(f"{flag} names {path} twice, so its rows would count twice. Name it once.")
-            paths[real] = path
-    return list(paths.values())
+    return [path for files in expand_each(names, flag, split) for path in files]
+
+
+def expand_each(names: str | Sequence[str], flag: str, split: str) -> list[list[Path]]:
+    """The files of `expand`, as one list for each name."""
+    found = [_files_of(str(name), flag, split) for name in ([names] if isinstance(names, str) else names)]
+    seen = set[Path]()
+    for path in (path for files in found for path in files):
+        format_of(path)
+        if (real := path.resolve()) in seen:
+            raise ValueError(f"{flag} names {path} twice, so its rows would count twice. Name it once.")
+        seen.add(real)
+    return found
+
+
+def split_weight(source: str) -> tuple[str, float]:
+    """Read PATH:WEIGHT. What exists under the whole name is a path, so names may hold colons."""
+    name, _, ending = source.rpartition(":")
+    if not name or re.search(r"[/\\]", ending) or _exists(source):  # a slash follows the letter of a drive
+        return source, 1
+    with suppress(ValueError):
+        if 0 < (weight := float(ending)) <= MOST_WEIGHT:
+            return name, weight
+    if _exists(name):
+        raise ValueError(
+            f"--train_file {source} has the weight {ending!r}. Give a number above 0 and at most {MOST_WEIGHT:,}, as "
+            f"in {name}:3 or {name}:0.5."
+        )
+    return source, 1
+
+
+def _exists(name: str) -> bool:
+    return os.path.exists(path := os.path.expanduser(name)) or any(glob.iglob(path, recursive=True))
 
 
 def describe(paths: Sequence[Path]) -> str:
@@ -50,6 +78,8 @@ def _files_of(name: str, flag: str, split: str) -> list[Path]:
         return [path]
     if name and path.is_dir():
         return _in_folder(path, flag, split)
+    if flag != "--train_file" and re.search(r":[\d.]+$", name) and not _exists(name):
+        raise ValueError(f"{flag} {name} does not exist. Only --train_file takes a weight, so drop it if it is one.")
     if not re.search(r"[*?[]", name):
         raise ValueError(f"{flag} {name} does not exist, or is not a file or a folder.")
     found = sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural_order)

@@ -154,8 +154,10 @@ class Runner:
 
     def _data_digest(self, option: str, value: Any) -> str:
         split, _, kind = option.partition("_")
-        found = paths.expand(value, f"--{option}", split) if kind == "file" else [Path(value).expanduser()]
-        digests = [self.digest(path) for path in found]
+        named = [value] if isinstance(value, str) else value
+        names, weights = zip(*map(paths.split_weight, named), strict=True)
+        found = paths.expand(names, f"--{option}", split) if kind == "file" else [Path(value).expanduser()]
+        digests = [self.digest(path) for path in found] + ([] if {*weights} == {1} else [str(weights)])
         return digests[0] if len(digests) == 1 else _text_digest("".join(digests))
 
 

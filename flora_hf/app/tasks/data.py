@@ -10,11 +10,11 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from flora_hf.app.files import paths
-from flora_hf.app.tasks import held_out
+from flora_hf.app.tasks import held_out, mixing
 from flora_hf.app.tasks.docstrings import docstring_rows
 from flora_hf.app.tasks.examples import ParsedRow, Reader
 from flora_hf.app.tasks.hub import hub_records, hub_splits, load_from_hub
-from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions
+from flora_hf.app.tasks.options import DOCSTRINGS, SPLITS, DataOptions, FileOptions
 from flora_hf.app.tasks.store import Stored, stored_examples
 from flora_hf.app.tasks.stream import Stream
 from flora_hf.app.tasks.task import Split
@@ -68,10 +68,11 @@ class Sources:
 
     def read(self, split: str, limit: int | None = None, logs_counts: bool = True) -> Stored:
         """Tokenize a split, or take it from the cache. `limit` takes the place of the options' own."""
-        source, (rows, version) = self.name_of(split), self.rows_of(split)
+        source, (parts, version) = self.name_of(split), self._parts_of(split)
         is_live = self.options.streaming and split in self.on_hub  # nothing tells whether it has changed
         limit = limit or self.options.limit(split)
-        stored = stored_examples(self.reader, _with_progress(rows, split), version, limit, reuses=not is_live)
+        shown = [_with_progress(rows, split) for rows in parts]
+        stored = stored_examples(self.reader, shown, version, limit, reuses=not is_live)
         tally = stored.tally
         if stored.rows is None:
             raise ValueError(
@@ -89,12 +90,16 @@ class Sources:
         return stored
 
     def rows_of(self, split: str) -> tuple[Iterator[ParsedRow], Any]:
-        """Return a lazy iterator over a split's rows, and a cache key that changes when they do.
+        """Return a lazy iterator over a split's rows, and a cache key that changes when they do."""
+        parts, version = self._parts_of(split)
+        return chain(*parts), version
 
-        The files come first, so that a limit on the rows leaves out those of the data set.
-        """
-        options, files = self.options, files_of(self.options, split)
-        own, version = chain.from_iterable(map(self.reader.rows_in, files)), [paths.digest(files), *map(str, files)]
+    def _parts_of(self, split: str) -> tuple[list[Iterator[ParsedRow]], Any]:
+        """One for each path, and last the data set, so that a limit on the rows leaves out the data set's."""
+        options = self.options
+        by_path = paths.expand_each(options.paths_of(split), options.flag_of(split), split)
+        own: list[Iterator[ParsedRow]] = [chain.from_iterable(map(self.reader.rows_in, files)) for files in by_path]
+        version = paths.digest(chain(*by_path)), [[*map(str, files)] for files in by_path]
         if split not in self.on_hub:
             return own, version
         state: Any
@@ -103,7 +108,7 @@ class Sources:
         else:
             rows = load_from_hub(options, self.on_hub[split], options.streaming)
             state = split if options.streaming else rows
-        return chain(own, map(self.reader.row_of, hub_records(rows, self._name_on_hub(split)))), (version, state)
+        return [*own, map(self.reader.row_of, hub_records(rows, self._name_on_hub(split)))], (version, state)
 
     def _name_on_hub(self, split: str) -> str:
         return f"the {self.on_hub[split]} split of {self.options.dataset_name}"
@@ -115,7 +120,8 @@ def _training_splits(sources: Sources, holds_out: bool) -> tuple[dict[str, Split
     stored = sources.read("train", limit + options.held_out_of(limit) if limit and holds_out else None)
     keys, tally = stored.by_row["key"], stored.tally
     if not holds_out:
-        return {"train": _as_split(stored, None, tally.used, tally.skipped)}, keys
+        train = _as_split(stored, None, tally.used, tally.skipped)
+        return {"train": _with_weights(train, stored, np.arange(len(keys)), options)}, keys
     count = options.held_out_of(len(keys) - max(0, tally.used - (limit or sys.maxsize)))
     is_held = None if options.allow_overlap else held_out.with_new_prompts(stored.by_row["starts"], count)
     shares_prompts = is_held is None and not options.allow_overlap
@@ -132,7 +138,24 @@ def _training_splits(sources: Sources, holds_out: bool) -> tuple[dict[str, Split
         + " The rows have too few different prompts to hold out whole ones." * shares_prompts
     )
     train, validation = _as_split(stored, kept, len(kept), tally.skipped), _as_split(stored, held, len(held), 0)
-    return {"train": train, "validation": _with_origins(validation)}, keys[kept]
+    return {"train": _with_weights(train, stored, kept, options), "validation": _with_origins(validation)}, keys[kept]
+
+
+def _with_weights(train: Split, stored: Stored, kept: np.ndarray, options: FileOptions) -> Split:
+    """`train` has the examples `kept` of `stored`. Only they repeat, so none lands among the held-out ones."""
+    if {*options.weights} <= {1}:
+        return train
+    numbers, keys, shares = np.searchsorted(stored.ends, kept, side="right"), stored.by_row["key"][kept], []
+    sources = [*zip(options.paths_of("train"), options.weights, strict=True), (options.dataset_name, 1)]
+    for number, (name, weight) in enumerate(sources):
+        if len(places := np.flatnonzero(numbers == number)):
+            shares.append(share := mixing.weighted(train, places, keys, weight))
+            logger.info(f"{name} has the weight {weight:g}: its {len(places):,} examples give {share.size:,} an epoch.")
+        elif weight != 1:
+            logger.warning(f"{name} has a weight, but no training rows: all are skipped, held out or over the limit.")
+    sizes = [(len(share.rows), share.size) for share in shares]
+    counts = train.counts | {"rows_weighted": sum(share.size for share in shares)}
+    return mixing.mixed(train, shares)._replace(counts=counts, digest=f"{train.digest}*{sizes}")
 
 
 def _stream_splits(sources: Sources, holds_out: bool, seed: int, scored: list[Stored]) -> dict[str, Split]:

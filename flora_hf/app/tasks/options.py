@@ -7,6 +7,8 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, ClassVar
 
+from flora_hf.app.files.paths import split_weight
+
 DOCSTRINGS = "python-docstrings"
 NO_SPLIT = "none"
 SPLITS = ("train", "validation", "test")
@@ -79,8 +81,8 @@ class FileOptions(DataOptions):
 
     path_kind = "file"
 
-    train_file: Paths = option(None, "files, folders or globs: jsonl, json, csv, xlsx, parquet, txt and more")
-    validation_file: Paths = option(None, "the same, for the validation loss")
+    train_file: Paths = option(None, "files, folders or globs of jsonl, csv, txt and more; FILE:3 repeats a file")
+    validation_file: Paths = option(None, "the same without weights, for the validation loss")
     test_file: Paths = option(None, "the same, to score at the end")
     encoding: str | None = option(None, "of data files that are neither UTF-8 nor marked")
     column_names: str | None = option(None, "for a table without a header, as in source,target,credit")
@@ -96,6 +98,14 @@ class FileOptions(DataOptions):
             raise ValueError("streaming is for a hub data set, named by --dataset_name. Files are always read lazily.")
         if self.special_tokens is not None and not self.new_tokens:
             raise ValueError("--special_tokens names no token. Give some, as in --special_tokens '<plan>' '</plan>'.")
+
+    def paths_of(self, split: str) -> list[str]:
+        return [split_weight(name)[0] if split == "train" else name for name in super().paths_of(split)]
+
+    @property
+    def weights(self) -> list[float]:
+        """How often an epoch takes the rows of each of the training paths."""
+        return [split_weight(name)[1] for name in super().paths_of("train")]
 
     @property
     def new_tokens(self) -> list[str]:

@@ -3,10 +3,10 @@
 import hashlib
 import json
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
-from itertools import islice
+from itertools import islice, takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -39,10 +39,13 @@ class Stored(NamedTuple):
     tally: Tally
     digest: str  # of the rows as they were read
     rows_read: int
+    ends: list[int]  # for each source that was reached, the number of examples up to its last
 
 
-def stored_examples(reader: Reader, rows: Iterable[ParsedRow], version: Any, limit: int | None, reuses: bool) -> Stored:
-    """Return the examples of `rows`, which are only read on a cache miss. `version` must change when they do."""
+def stored_examples(
+    reader: Reader, sources: Sequence[Iterable[ParsedRow]], version: Any, limit: int | None, reuses: bool
+) -> Stored:
+    """Return the examples of `sources`, which are only read on a cache miss. `version` must change when they do."""
     folder = Path(datasets.config.HF_DATASETS_CACHE) / "flora-hf"
     name = Hasher.hash((reader.identity(), version, limit, _code_digest()))
     paths = [folder / f"{name}.{ending}" for ending in ("arrow", "index.arrow", "json")]
@@ -50,7 +53,7 @@ def stored_examples(reader: Reader, rows: Iterable[ParsedRow], version: Any, lim
         folder.mkdir(parents=True, exist_ok=True)
         partial = [folder / f"{uuid.uuid4().hex}.partial" for _ in paths]  # another run may be writing the same
         try:
-            _write(reader, rows, limit, partial)
+            _write(reader, sources, limit, partial)
             paths = _moved(partial, paths)
         finally:
             for path in partial:
@@ -60,7 +63,7 @@ def stored_examples(reader: Reader, rows: Iterable[ParsedRow], version: Any, lim
         table = pyarrow.ipc.open_stream(file).read_all()
     index = {name: table[name].to_numpy() for name in _INDEX.names}
     examples = datasets.Dataset.from_file(str(paths[0])) if len(table) else None
-    return Stored(examples, index, Tally(**summary["tally"]), summary["digest"], summary["rows_read"])
+    return Stored(examples, index, Tally(**summary["tally"]), summary["digest"], summary["rows_read"], summary["ends"])
 
 
 def _moved(written: list[Path], paths: list[Path]) -> list[Path]:
@@ -85,16 +88,24 @@ def _limited(rows: Iterable[ParsedRow], tally: Tally) -> Iterator[ParsedRow]:
             return
 
 
-def _write(reader: Reader, rows: Iterable[ParsedRow], limit: int | None, paths: list[Path]) -> None:
+def _write(reader: Reader, sources: Sequence[Iterable[ParsedRow]], limit: int | None, paths: list[Path]) -> None:
     data, index, summary = paths
-    tally, digest = Tally(limit=limit), hashlib.sha256()
+    tally, digest, ends = Tally(limit=limit), hashlib.sha256(), list[int]()
 
-    def digested() -> Iterator[ParsedRow]:
+    def digested(rows: Iterable[ParsedRow]) -> Iterator[ParsedRow]:
         for row in _limited(rows, tally):
             digest.update(repr(row.content).encode(errors="replace"))
             yield row
 
-    examples = reader.examples(digested(), tally)
+    def of_all_sources() -> Iterator[Example]:
+        count = 0
+        for rows in takewhile(lambda _: tally.used != limit, sources):
+            for example in reader.examples(digested(rows), tally):
+                count += 1
+                yield example
+            ends.append(count)
+
+    examples = of_all_sources()
     first = list(islice(examples, 1))
     schema = pyarrow.schema(_TYPES | {"labels": pyarrow.string()} if first and type(first[0].labels) is str else _TYPES)
     with (
@@ -110,7 +121,8 @@ def _write(reader: Reader, rows: Iterable[ParsedRow], limit: int | None, paths: 
             columns["label_length"] = tuple(max(len(example.labels), len(example.rejected_labels)) for example in batch)
             to_index.write(pyarrow.record_batch({name: columns[name] for name in _INDEX.names}, _INDEX))
     counted = asdict(tally) | {"notes": sorted(tally.notes)}
-    write_json(summary, {"tally": counted, "digest": digest.hexdigest(), "rows_read": tally.used + tally.skipped})
+    rows_read = tally.used + tally.skipped
+    write_json(summary, {"tally": counted, "digest": digest.hexdigest(), "rows_read": rows_read, "ends": ends})
 
 
 def _in_batches(batch: list[Example], examples: Iterator[Example]) -> Iterator[list[Example]]:

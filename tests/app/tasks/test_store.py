@@ -24,5 +24,5 @@ def test_ten_times_the_rows_are_prepared_in_the_same_memory(monkeypatch):
 
     peaks = []
     for count in (30, 300):
-        assert len(store.stored_examples(task, rows(count), count, None, reuses=False).rows) == count
+        assert len(store.stored_examples(task, [rows(count)], count, None, reuses=False).rows) == count
     assert peaks[1] < 1.5 * peaks[0]

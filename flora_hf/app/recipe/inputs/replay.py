@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import datasets
-import numpy as np
 import torch
 from accelerate.utils import broadcast_object_list
 from transformers import GenerationConfig
@@ -20,6 +19,7 @@ from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.chat.task import Chat
 from flora_hf.app.tasks.generation import in_smaller_batches_if_needed, ready_to_generate
+from flora_hf.app.tasks.mixing import Share, mixed
 from flora_hf.app.tasks.options import SPLIT_NAMES
 from flora_hf.app.tasks.task import Split
 from flora_hf.messages import logger
@@ -50,15 +50,9 @@ def with_replay(recipe: Recipe, task: Any, train: Split) -> Split:
         general = _read(recipe, task, count, length)
         rows, digest = list(general.rows.select(range(min(count, len(general.rows))))), f"+{general.digest}"
     logger.info(f"{count:,} general rows are replayed among the {len(train.rows):,} training rows.")
-    mixed = _joined(train.rows, rows, count)
-    lengths = np.concatenate([train.lengths, np.resize([len(row["input_ids"]) for row in rows], count)])
-    return train._replace(
-        rows=mixed,
-        counts=train.counts | {"rows_replayed": count},
-        digest=f"{train.digest}{digest}",
-        lengths=lengths,
-        longest=(int(lengths.max()),) * 2,
-    )
+    train = _joined(train, len(train.rows), rows, count)
+    counts, longest = train.counts | {"rows_replayed": count}, int(train.lengths.max())
+    return train._replace(counts=counts, digest=f"{train.digest}{digest}", longest=(longest, longest))
 
 
 def with_own_samples(trainer: Any, task: Any, train: Split, stored: Path | None, path: Path) -> Any:
@@ -72,8 +66,7 @@ def with_own_samples(trainer: Any, task: Any, train: Split, stored: Path | None,
         (samples,) = broadcast_object_list([drawn])
     if trainer.args.should_save:
         write_json(path, {"format_version": FORMAT_VERSION, "samples": samples}, indent=None)
-    own = train.rows.select(range(len(train.rows) - count))
-    return _joined(own, [{"input_ids": ids, "labels": ids} for ids in samples], count)
+    return _joined(train, len(train.rows) - count, [{"input_ids": ids, "labels": ids} for ids in samples], count).rows
 
 
 def _read(recipe: Recipe, task: Any, count: int, length: int) -> Split:
@@ -96,11 +89,12 @@ def _is_plain_text(task: Any, path: Path) -> bool:
     return True
 
 
-def _joined(own: Any, general: list[Row], count: int) -> Any:
-    """The general rows repeat if there are too few."""
-    own = own.select_columns(_COLUMNS)
-    columns = {name: [general[row % len(general)][name] for row in range(count)] for name in _COLUMNS}
-    return datasets.concatenate_datasets([own, datasets.Dataset.from_dict(columns, own.features)])
+def _joined(train: Split, own: int, general: list[Row], count: int) -> Split:
+    """The first `own` training rows, and `count` general ones."""
+    rows = train.rows.select_columns(_COLUMNS)
+    added = datasets.Dataset.from_dict({name: [row[name] for row in general] for name in _COLUMNS}, rows.features)
+    lengths = [len(row["input_ids"]) for row in general]
+    return mixed(train, [Share(rows, train.lengths, own), Share(added, lengths, count)])
 
 
 @torch.no_grad()

@@ -238,7 +238,9 @@ def _option_of(flag: str) -> str | None:
 def as_flags(config: dict[str, Any]) -> list[str]:
     flags: list[str] = []
     for name, value in config.items():
-        if isinstance(value, dict) and name == "optim_args":
+        if name == "train_file" and isinstance(value, dict | list):  # YAML reads `FILE: 3` as a mapping
+            flags += [f"--{name}={source}" for source in _sources(value)]
+        elif isinstance(value, dict) and name == "optim_args":
             flags.append(f"--{name}=" + ",".join(f"{key}={_option_text(item)}" for key, item in value.items()))
         elif isinstance(value, dict):
             flags.append(f"--{name}={json.dumps(_typed(value))}")
@@ -249,6 +251,12 @@ def as_flags(config: dict[str, Any]) -> list[str]:
         elif value is not None:
             flags.append(f"--{name}={value}")
     return flags
+
+
+def _sources(value: Any) -> list[str]:
+    if isinstance(value, dict):
+        return [f"{path}:{weight}" for path, weight in value.items()]
+    return [source for item in value for source in _sources(item)] if isinstance(value, list) else [str(value)]
 
 
 def _option_text(value: Any) -> str:
