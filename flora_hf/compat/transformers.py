@@ -112,3 +112,10 @@ def save_checkpoint(trainer: Any) -> None:
     """Write a checkpoint now, as the Trainer does at the end of a step."""
     trainer._save_checkpoint(trainer.model_wrapped, None)
     trainer.callback_handler.on_save(trainer.args, trainer.state, trainer.control)
+
+
+def load_weights(trainer: Any, checkpoint: str) -> None:
+    """Load a checkpoint's weights in place, as the Trainer does with the best one."""
+    best, trainer.state.best_model_checkpoint = trainer.state.best_model_checkpoint, checkpoint
+    trainer._load_best_model()
+    trainer.state.best_model_checkpoint = best

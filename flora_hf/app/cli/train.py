@@ -47,26 +47,32 @@ def main(arguments: Sequence[str]) -> None:
     _quiet_libraries(recipe.args)
     results, folder = run_recipe(recipe), os.path.expanduser(recipe.args.output_dir)
     if PartialState().is_main_process:
-        task = find_task(recipe.run.task)
-        print(summarize(results, folder, task.Objective))
-        if pipeline := task.pipeline if recipe.args.do_train else None:
+        task, record = find_task(recipe.run.task), read_record(Path(folder))
+        print(summarize(results, folder, task.Objective, recipe.args_with(record.chosen if record else {})))
+        if pipeline := task.pipeline if recipe.args.do_train and results.get("best_step") != 0 else None:
             if pipeline[0] == "text-generation":
                 print("\nTo ship the model as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
-            system_prompt = record.system_prompt if (record := read_record(Path(folder))) else None
+            system_prompt = record.system_prompt if record else None
             print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline, system_prompt=system_prompt)}")
     PartialState().destroy_process_group()
 
 
-def summarize(results: Mapping[str, Any], folder: str, objective: Any) -> str:
+def summarize(results: Mapping[str, Any], folder: str, objective: Any, args: Any) -> str:
+    from flora_hf.app.recipe.folder.run_files import REPLIES_FILE
+    from flora_hf.app.recipe.report.replies import shown_replies
+
     lines = summary.score_lines(results, objective) | summary.cost_lines(results)
-    if (replies := Path(folder) / "replies.json").exists():
+    if (replies := Path(folder) / REPLIES_FILE).exists():
         lines["Replies"] = str(replies)
     lines["Model and results" if "train_steps" in results else "Results"] = folder
+    if (worse := Path(folder, f"checkpoint-{results.get('worse_step')}")).exists():
+        lines["Worse weights"] = str(worse)
     if "uploaded_to" in results:
         lines["On the Hub"] = results["uploaded_to"]
     table = "\n".join(f"{title:21}{text}" for title, text in lines.items())
-    sentences = [*summary.verdict(results, objective), *summary.advice(results, objective)]
-    return "\n" + "\n\n".join(filter(None, [table, " ".join(sentences)]))
+    sentences = [*summary.verdict(results, objective), *summary.advice(results, objective, args.learning_rate)]
+    shown = [] if results.get("best_step") == 0 else shown_replies(replies)
+    return "\n" + "\n\n".join(filter(None, [*shown, table, " ".join(sentences)]))
 
 
 def _quiet_libraries(args: Any) -> None:

@@ -33,7 +33,7 @@ FORMAT_VERSION = 2
 def run_export(options: ExportOptions) -> dict[str, Any]:
     """Return the report, as written to export.json."""
     run = Run.of(options.run)
-    run.check_has_model()
+    run.check_has_model(needs_training=True)
     if source.base_of_adapter(run.folder) is None:
         load_model_config(run.folder)
     recipe = data_recipe(options.run, run.record, options.data_flags, options.use_cpu)

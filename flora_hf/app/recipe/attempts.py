@@ -19,7 +19,7 @@ from flora_hf.app.recipe.inputs.general import Row
 from flora_hf.app.recipe.inputs.model import load_model
 from flora_hf.app.recipe.inputs.starting_model import bases_of
 from flora_hf.app.recipe.settings.reading import Recipe
-from flora_hf.app.recipe.train_and_score import train_and_score
+from flora_hf.app.recipe.train_and_score import Trained, save_and_score, train, with_starting_weights
 from flora_hf.app.recipe.trainer import RecipeTrainer
 from flora_hf.compat.allocator import is_out_of_memory, release_memory
 from flora_hf.layers.selection import select
@@ -48,6 +48,7 @@ class Attempts:
         self._has_changes = bool(earlier and earlier.changes(recipe.settings))
         self._uses_cache = getattr(examples.config.get_text_config(), "use_cache", True)  # the Trainer overwrites this
         self._is_cleared = False
+        self._discarded: Trained | None = None  # training that left the model worse than any other weights
 
     def run(self, plan: RunPlan) -> dict[str, Any]:
         """Return the results, as written to all_results.json."""
@@ -55,7 +56,10 @@ class Attempts:
         first_micro_batch = 1 if plan.micro_batch_tokens else batch_size  # packed rows need not be of like length
         while True:
             try:
-                return self._attempt(plan, first_micro_batch)
+                if (results := self._attempt(plan, first_micro_batch)) is not None:
+                    return results
+                release_memory()  # so that the starting weights take the place of the trained ones
+                continue
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise
@@ -63,7 +67,8 @@ class Attempts:
             release_memory()  # only here, where the error no longer holds the model
             plan = self._plan_after(plan, cause)
 
-    def _attempt(self, plan: RunPlan, first_micro_batch: int) -> dict[str, Any]:
+    def _attempt(self, plan: RunPlan, first_micro_batch: int) -> dict[str, Any] | None:
+        """Return None if the run must save its starting weights, which the next attempt then does."""
         folder, recipe, examples, options = self._folder, self._recipe, self._examples, self._recipe.run
         args = TrainingArguments(**plan.training)
         offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
@@ -96,7 +101,12 @@ class Attempts:
                 folder.clear(options.overwrite_output_dir and not self._is_cleared)
             self._is_cleared = True
             trainer.add_callback(_Saves(self._note_checkpoint))
-            return train_and_score(trainer, examples, self._general, self._checkpoint, self._uses_cache)
+            if self._discarded:
+                trained = with_starting_weights(trainer, self._discarded)
+            elif (trained := train(trainer, examples, self._general, self._checkpoint)).results.get("best_step") == 0:
+                self._discarded = trained
+                return None
+            return save_and_score(trainer, examples, self._general, trained, self._uses_cache)
 
     def _plan_after(self, failed: RunPlan, cause: str) -> RunPlan:
         """Return a plan that takes less memory, or raise an error with advice. Several processes could not agree."""

@@ -49,7 +49,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
         repository = upload.create_repository(recipe, folder.path) if uploads else None
         with with_plain_model(recipe, folder) as plain:
             results = _run_in(folder, plain, processes.num_processes, checkpoint, earlier)
-        return results | ({"uploaded_to": upload.upload_model(recipe, folder.path, repository)} if repository else {})
+        return results | (upload.upload_model(recipe, folder.path, repository) if repository else {})
 
 
 def _run_in(

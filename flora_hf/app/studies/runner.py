@@ -56,7 +56,8 @@ class Runner:
         except ValueError as error:
             raise ValueError(f"Method {method.name!r}: {error}") from None
         program = [str(self.scripts / method.script)] if method.script else ["-m", "flora_hf", "train"]
-        command = [*program, str(self.sweep.config), *flags]
+        # A grid measures bad settings too. This is no setting of the job, so its folder keeps its name.
+        command = [*program, str(self.sweep.config), "--keep_worse_weights=true", *flags]
         return Job(method, stage, point, seed, command, self._portable(recipe.settings, method), self.root)
 
     @cached_property

@@ -1,6 +1,6 @@
 """Predicting the next token of plain text, scored by perplexity."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,6 +48,12 @@ class LanguageModeling(TextTask):
     def row_of(self, record: Record) -> ParsedRow:
         (text,) = pick(record.values, [self.column], record.where, trim=False)
         return ParsedRow(Document(text if text.strip() else "", True), record.where)
+
+    def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+        splits = super().load_splits(wanted, seed)
+        if rows := splits.get("validation"):  # a few documents may be much text to judge by
+            splits["validation"] = rows._replace(counts=rows.counts | {"tokens": int(rows.lengths.sum())})
+        return splits
 
     def test(self, trainer: Any, split: Split) -> Scored:
         return perplexity(trainer, split)

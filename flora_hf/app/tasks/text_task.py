@@ -15,6 +15,7 @@ from transformers import AutoTokenizer
 from flora_hf.app.files.columns import Column, matches, pick
 from flora_hf.app.files.records import read
 from flora_hf.app.files.request import Record, Request
+from flora_hf.app.files.terminal import printable, shortened
 from flora_hf.app.models.configs import auto_class
 from flora_hf.app.tasks import data
 from flora_hf.app.tasks.batches import IGNORED, Collator, padding_id
@@ -207,5 +208,4 @@ def _identity_of(tokenizer: Any) -> Any:
 
 
 def _shortened(text: str) -> str:
-    half = _SHOWN_CHARACTERS // 2
-    return text if len(text) <= _SHOWN_CHARACTERS else f"{text[:half]} [...] {text[-half:]}"
+    return printable(shortened(text, _SHOWN_CHARACTERS))

@@ -8,6 +8,7 @@ from huggingface_hub import HfApi, ModelCard
 from huggingface_hub.utils import filter_repo_objects
 
 from flora_hf.app.recipe import stages
+from tests import toy_chat
 from tests.app.models.checkpoints import command, train
 
 PUSH = "--push_to_hub", "true", "--hub_model_id", "me/mine"
@@ -35,6 +36,12 @@ def test_the_model_and_its_card_are_uploaded_and_no_row_or_path(hub, chat_model,
     assert ModelCard(hub["README.md"].decode()).data.library_name == "transformers"
     for private in (b"Say red", str(tmp_path.parent).encode()):
         assert [name for name, content in hub.items() if private in content] == []
+
+
+def test_starting_weights_are_not_uploaded(hub, chat_model, tmp_path, capsys):
+    rows = toy_chat.write_pairs(tmp_path / "rows.jsonl", 8)
+    toy_chat.train(chat_model, tmp_path / "run", "--train_file", rows, "--learning_rate", 3, *PUSH)
+    assert (hub, "Nothing is uploaded" in capsys.readouterr().err) == ({}, True)
 
 
 def test_a_missing_login_is_found_before_training(hub, chat_model, tmp_path, refused, monkeypatch):

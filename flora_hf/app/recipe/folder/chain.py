@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 from flora_hf.app.models import source
 from flora_hf.app.recipe.folder.record import RunRecord, read_record
+from flora_hf.app.recipe.folder.run_files import RESULTS_FILE
+from flora_hf.messages import logger
 from flora_hf.trainer.checkpoints import list_checkpoints
 
 REPORT_FILE = "export.json"
@@ -46,11 +48,29 @@ class Run(NamedTuple):
     def system_prompt(self) -> str | None:
         return self.record.system_prompt if self.record else self.report.get("system_prompt")
 
-    def check_has_model(self) -> None:
+    @property
+    def results(self) -> dict[str, Any]:
+        """Those of a finished run, or else empty ones."""
+        return source.stored_json(self.folder, RESULTS_FILE) if self.record else {}
+
+    @property
+    def is_untrained(self) -> bool:
+        return self.results.get("best_step") == 0
+
+    def check_has_model(self, needs_training: bool = False) -> None:
+        """Also say so if the model does not have the weights that training ended with."""
         if self.record and not any(Path(self.folder).glob("*.safetensors")):
             last = next(reversed(list_checkpoints(self.folder)), None)
             way_out = f"Finish it, or name {last}." if last else "Name the folder of a run that has trained."
             raise ValueError(f"The run in {self.folder} has saved no model. {way_out}")
+        if "worse_step" in (results := self.results):
+            kept = f"the weights of step {results['best_step']:,}" if results["best_step"] else "its starting weights"
+            worse = Path(self.folder, f"checkpoint-{results['worse_step']}")
+            note = f"The run in {self.folder} kept {kept}, since training ended above its first validation loss."
+            note += f" For the worse weights, name {worse}." if worse.exists() else ""
+            if needs_training and self.is_untrained:
+                raise ValueError(f"There is nothing to export. {note}")
+            logger.warning(note)
 
     def began_with(self, model: str) -> bool:
         """Without fingerprints, nothing speaks against it."""

@@ -29,6 +29,7 @@ _NOT_RECORDED = re.compile(
     r"output_dir|overwrite_output_dir|resume_from_checkpoint|report_to|disable_tqdm|log_level.*|logging_.*|run_name"
     r"|save_total_limit|max_predict_samples|test_(file|dir)|num_beams|do_predict|local_rank|per_device_eval_batch_size"
     rf"|trace_memory|num_replies|max_reply_length|metric|answer_pattern|general_file|test_split|{UPLOADING.pattern}"
+    r"|keep_worse_weights"
 )
 FLORA_SEED = "the seed in optim_args"  # its name in a list of changes, where `seed` is the Trainer's
 # A resumed run keeps these without being told. Reading a record of format 1 sets them to what its release did.

@@ -9,9 +9,11 @@ from huggingface_hub import HfApi
 from transformers.trainer import TRAINING_ARGS_NAME
 
 from flora_hf.app.models.source import WEIGHT_FILES
+from flora_hf.app.recipe.folder.chain import Run
 from flora_hf.app.recipe.folder.record import read_record
 from flora_hf.app.recipe.folder.run_files import CARD_FILE, PLOT_FILE, may_write_card
 from flora_hf.app.recipe.settings.reading import Recipe
+from flora_hf.messages import logger
 
 
 def check_upload(recipe: Recipe) -> None:
@@ -40,8 +42,11 @@ def create_repository(recipe: Recipe, folder: Path) -> str:
     return name
 
 
-def upload_model(recipe: Recipe, folder: Path, repository: str) -> str:
-    """Upload the model and the run's card, and return their address. The Trainer's arguments hold local paths."""
+def upload_model(recipe: Recipe, folder: Path, repository: str) -> dict[str, str]:
+    """Upload the model and the run's card, and return `uploaded_to`. The Trainer's arguments hold local paths."""
+    if Run.of(str(folder)).is_untrained:  # it would replace a trained model there
+        logger.warning(f"Nothing is uploaded to {repository}, since the run has kept its starting weights.")
+        return {}
     record, api = read_record(folder), HfApi(token=recipe.settings.get("hub_token"))
     public = {*(record.files if record else ()), *[CARD_FILE, PLOT_FILE] * may_write_card(folder)} - {
         TRAINING_ARGS_NAME
@@ -58,7 +63,7 @@ def upload_model(recipe: Recipe, folder: Path, repository: str) -> str:
             ignore_patterns=sorted(map(glob.escape, private)),
             delete_patterns=list(WEIGHT_FILES),  # an earlier model's would load in place of this one's shards
         )
-    return f"{api.endpoint}/{repository}"
+    return {"uploaded_to": f"{api.endpoint}/{repository}"}
 
 
 @contextmanager

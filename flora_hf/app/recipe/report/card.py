@@ -37,7 +37,8 @@ def write_run_card(folder: Path, record: RunRecord, results: Mapping[str, Any], 
     chain = chain_of(Run(str(folder), record))
     library = "transformers" if (folder / "config.json").exists() else "peft"
     loading, shown = code_block(code, "python"), settings_of(record)
-    text = card_text(name, chain, chain[0].base, library, scores, shown, loading, record.system_prompt, notes)
+    base, is_trained = chain[0].base, results.get("best_step") != 0
+    text = card_text(name, chain, base, library, scores, shown, loading, record.system_prompt, notes, is_trained)
     (folder / CARD_FILE).write_text(text, encoding="utf-8", newline="\n")
 
 
@@ -51,12 +52,15 @@ def card_text(
     loading: str,
     system_prompt: str | None,
     notes: Sequence[str] = (),
+    is_trained: bool = True,
 ) -> str:
     """`loading` and `notes` are Markdown, and all else is text."""
     header = ModelCardData(
         base_model=base if base and _is_hub_name(base) else None, library_name=library, tags=["flora-hf"]
     )
     origin = f"is a fine-tune of {plain(_without_folders(base))}" if base else "was trained"
+    if not is_trained:
+        origin = "has the weights from before its run, because training only made it worse"
     runs = ", then ".join(plain(run.name) for run in chain)
     history = f" It comes from {len(chain)} runs: {runs}." if len(chain) > 1 else ""
     parts = [

@@ -10,12 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from flora_hf.app.files.terminal import one_line
 from flora_hf.app.files.writing import write_atomically
 from flora_hf.messages import logger
 
 SHARE = 0.1  # of the time of training, for the replies before and after it together
 LEAST_SECONDS = 5  # that replies may take, however short the run is
 PASSES_IN_A_STEP = 2  # over the offloaded weights, at least. A token takes one
+SHOWN_ROWS, SHOWN_CHARACTERS = 3, 200
+_TITLES = {"question": "Prompt", "reference": "Expected", "before": "Before", "after": "After"}
 
 
 class ReplyTimer:
@@ -57,3 +60,18 @@ def write_replies(path: Path, **by_moment: list[dict[str, str]]) -> None:
     ]
     if rows:
         write_atomically(path, json.dumps(rows, indent=2, ensure_ascii=False) + "\n")
+    else:  # those of a run that has since trained on
+        path.unlink(missing_ok=True)
+
+
+def shown_replies(path: Path) -> list[str]:
+    """Paragraphs for the terminal, from what `write_replies` wrote."""
+    rows = json.loads(path.read_bytes()) if path.exists() else []
+    titles = _TITLES if rows and "after" in rows[0] else _TITLES | {"before": "Reply"}
+    shown = [{title: row[name] for name, title in titles.items() if name in row} for row in rows[:SHOWN_ROWS]]
+    paragraphs = [
+        "\n".join(f"{title:10}{one_line(text, SHOWN_CHARACTERS) or '(empty)'}" for title, text in row.items())
+        for row in shown
+    ]
+    is_cut = len(rows) > SHOWN_ROWS or any(len(text) > SHOWN_CHARACTERS for row in shown for text in row.values())
+    return [*paragraphs, f"All replies are in {path}, in full."] if is_cut else paragraphs

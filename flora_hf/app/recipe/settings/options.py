@@ -35,6 +35,9 @@ class RunOptions:
     share_starts: bool = option(True, "compute a start that packed rows have in common, such as a system prompt, once")
     save_minutes: float | None = option(None, "write a checkpoint about this often, in place of every save_steps")
     early_stopping_patience: int | None = option(None, "end after this many evaluations without a lower loss")
+    keep_worse_weights: bool = option(
+        False, "save the trained weights even if the validation loss ends above its start"
+    )
     general_file: str | None = option(None, "general text to measure forgetting on, in place of the built-in passages")
     replay_file: str | None = option(
         None, f"general text or conversations to mix in; {OWN_SAMPLES} for the model's own"

@@ -278,7 +278,8 @@ class Chat(TextTask):
         return [
             {
                 "row": row["where"],
-                "prompt": self._decode(row["input_ids"][: row["prompt_length"]]),
+                "prompt": (prompt := self._decode(row["input_ids"][: row["prompt_length"]])),
+                "question": self._template.last_question(prompt),
                 "reference": self.readable(_first_reply(row)),
                 "reply": self.readable(ids).strip(),
             }

@@ -88,6 +88,14 @@ class Template:
         except ValueError:
             return ""
 
+    def last_question(self, prompt: str) -> str:
+        """The last user turn of a rendered prompt, or as little more as the template lets us cut off."""
+        first, later = (self.probe(turns, prompting=True) for turns in ([FOLLOW_UP], [QUESTION, REPLY, FOLLOW_UP]))
+        backwards = [text.rpartition(FOLLOW_UP["content"])[0][::-1] for text in (first, later)]
+        opening = backwards[0][: shared_length(*backwards)][::-1].strip()
+        text = prompt.removesuffix(after(later, FOLLOW_UP))
+        return (text.rpartition(opening)[2] if opening else text).strip()
+
     def check(self) -> None:
         """Raise a ValueError if no model could be trained with this template."""
         finished = self.render([QUESTION, REPLY])
