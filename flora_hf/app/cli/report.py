@@ -1,4 +1,4 @@
-"""Turn the results of sweeps into Markdown tables and plots."""
+"""Compare finished runs, or turn the results of sweeps into tables and plots."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,15 +6,27 @@ from pathlib import Path
 from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.files.markdown import plain
 
-USAGE = "flora-hf report RESULTS [RESULTS ...]"
+USAGE = "flora-hf report RUN... | RESULTS..."
 
 
 def main(arguments: Sequence[str]) -> None:
     parser = CommandParser("flora-hf report", description=__doc__)
-    parser.add_argument("results", metavar="RESULTS", nargs="+", type=Path, help="files that `flora-hf sweep` wrote")
+    named = "the folders of runs, or the files that `flora-hf sweep` wrote"
+    parser.add_argument("results", metavar="PATH", nargs="+", type=lambda name: Path(name).expanduser(), help=named)
     parser.add_argument("--plots", type=Path, metavar="FOLDER", help="draw a PNG for each file here")
     parser.add_argument("--into", nargs="+", type=Path, metavar="PAGE", help="refresh the marked tables of these pages")
     args = parser.parse_args(arguments)
+    if absent := [path for path in args.results if not path.exists()]:
+        raise ValueError(f"{absent[0]} does not exist. Name {named}.")
+    if folders := [path for path in args.results if path.is_dir()]:
+        if files := [path for path in args.results if not path.is_dir()]:
+            raise ValueError(f"{folders[0]} is a folder and {files[0]} is a file. Name only {named}.")
+        if args.plots or args.into:
+            raise ValueError(f"--plots and --into are for a sweep's result files, and {folders[0]} is a folder.")
+        from flora_hf.app.recipe.report.runs import compare
+
+        print(compare(folders))
+        return
     if len({path.stem for path in args.results}) < len(args.results):
         raise ValueError("Two result files have the same name, so their tables and plots would too. Rename one.")
 
