@@ -156,9 +156,13 @@ def write_pairs(path, count=40):
     return write(path, [{"question": asked, "answer": reply} for asked, reply in pairs(count)])
 
 
+# A few steps may well raise the loss, and tests that compare weights would then compare the starting ones.
+KEEP_WORSE = "--keep_worse_weights", "true"
+
+
 def arguments(model, output, *flags, config="chat"):
     quick = ["--disable_tqdm", "true", "--use_cpu", "true", *["--max_reply_length", 4] * (config == "chat")]
-    return toy_recipe.arguments(config, output, "--model_name_or_path", model, *quick, *flags)
+    return toy_recipe.arguments(config, output, "--model_name_or_path", model, *quick, *KEEP_WORSE, *flags)
 
 
 def train(model, output, *flags, config="chat"):

@@ -20,7 +20,7 @@ def test_the_summary_shows_replies_as_text_and_the_card_shows_none(chat_model, t
     held = [{"question": "Say\nit \x1b[2J\x9b\u202e.", "answer": "Start " + "word " * 60 + "end"}]
     files = toy_chat.write_pairs(tmp_path / "rows.jsonl", 8), toy_chat.write(tmp_path / "held.jsonl", held)
     flags = "--train_file", files[0], "--validation_file", files[1], "--system_prompt", "Be \x1b\x9b.", "--max_steps", 2
-    toy_chat.train(chat_model, run := tmp_path / "run", *flags, "--learning_rate", 1e-2, "--keep_worse_weights", "true")
+    toy_chat.train(chat_model, run := tmp_path / "run", *flags, "--learning_rate", 1e-2)
     printed, logged = capsys.readouterr()
     assert not re.search("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202e]", printed + logged)
     assert "Prompt    Say it \\x1b[2J\\x9b\\u202e.\n" in printed
@@ -87,6 +87,11 @@ def test_the_report_opens_an_earlier_release_and_says_which_losses_do_not_compar
     assert re.search("losses of c.* do not compare with those of a, since their tokenizers", notes)
     shutil.copy(DATA / "8c19a9b" / "recipe" / "run.json", "old")  # which has no digests
     assert "of old are unknown" in report(capsys, "a", "old")[1]
+
+
+def test_a_finished_run_that_trains_on_is_unfinished_again(runs, tmp_path, refused):
+    (shutil.copytree(runs / "a", tmp_path / "run") / "checkpoint-4").mkdir()
+    assert "has not finished" in refused(["report", str(tmp_path / "run")])
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,8 @@ def test_the_model_and_its_card_are_uploaded_and_no_row_or_path(hub, chat_model,
 
 def test_starting_weights_are_not_uploaded(hub, chat_model, tmp_path, capsys):
     rows = toy_chat.write_pairs(tmp_path / "rows.jsonl", 8)
-    toy_chat.train(chat_model, tmp_path / "run", "--train_file", rows, "--learning_rate", 3, *PUSH)
+    flags = "--train_file", rows, "--learning_rate", 30, "--keep_worse_weights", "false"
+    toy_chat.train(chat_model, tmp_path / "run", *flags, *PUSH)
     assert (hub, "Nothing is uploaded" in capsys.readouterr().err) == ({}, True)
 
 

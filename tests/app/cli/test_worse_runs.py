@@ -16,7 +16,12 @@ from tests import launch, toy_chat, toy_pairs, toy_recipe
 from tests.app.export import runs
 from tests.toy_chat import train
 
-TOO_HIGH = "--learning_rate", 3, "--max_steps", 2
+TOO_HIGH = "--learning_rate", 30, "--max_steps", 2
+
+
+@pytest.fixture(autouse=True)
+def _as_by_default(monkeypatch):
+    monkeypatch.setattr(toy_chat, "KEEP_WORSE", ())
 
 
 @pytest.fixture
@@ -60,7 +65,7 @@ def test_the_starting_weights_are_saved_and_everything_says_so(
         assert f"to {results['worse_eval_loss']:.4f} after step 2. The saved model has its starting weights" in text
         assert "perplexity" not in text
         assert "fine-tune" not in text
-    assert "Try --learning_rate 0.6," in printed
+    assert "Try --learning_rate 6," in printed
     assert "To use it" not in printed
 
     assert f"name {run / 'checkpoint-2'}" in refused(runs.arguments(run, "model", tmp_path / "export"))
@@ -135,7 +140,7 @@ def test_two_processes_go_back_to_their_start(chat_model, rows, tmp_path):
 def test_the_papers_configs_and_sweeps_keep_what_a_bad_rate_gave(gpt2_recipe, chat_model, rows, tmp_path, launched):
     flags = *TOO_HIGH, "--eval_on_start", "true", "--do_predict", "false"
     paper = toy_recipe.train(gpt2_recipe, tmp_path / "paper", *flags)
-    settings = {"model_name_or_path": str(chat_model), "learning_rate": 3, "max_steps": 2, "do_predict": False}
+    settings = {"model_name_or_path": str(chat_model), "learning_rate": 30, "max_steps": 2, "do_predict": False}
     sweep = {"config": "chat", "settings": settings, "methods": {"FLORA": {}}}
     (file := tmp_path / "bad.json").write_text(json.dumps(sweep))
     main(["sweep", str(file), "--output_dir", str(tmp_path / "sweep"), "--stages", "final", *map(str, rows)])

@@ -59,15 +59,14 @@ def card_text(
         base_model=base if base and _is_hub_name(base) else None, library_name=library, tags=["flora-hf"]
     )
     origin = f"is a fine-tune of {plain(_without_folders(base))}" if base else "was trained"
-    if not is_trained:
-        origin = "has the weights from before its run, because training only made it worse"
+    origin = f"{origin}, with" if is_trained else "still has the weights from before its run of"
     runs = ", then ".join(plain(run.name) for run in chain)
     history = f" It comes from {len(chain)} runs: {runs}." if len(chain) > 1 else ""
     parts = [
         f"---\n{header.to_yaml()}\n---",
         CARD_MARK,
         f"# {plain(name)}",
-        f"This model {origin}, with flora-hf {__version__}.{history}",
+        f"This model {origin} flora-hf {__version__}.{history}",
         "## Use",
         *(["It was trained with this system prompt:", code_block(system_prompt, "text")] if system_prompt else []),
         loading,
