@@ -56,7 +56,8 @@ class Runner:
         except ValueError as error:
             raise ValueError(f"Method {method.name!r}: {error}") from None
         program = [str(self.scripts / method.script)] if method.script else ["-m", "flora_hf", "train"]
-        command = [*program, str(self.sweep.config), *flags]
+        # A grid measures bad settings too. This is no setting of the job, so its folder keeps its name.
+        command = [*program, str(self.sweep.config), "--keep_worse_weights=true", *flags]
         return Job(method, stage, point, seed, command, self._portable(recipe.settings, method), self.root)
 
     @cached_property
@@ -154,8 +155,10 @@ class Runner:
 
     def _data_digest(self, option: str, value: Any) -> str:
         split, _, kind = option.partition("_")
-        found = paths.expand(value, f"--{option}", split) if kind == "file" else [Path(value).expanduser()]
-        digests = [self.digest(path) for path in found]
+        named = [value] if isinstance(value, str) else value
+        names, weights = zip(*map(paths.split_weight, named), strict=True)
+        found = paths.expand(names, f"--{option}", split) if kind == "file" else [Path(value).expanduser()]
+        digests = [self.digest(path) for path in found] + ([] if {*weights} == {1} else [str(weights)])
         return digests[0] if len(digests) == 1 else _text_digest("".join(digests))
 
 
