@@ -5,6 +5,7 @@ dataset_name: python-docstrings
 prompt_column: document
 response_column: summary
 total_batch_size: 4
+num_train_epochs: 1
 per_device_train_batch_size: 1
 max_train_samples: 40
 max_eval_samples: 16

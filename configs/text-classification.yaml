@@ -1,4 +1,3 @@
 # Any model with a head for sequences, on the columns `text` and `label`.
 extends: parts/scored.yaml
 task: text-classification
-base_learning_rate: 5e-5

@@ -46,6 +46,8 @@ class FloraConfig:
         transfer: How the momentum moves to a new projection: `"stable"`, or `"paper"` for the paper's formula.
         factored: Keep Adafactor's second moment as row and column means. `False` keeps it for every entry.
         scale_parameter: Scale each weight's learning rate by the weight's root mean square.
+        relative_lr: A learning rate as a share of the weights' own size, which takes the place of the usual one.
+            `"auto"` chooses it from the model's depth and the run's length.
         layerwise: Update each matrix during the backward pass, as soon as its gradient is complete.
         chunked_loss: Compute the loss a few tokens at a time, without the full logits. By default this is on in a
             Trainer that does not read the logits.
@@ -69,6 +71,7 @@ class FloraConfig:
     transfer: Literal["stable", "paper"] = "stable"
     factored: bool = True
     scale_parameter: bool = False
+    relative_lr: float | Literal["auto"] | None = None
     layerwise: bool = False
     chunked_loss: bool | None = None
     lean: bool = True
@@ -88,6 +91,7 @@ class FloraConfig:
         if self.momentum_rank is not None:
             self._require("momentum_rank", _is_rank(self.momentum_rank), "a positive integer or 'full'")
         self._require("kappa", _is_integer(self.kappa) and self.kappa >= 1, "an integer of at least 1")
+        self._check_relative_lr()
         self._check_targets()
         self._check_momentum([field.name for field in fields(self) if getattr(self, field.name) != field.default])
         for field in fields(self):  # NumPy's numbers, as a sweep gives them, would not load under `weights_only`
@@ -135,6 +139,12 @@ class FloraConfig:
     def _require(self, name: str, holds: bool, expected: str) -> None:
         if not holds:
             raise ValueError(f"FLORA option {name!r} must be {expected}, not {getattr(self, name)!r}.")
+
+    def _check_relative_lr(self) -> None:
+        rate = self.relative_lr
+        self._require("relative_lr", rate in (None, "auto") or (_is_decay(rate) and rate != 0), "'auto' or in (0, 1)")
+        if rate and self.scale_parameter:
+            raise ValueError(f"FLORA's relative_lr={rate} and scale_parameter=true both scale the steps. Drop one.")
 
     def _check_targets(self) -> None:
         if self.target_modules is None:
@@ -193,6 +203,10 @@ class OptimArgs:
 
     def without(self, name: str) -> "OptimArgs":
         return OptimArgs(tuple(option for option in self.named if option[0] != name))
+
+    def decided(self) -> "OptimArgs":
+        """Those that do not leave their value to the run."""
+        return OptimArgs(tuple(option for option in self.named if option != ("relative_lr", "auto")))
 
     def __contains__(self, name: str) -> bool:
         return name in dict(self.named)

@@ -16,6 +16,7 @@ from flora_hf.config import FloraConfig
 from flora_hf.layers.sketched_model import SketchedModel, weakly
 from flora_hf.optim import figures
 from flora_hf.optim.record import RECORD
+from flora_hf.optim.relative import choose_relative_lr
 from flora_hf.optim.sketch import Sketch
 from flora_hf.optim.state import make_record, read_state, transposed_stacks
 from flora_hf.optim.update import GroupOptions, prepare
@@ -33,9 +34,10 @@ class Flora(torch.optim.Optimizer):
 
     Args:
         model: The model to train.
-        lr: The learning rate. Start from the one that you would use for full fine-tuning with AdamW.
+        lr: The learning rate, by default 1e-3. Leave it out if you give the option `relative_lr`.
         params: Parameters of `model`, or groups with their own `lr` and `weight_decay`. By default, all trainable ones.
         weight_decay: Decoupled weight decay, as in AdamW.
+        total_steps: The number of optimizer steps in the run, which `relative_lr="auto"` needs.
         config: FLORA's options as one object.
         **options: Or the options one by one, by their names in `FloraConfig`.
 
@@ -50,10 +52,11 @@ class Flora(torch.optim.Optimizer):
     def __init__(
         self,
         model: nn.Module,
-        lr: float = 1e-3,
+        lr: float | None = None,
         *,
         params: Iterable[Any] | None = None,
         weight_decay: float = 0.0,
+        total_steps: int | None = None,
         config: FloraConfig | None = None,
         **options: Any,
     ) -> None:
@@ -63,10 +66,11 @@ class Flora(torch.optim.Optimizer):
             raise ValueError("FLORA does not support DataParallel. Use DistributedDataParallel, or one device.")
         if config is not None and options:
             raise ValueError(f"Flora got both `config` and {', '.join(options)}. Put all options in one place.")
+        self.config = config or FloraConfig.from_options(options)
+        lr = _learning_rate(model, lr, self.config, total_steps)
         for name, value in (("lr", lr), ("weight_decay", weight_decay)):
             if not value >= 0:
                 raise ValueError(f"FLORA's {name} must be at least 0, not {value!r}.")
-        self.config = config or FloraConfig.from_options(options)
         if params is None:
             params = [weight for weight in model.parameters() if weight.requires_grad]
         super().__init__(with_offloaded_weights(model, params), {"lr": lr, "weight_decay": weight_decay})
@@ -206,6 +210,21 @@ class Flora(torch.optim.Optimizer):
 def sketched_model_of(optimizer: Flora) -> SketchedModel:
     """For the rest of this package. It is a function so that `Flora` has no more public attributes than users need."""
     return optimizer._sketched
+
+
+def _learning_rate(model: nn.Module, lr: float | None, config: FloraConfig, total_steps: int | None) -> float:
+    if config.relative_lr is None:
+        return 1e-3 if lr is None else lr
+    if lr not in (None, config.relative_lr):
+        raise ValueError(f"Flora got both lr={lr} and relative_lr={config.relative_lr}. Drop one.")
+    if any(hasattr(module, "peft_config") for module in model.modules()):
+        raise ValueError("Adapters start at zero, so relative_lr would hardly move them. Give a plain learning rate.")
+    if config.relative_lr != "auto":
+        return config.relative_lr
+    if total_steps is None:
+        raise ValueError("relative_lr='auto' depends on the length of the run. Pass Flora its `total_steps`.")
+    inner = ddp.find_wrapper(model)
+    return choose_relative_lr(getattr(inner.module if inner else model, "config", None), total_steps)
 
 
 def _all_finite(sums: list[Tensor]) -> bool:

@@ -158,10 +158,12 @@ def write_pairs(path, count=40):
 
 # A few steps may well raise the loss, and tests that compare weights would then compare the starting ones.
 KEEP_WORSE = "--keep_worse_weights", "true"
+ONE_EPOCH = "--total_batch_size", 16, "--num_train_epochs", 1  # a small file would get many more steps
 
 
 def arguments(model, output, *flags, config="chat"):
     quick = ["--disable_tqdm", "true", "--use_cpu", "true", *["--max_reply_length", 4] * (config == "chat")]
+    quick += ONE_EPOCH * (config in ("chat", "text"))
     return toy_recipe.arguments(config, output, "--model_name_or_path", model, *quick, *KEEP_WORSE, *flags)
 
 

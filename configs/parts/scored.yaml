@@ -1,6 +1,5 @@
-# For tasks with a score of their own: three epochs, of which the one with the lowest validation loss is kept.
+# For tasks with a score of their own: of three epochs or more, the one with the lowest validation loss is kept.
 extends: everyday.yaml
-num_train_epochs: 3
 eval_strategy: epoch
 save_strategy: epoch
 load_best_model_at_end: true

@@ -89,6 +89,16 @@ def wrap_optimizer_lookup(trainer: Any, look_up: Function) -> ExitStack:
     return _wrap(trainer, "get_optimizer_cls_and_kwargs", look_up)
 
 
+def before_scheduler(trainer: Any, prepare: Callable[[int], None]) -> ExitStack:
+    """Call `prepare` with the steps of the run, once this Trainer has an optimizer and before it makes a scheduler."""
+
+    def create(original: Function, num_training_steps: int, *args: Any, **kwargs: Any) -> Any:
+        prepare(num_training_steps)
+        return original(num_training_steps, *args, **kwargs)
+
+    return _wrap(trainer, "create_scheduler", create)
+
+
 def load_weights_with(trainer: Any, load: Callable[[Path], bool]) -> ExitStack:
     """Offer `load` each checkpoint whose weights this Trainer reads. If it returns False, the Trainer reads them."""
 

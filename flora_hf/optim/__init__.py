@@ -4,6 +4,7 @@
 - `momentum.py` is its Algorithm 2: momentum that is compressed in the same way.
 - `projections.py` has the random matrices, and `draws.py` decides when they are drawn anew.
 - `update.py` and `vectors.py` change the weights, by an update rule: `orthogonal.py` or `adafactor.py`.
+- `relative.py` sizes a step by its weight, and chooses a learning rate.
 - `change.py` adds a step to its weight, and `fused/` does the same in one pass.
 - `gradient.py`, `rows.py` and `magnitude.py` let a sketch serve as `weight.grad`, so that clipping works as usual.
 

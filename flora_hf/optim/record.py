@@ -6,7 +6,7 @@ It imports nothing of the optimizer, because a run with another optimizer uses i
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 RECORD = "flora"  # its key in the first parameter group
 # In a weight's entry, this follows the shape of stacked experts whose rows are projected. Before format 3, none were.
 TRANSPOSED = " transposed"

@@ -16,7 +16,8 @@ from flora_hf.optim.sketch import Sketch, State
 
 # A resumed run cannot change these options: they set the scale of the stored second moments, and the size of a step.
 _FIXED = ("rank", "projection", "embeddings", "target_modules", "factored", "scale_parameter")
-_NOT_STORED = ("update", "lean", "tiles")
+_NOT_STORED = ("update", "lean", "tiles", "relative_lr")
+_RELATIVE = "relative_lr"
 _SHARED_BY_RULES = ("momentum", "momentum_period")
 
 
@@ -90,11 +91,19 @@ def _options(config: FloraConfig) -> dict[str, Any]:
     options = {name: value for name, value in asdict(config).items() if name not in _NOT_STORED}
     if isinstance(config.target_modules, tuple):
         options["target_modules"] = list(config.target_modules)
+    if config.relative_lr:  # the record may not gain a key, and the rate itself is in the parameter groups
+        options["scale_parameter"] = _RELATIVE
     options["momentum_rank"] = None if config.beta1 is None else config.momentum_rank or config.rank
     return options
 
 
 def _check_options(saved: Mapping[str, Any], current: Mapping[str, Any]) -> None:
+    if (was_relative := saved["scale_parameter"] == _RELATIVE) != (current["scale_parameter"] == _RELATIVE):
+        had = "with" if was_relative else "without"
+        raise ValueError(
+            f"This FLORA state was saved {had} the option relative_lr, which changes what its learning rate means. "
+            f"Resume {had} it, or start a new run from the checkpoint's weights."
+        )
     names = list(_FIXED)
     if saved["beta1"] is not None:  # momentum may be turned on, and then starts at zero
         names.append("beta1" if current["beta1"] is None else "momentum_rank")

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, Self
 from torch import Tensor
 
 from flora_hf.config import FloraConfig
-from flora_hf.optim import adafactor, momentum, rule
+from flora_hf.optim import adafactor, momentum, relative, rule
 from flora_hf.optim.change import Change
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.fused.update import apply_fused
@@ -43,7 +43,8 @@ class WeightUpdate(NamedTuple):
     sketch: Sketch
     step: rule.Step
     group: GroupOptions
-    scale_parameter: bool
+    config: FloraConfig
+    chosen_rule: str
     rounding_key: str
     is_used: Tensor | None  # (..., rows, 1): false for the experts that must not move
 
@@ -52,13 +53,14 @@ class WeightUpdate(NamedTuple):
 
     def _change(self, weight: Tensor) -> None:
         shard, (lr, decay), dtype = self.sketch.shard, self.group, sum_dtype(weight)
-        if self.scale_parameter:
+        if self.config.scale_parameter:
             lr = lr * adafactor.parameter_scale(weight, dtype, shard)
         noise = None
         if weight.dtype != dtype:
             row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
             noise = shard.part(row_noise), column_noise
-        change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise)
+        scales = relative.row_scales(weight, self.sketch, self.config, self.chosen_rule)
+        change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise, scales)
         if not apply_fused(weight, change):
             change.apply(weight)
 
@@ -104,7 +106,7 @@ def prepare(
         for sketch in segment:
             step = ready.pop(sketch, None) or steps([sketch])[sketch]
             key = draws.rounding_key(sketch.spec)
-            yield WeightUpdate(sketch, step, group, config.scale_parameter, key, is_used.pop(sketch, None))
+            yield WeightUpdate(sketch, step, group, config, chosen_rule, key, is_used.pop(sketch, None))
 
 
 def _used_experts(gradient: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
-from flora_hf.optim import adafactor, momentum
+from flora_hf.optim import adafactor, momentum, relative
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.rounding import round_into_, vector_noise
 from flora_hf.optim.sketch import Sketch, State
@@ -49,7 +49,7 @@ def _apply(
 ) -> None:
     """Decay the weights and add their steps. To be scaled or rounded, they are concatenated first."""
     dtype, (lr, decay) = steps[0].dtype, group
-    if weights[0].dtype == dtype and not config.scale_parameter:
+    if weights[0].dtype == dtype and not (config.scale_parameter or config.relative_lr):
         if decay:
             foreach.mul_(weights, 1 - lr * decay)
         foreach.add_(weights, steps, alpha=-lr)
@@ -61,9 +61,10 @@ def _apply(
         scales = [adafactor.parameter_scale(weight.reshape(1, -1), dtype, sketch.shard) for weight, sketch in pairs]
         lr = lr * torch.cat([scale.expand(weight.numel()) for scale, weight in zip(scales, weights, strict=True)])
     exact = joined.to(dtype)
+    step_size = lr * relative.entry_scales(exact) if config.relative_lr else lr
     if decay:
         exact.mul_(1 - lr * decay)
-    exact.add_(torch.cat([step.reshape(-1) for step in steps]) * -lr)
+    exact.add_(torch.cat([step.reshape(-1) for step in steps]) * -step_size)
     if joined.dtype != dtype:
         noise = vector_noise([(draws.rounding_key(sketch.spec), sketch.shard) for sketch in sketches], joined.device)
         round_into_(joined, exact, *noise)

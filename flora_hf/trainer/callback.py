@@ -18,6 +18,7 @@ from flora_hf.trainer.checks import check_setup
 from flora_hf.trainer.creation import look_up_for, resolve_config
 from flora_hf.trainer.device import describe_device, unusable_gpu
 from flora_hf.trainer.full_logits import cause_of_full_logits, only_reads_loss
+from flora_hf.trainer.learning_rate import choose_learning_rate
 from flora_hf.trainer.lookup import requesting_flora, unwrap
 from flora_hf.trainer.warnings import warn_at_start
 
@@ -52,14 +53,15 @@ class FloraCallback(TrainerCallback):
         existing = None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new optimizer
         if isinstance(existing, Flora):
             self._check_agrees(trainer.args, existing)
-        check_setup(
-            trainer, existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
-        )
+        config = existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
+        check_setup(trainer, config)
         self._trainer, self._has_begun = trainer, False
         try:
             with ExitStack() as stack:
                 if isinstance(existing, Flora):
                     existing.attach()  # before accelerate wraps the model
+                if config.relative_lr == "auto":
+                    stack.enter_context(patches.before_scheduler(trainer, partial(choose_learning_rate, trainer)))
                 if added_by_user:
                     look_up = partial(look_up_for, trainer, self.config)
                     stack.enter_context(patches.wrap_optimizer_lookup(trainer, look_up))
@@ -101,6 +103,8 @@ class FloraCallback(TrainerCallback):
         if state.is_world_process_zero:
             if not getattr(self._trainer, "has_announced_device", False):
                 announce_device(args.device, args)
+            if flora.config.relative_lr == "auto" and not state.global_step:
+                _announce(f"FLORA chose relative_lr={flora.defaults['lr']} for {state.max_steps:,} steps.", args)
             warn_at_start(flora, args, state.max_steps)
 
     def on_step_begin(self, args: Any, state: Any, control: Any, **kwargs: Any) -> None:

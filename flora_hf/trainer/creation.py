@@ -52,7 +52,10 @@ def optimizer_cls_and_kwargs(
     owner = [trainer.model for trainer in trainers if trainer.args is args] if model is None else model
     if model is None and not owner:
         raise ValueError("FLORA needs the model: call `get_optimizer_cls_and_kwargs(args, model)`.")
-    return FloraOfGroups, {"owner": owner, "lr": args.learning_rate, "config": resolve_config(args, given)}
+    config = resolve_config(args, given)
+    # The Trainer tells the run's length only to the scheduler, so `learning_rate.py` chooses again there.
+    rate = {"total_steps": 1} if config.relative_lr else {"lr": args.learning_rate}
+    return FloraOfGroups, {"owner": owner, **rate, "config": config}
 
 
 def look_up_for(

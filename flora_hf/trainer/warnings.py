@@ -15,6 +15,8 @@ SHORTEST_KAPPA = 10  # a redraw loses most of the momentum, which then takes abo
 
 def warn_at_start(flora: Flora, args: Any, updates: int) -> None:
     _warn_of_adams_settings(flora.config, args)
+    if flora.config.relative_lr and args.learning_rate not in (type(args).learning_rate, flora.defaults["lr"]):
+        logger.warning(f"FLORA ignores learning_rate={args.learning_rate}, since relative_lr takes its place.")
     is_in_bf16 = args.bf16 or any(weight.dtype == torch.bfloat16 for weight in sketched_model_of(flora).sketches)
     if is_in_bf16 and not args.fp16 and emulates_bfloat16(args.device):
         logger.warning(

@@ -43,6 +43,7 @@ def test_a_step_fetches_each_layer_twice_and_writes_it_once(tmp_path):
         ("rank=5", torch.bfloat16),
         ("rank=full,factored=false", torch.float32),
         ("rank=5,scale_parameter=true", torch.float32),
+        ("rank=5,relative_lr=1e-2", torch.bfloat16),
         ("rank=5,layerwise=true", torch.bfloat16),
         ("rank=5,beta1=0.9", torch.bfloat16),
     ],

@@ -29,6 +29,7 @@ class Unsupported(TorchDispatchMode):
     ("options", "dtype"),
     [
         ("rank=5", torch.bfloat16),
+        ("rank=5,relative_lr=1e-2", torch.bfloat16),
         ("rank=5,embeddings=true,beta1=0.9,kappa=1", torch.float32),
         ("rank=5,update=adafactor,projection=gaussian,scale_parameter=true", torch.float16),
     ],

@@ -17,6 +17,8 @@ CASES = [
     ("llama", "rank=5,layerwise=true"),
     ("gpt2", "rank=5"),
     ("gpt2", "rank=full"),
+    ("gpt2", "rank=5,relative_lr=1e-2"),
+    ("mixtral", "rank=5,relative_lr=1e-2"),
     ("mixtral", "rank=5"),
     ("mixtral", "rank=5,update=adafactor"),
 ]

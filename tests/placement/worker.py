@@ -26,6 +26,7 @@ from tests.placement.wrappers import wrapper_scenarios
 VARIANTS = {
     "plain": {"rank": 5},
     "momentum": {"rank": 5, "embeddings": True, "beta1": 0.9, "kappa": 2, "scale_parameter": True},
+    "relative": {"rank": 5, "relative_lr": 1e-2},
     "other": {"rank": 5, "projection": "gaussian", "factored": False, "beta1": 0.9, "kappa": 2, "momentum_rank": 3},
 }
 MODELS = ("gpt2", "mixtral")  # sharded by columns; and by rows and by experts

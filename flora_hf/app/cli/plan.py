@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flora_hf.app.cli.parser import CommandParser
-from flora_hf.app.files.configs import load_config, shipped_configs
+from flora_hf.app.recipe.settings.options import USUAL_BATCH_SIZE
 from flora_hf.messages import format_bytes, parse_size
 
 USAGE = "flora-hf plan MODEL [--memory 24GiB ...]"
@@ -39,8 +39,7 @@ def main(arguments: Sequence[str]) -> None:
         host_checkpoints=args.host_checkpoints,
         capability=args.capability,
     )
-    rows = int(load_config(shipped_configs()["chat"])["total_batch_size"])
-    splits = possible_splits(rows, args.batch_size or (args.accumulation and 1), args.accumulation)
+    splits = possible_splits(USUAL_BATCH_SIZE, args.batch_size or (args.accumulation and 1), args.accumulation)
     plan = make_plan(args.model, _DTYPES.get(args.dtype, args.dtype), workload, splits, args.memory, args.host_memory)
     print(json.dumps(plan, indent=2) if args.json else describe(plan))
 

@@ -58,6 +58,7 @@ def main(arguments: Sequence[str]) -> None:
 
 
 def summarize(results: Mapping[str, Any], folder: str, objective: Any, args: Any) -> str:
+    from flora_hf.app.recipe.choices.learning_rate import with_lower_rate
     from flora_hf.app.recipe.folder.run_files import REPLIES_FILE
     from flora_hf.app.recipe.report.replies import shown_replies
 
@@ -70,7 +71,7 @@ def summarize(results: Mapping[str, Any], folder: str, objective: Any, args: Any
     if "uploaded_to" in results:
         lines["On the Hub"] = results["uploaded_to"]
     table = "\n".join(f"{title:21}{text}" for title, text in lines.items())
-    sentences = [*summary.verdict(results, objective), *summary.advice(results, objective, args.learning_rate)]
+    sentences = [*summary.verdict(results, objective), *summary.advice(results, objective, with_lower_rate(args, 5))]
     shown = [] if results.get("best_step") == 0 else shown_replies(replies)
     return "\n" + "\n\n".join(filter(None, [*shown, table, " ".join(sentences)]))
 

@@ -49,7 +49,7 @@ def optimizer_of(model: nn.Module, method: Method) -> torch.optim.Optimizer:
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     if method.optim == "flora":
         config = method.options.config
-        return Flora(model, config=replace(config, chunked_loss=config.chunked_loss is not False))
+        return Flora(model, total_steps=1, config=replace(config, chunked_loss=config.chunked_loss is not False))
     if method.optim == "adafactor":
         return Adafactor(weights, lr=1e-3, scale_parameter=False, relative_step=False)
     if method.optim == "adamw_torch":

@@ -9,6 +9,7 @@ from typing import Any
 from transformers.integrations import INTEGRATION_TO_CALLBACK, get_available_reporting_integrations
 
 from flora_hf.app.recipe.attempts import Attempts
+from flora_hf.app.recipe.choices.length import choose_length
 from flora_hf.app.recipe.choices.run_plan import make_run_plan
 from flora_hf.app.recipe.folder import resuming, run_files, upload
 from flora_hf.app.recipe.folder.record import RunRecord, read_record, recorded
@@ -43,7 +44,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
         if writes:
             run_files.check_nothing_is_replaced(folder.path, ())
         if earlier := read_record(checkpoint.parent) if checkpoint else None:
-            recipe = resuming.with_kept_options(recipe, earlier)
+            recipe = recipe.with_settings(earlier.kept(recipe.settings))
             resuming.check_settings(earlier, recipe, checkpoint)
         uploads = recipe.settings.get("push_to_hub") and processes.is_main_process
         repository = upload.create_repository(recipe, folder.path) if uploads else None
@@ -56,12 +57,14 @@ def _run_in(
     folder: RunFolder, recipe: Recipe, processes: int, checkpoint: Any, earlier: RunRecord | None
 ) -> dict[str, Any]:
     examples = load_examples(recipe)
+    settings, length = recorded(recipe.settings), choose_length(recipe, examples, earlier, processes)
+    recipe = recipe.with_settings(length)
     general = general_rows(recipe, examples.task, examples.splits.get("train"))
     if earlier:
         resuming.check_data(earlier, examples.digests, checkpoint)
 
-    plan = make_run_plan(recipe, examples, earlier)
-    record = RunRecord(recorded(recipe.settings), examples.digests, dict(plan.chosen), processes)
+    plan = make_run_plan(recipe, examples, earlier, length)
+    record = RunRecord(settings, examples.digests, dict(plan.chosen), processes)
     record = record._replace(system_prompt=next(iter(examples.splits.values())).system_prompt)
     if earlier:
         resuming.check_batch_size(earlier, record, checkpoint)

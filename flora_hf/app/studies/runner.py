@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from flora_hf.app.files import paths
 from flora_hf.app.recipe.folder.record import changed_settings, splitting_of_format_1, with_rule
+from flora_hf.app.recipe.settings.options import AUTO, usual_values
 from flora_hf.app.recipe.settings.reading import as_flags, layered, merge_settings
 from flora_hf.app.studies.grid import Method, Point, Sweep
 from flora_hf.app.studies.job import Job, flora_config, method_folder
@@ -50,7 +51,9 @@ class Runner:
             if recipe.flora.config.update is None and method.name in self._on_adafactor:
                 flags += as_flags(with_rule(recipe.settings, "adafactor"))
                 recipe = merge_settings(self.sweep.config, flags, "in the sweep")
-            if self._has_earlier_splits:
+            if self._began_before_0_4:
+                usual = usual_values(recipe.run.task)
+                flags += as_flags({name: usual[name] for name in usual if recipe.settings.get(name) == AUTO})
                 flags = [*as_flags(splitting_of_format_1(recipe.settings)), *flags]
                 recipe = merge_settings(self.sweep.config, flags, "in the sweep")
         except ValueError as error:
@@ -67,8 +70,8 @@ class Runner:
         return {run.method for run in runs if flora_config(run.settings)}
 
     @cached_property
-    def _has_earlier_splits(self) -> bool:
-        """Whether the sweep began when single rows were held out. It goes on so, and its runs score the same rows."""
+    def _began_before_0_4(self) -> bool:
+        """Then single rows were held out, and no config had `auto`. The sweep goes on so, and its runs compare."""
         return any(_held_out_single_rows(run) for run in self.file.read().records if run.status != "failed")
 
     def check(self) -> None:

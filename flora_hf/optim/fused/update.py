@@ -35,7 +35,7 @@ def apply_fused(weight: Tensor, change: Change) -> bool:
 
 
 def _operands(weight: Tensor, change: Change) -> Operands:
-    step, lr = change.step, change.rate((..., slice(None), slice(None)))
+    step, whole = change.step, (..., slice(None), slice(None))
     assert isinstance(step, ScaledStep)
     assert isinstance(step.projection, Fold | Identity)
     assert change.noise is not None
@@ -52,8 +52,8 @@ def _operands(weight: Tensor, change: Change) -> Operands:
         weight if weight.ndim == 3 else weight[None],
         values if values.ndim == 3 else values[None],
         slots,
-        by_row(step.row_scale * -lr),
-        by_row(1 - lr * change.decay) if change.decay else None,
+        by_row(step.row_scale * -change.step_size(whole)),
+        by_row(1 - change.rate(whole) * change.decay) if change.decay else None,
         columns.expand(*weight.shape[:-2], width).reshape(-1, width).contiguous(),
         by_row(change.noise[0]),
         change.noise[1],

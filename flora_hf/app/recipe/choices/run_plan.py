@@ -11,6 +11,7 @@ from transformers import TrainingArguments
 
 from flora_hf.app.plan.setting import ACCUMULATION, MICRO_BATCH, MICRO_BATCH_TOKENS, command_line
 from flora_hf.app.recipe.choices.fitting import Fit, fit_in_less_memory, fit_to_memory
+from flora_hf.app.recipe.choices.learning_rate import choose_learning_rate
 from flora_hf.app.recipe.choices.schedule import Schedule
 from flora_hf.app.recipe.folder.record import CHOOSABLE, RunRecord
 from flora_hf.app.recipe.inputs.examples import Examples
@@ -19,7 +20,6 @@ from flora_hf.app.recipe.settings.reading import Recipe, taken_by
 from flora_hf.config import FloraConfig
 from flora_hf.messages import logger
 
-BASE_WIDTH = 800  # a model up to this wide gets `base_learning_rate` as it is
 # A run that resumes with other values of these settings chooses again.
 _CHOICES_DEPEND_ON = {
     "memory", "host_memory", "dtype", "fp16", "bf16", "base_learning_rate", "total_batch_size", *CHOOSABLE,
@@ -38,14 +38,14 @@ class RunPlan:
     peak: int | None  # the bytes of tensors that the planner predicted, if it ran
 
 
-def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> RunPlan:
-    """`earlier` is the record of the run that this one resumes, if any."""
+def make_run_plan(recipe: Recipe, examples: Examples, earlier: RunRecord | None, length: dict[str, Any]) -> RunPlan:
+    """`earlier` is the record of the run that this one resumes, if any. `length` has the choices made so far."""
     processes = PartialState().num_processes
     if earlier and _choices_still_hold(earlier, recipe, processes):
-        fit = Fit(earlier.inherited(recipe.settings), None)
+        fit = Fit(length | earlier.inherited(recipe.settings), None)
         logger.info(f"Keeping what this run chose at its start: {_as_flags(fit.chosen)}.")
     else:
-        (fit,) = broadcast_object_list([_choose(recipe, examples, earlier)])  # the GPUs may differ
+        (fit,) = broadcast_object_list([_choose(recipe, examples, earlier, length)])  # the GPUs may differ
     return _plan_with(fit, recipe, examples, resumes=earlier is not None)
 
 
@@ -85,15 +85,13 @@ def _choices_still_hold(earlier: RunRecord, recipe: Recipe, processes: int) -> b
     return bool(earlier.chosen) and earlier.processes in (None, processes) and not is_changed
 
 
-def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None) -> Fit:
-    options, trains, config = recipe.run, recipe.args.do_train, examples.config
-    chosen = choose_precision(recipe, config)
-    if options.base_learning_rate and trains and "learning_rate" not in recipe.settings:
-        chosen["learning_rate"] = _learning_rate_for_width(options.base_learning_rate, config)
+def _choose(recipe: Recipe, examples: Examples, earlier: RunRecord | None, length: dict[str, Any]) -> Fit:
+    chosen = choose_precision(recipe, examples.config) | length
     if earlier and (inherited := earlier.inherited(recipe.settings).get("optim_args")):
         chosen["optim_args"] = inherited
     fit = fit_to_memory(recipe, examples, chosen, resumes=earlier is not None)
-    if fit.chosen and trains:
+    fit.chosen.update(choose_learning_rate(recipe, examples, fit.chosen, earlier, PartialState().num_processes))
+    if fit.chosen and recipe.args.do_train:
         logger.info(f"Chosen for this run: {_as_flags(fit.chosen)}. A flag overrules each.")
     return fit
 
@@ -102,12 +100,6 @@ def _as_flags(chosen: Mapping[str, Any]) -> str:
     """Packed rows make one batch of each update, which needs no flag."""
     implied = {"device_map", *([MICRO_BATCH, ACCUMULATION] if MICRO_BATCH_TOKENS in chosen else [])}
     return command_line({name: value for name, value in chosen.items() if name not in implied})
-
-
-def _learning_rate_for_width(base: float, config: Any) -> float:
-    """An update moves every entry by about the learning rate, so its effect on a layer grows with the width."""
-    width = getattr(config.get_text_config(), "hidden_size", None) or BASE_WIDTH
-    return float(f"{base * min(1, BASE_WIDTH / width):.2g}")
 
 
 def _warn_if_total_differs(recipe: Recipe, training: Mapping[str, Any]) -> None:

@@ -12,7 +12,7 @@ from transformers import TrainingArguments
 
 from flora_hf.app.files.writing import write_json
 from flora_hf.app.models import source
-from flora_hf.app.recipe.settings.options import UPLOADING, RunOptions
+from flora_hf.app.recipe.settings.options import AUTO, MAY_BE_AUTO, UPLOADING, RunOptions
 from flora_hf.app.tasks.options import DATA_PATHS, NO_SPLIT, SPLITS
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat import transformers as compat
@@ -33,7 +33,7 @@ _NOT_RECORDED = re.compile(
 )
 FLORA_SEED = "the seed in optim_args"  # its name in a list of changes, where `seed` is the Trainer's
 # A resumed run keeps these without being told. Reading a record of format 1 sets them to what its release did.
-_KEPT = ("allow_overlap", "train_split", "validation_split", "as_causal_lm")
+_KEPT = {"allow_overlap", "train_split", "validation_split", "as_causal_lm"}
 
 Settings = Mapping[str, Any]
 
@@ -53,6 +53,11 @@ class RunRecord(NamedTuple):
         """The model that the run began with."""
         return self.settings.get("model_name_or_path")
 
+    @property
+    def relative_lr(self) -> float | None:
+        """The one that the run chose, if it did."""
+        return self._chosen_flora_options().get("relative_lr")
+
     def write(self, folder: Path) -> None:
         write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, **self._asdict()})
 
@@ -60,21 +65,24 @@ class RunRecord(NamedTuple):
         """Those of this run's choices that a run with `settings` leaves open, and so takes over."""
         given, chosen = compat.with_current_names(settings), compat.with_current_names(self.chosen)
         chosen.pop("optim_args", None)
-        # `dtype: fast` is the one value that asks for a choice.
+        # `dtype: fast` asks for a choice as `auto` does, while `dtype: auto` keeps the stored one.
+        given = {name: value for name, value in given.items() if not (name in MAY_BE_AUTO and value == AUTO)}
         still_open = {name: value for name, value in chosen.items() if given.get(name) in (None, "fast")}
         if settings.get("optim") == compat.OPTIM_NAME and (options := self._chosen_flora_options()):
-            still_open["optim_args"] = str(OptimArgs.parse(settings.get("optim_args")).with_defaults(**options))
+            typed = OptimArgs.parse(settings.get("optim_args")).decided()
+            still_open["optim_args"] = str(typed.with_defaults(**options))
         return still_open
 
     def kept(self, settings: Settings) -> dict[str, Any]:
         """Those of the options that a resumed run keeps which a run with `settings` leaves open."""
-        return {name: self.settings[name] for name in _KEPT if name in self.settings and name not in settings}
+        left_open = [*(_KEPT - settings.keys()), *(name for name in MAY_BE_AUTO if settings.get(name) == AUTO)]
+        return {name: self.settings[name] for name in left_open if name in self.settings}
 
     def _chosen_flora_options(self) -> dict[str, Any]:
         """Those that the run added to the user's, and the update rule, which a checkpoint keeps in any case."""
         if self.settings.get("optim") != compat.OPTIM_NAME:
             return {}
-        typed = OptimArgs.parse(self.settings.get("optim_args"))
+        typed = OptimArgs.parse(self.settings.get("optim_args")).decided()
         in_use = OptimArgs.parse(self.chosen["optim_args"]) if "optim_args" in self.chosen else typed
         return {name: value for name, value in in_use.named if name not in typed or name == "update"}
 

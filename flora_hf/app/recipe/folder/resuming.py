@@ -1,9 +1,8 @@
 """Resuming a run with other settings. Each change either takes effect or is refused."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
-from types import MappingProxyType
 from typing import Any
 
 from torch.optim.lr_scheduler import LambdaLR
@@ -11,8 +10,7 @@ from transformers import TrainerCallback
 
 from flora_hf.app.recipe.folder.record import FLORA_SEED, RunRecord
 from flora_hf.app.recipe.folder.run_files import RESULTS_FILE
-from flora_hf.app.recipe.settings.options import RunOptions
-from flora_hf.app.recipe.settings.reading import Recipe, taken_by
+from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.messages import logger
 
@@ -22,14 +20,15 @@ _FIXED = (
     FLORA_SEED, "data_seed", "train_sampling_strategy", "dataloader_drop_last", "metric_for_best_model",
     "greater_is_better", "replay_file", "replay_ratio",
 )  # fmt: skip
-_SCHEDULE = ("learning_rate", "base_learning_rate", "lr_scheduler_type", "lr_scheduler_kwargs", "warmup_steps")
+_SCHEDULE = (
+    "learning_rate",
+    "base_learning_rate",
+    "relative_lr",
+    "lr_scheduler_type",
+    "lr_scheduler_kwargs",
+    "warmup_steps",
+)
 _ADAPTIVE_SCHEDULERS = ("reduce_lr_on_plateau", "greedy")  # their state is the learning rate that they have reached
-
-
-def with_kept_options(recipe: Recipe, earlier: RunRecord) -> Recipe:
-    kept = earlier.kept(recipe.settings)
-    run, task = replace(recipe.run, **taken_by(RunOptions, kept)), replace(recipe.task, **taken_by(recipe.task, kept))
-    return Recipe(run, task, MappingProxyType({**recipe.settings, **kept}))
 
 
 def check_settings(earlier: RunRecord, recipe: Recipe, checkpoint: Path) -> None:
@@ -42,6 +41,12 @@ def check_settings(earlier: RunRecord, recipe: Recipe, checkpoint: Path) -> None
         fixed.add("do_eval")
     if {earlier.settings.get("lr_scheduler_type"), settings.get("lr_scheduler_type")} & {*_ADAPTIVE_SCHEDULERS}:
         fixed.update(_SCHEDULE)
+    if (rate := earlier.relative_lr) and "learning_rate" in settings:
+        raise _refusal(
+            f"{checkpoint} was trained with relative_lr={rate}, and cannot resume with a plain --learning_rate. "
+            "Another rate goes into --optim_args, as relative_lr.",
+            checkpoint,
+        )
     if starts_from(recipe, checkpoint):
         fixed -= {"model_name_or_path", "model_type", "from_scratch"}
     for name, (before, now) in earlier.changes(settings).items():

@@ -127,16 +127,17 @@ def verdict(results: Results, objective: "type[Objective]") -> list[str]:
     return sentences
 
 
-def advice(results: Results, objective: "type[Objective]", learning_rate: float) -> list[str]:
+def advice(results: Results, objective: "type[Objective]", lower_rate: str) -> list[str]:
+    """`lower_rate` is the flag for a fifth of the run's learning rate."""
     sentences, before = [], results["before_loss"] if _has_loss_before(results) else math.inf
     if _general_rise(results) >= NOTICEABLE_RISE:
         remedy = objective.to_forget_less
-        sentences.append(f"To forget less, export with --blend 0.7, or train with {remedy} or a lower --learning_rate.")
+        sentences.append(f"To forget less, export with --blend 0.7, or train with {remedy} or a lower learning rate.")
     is_worse = not results.get("worse_eval_loss", results.get("eval_loss", 0)) <= before
     if is_worse and "worse_step" not in results:
         sentences.append("The validation loss is no better than before training.")
     if is_worse or not math.isfinite(results.get("last_eval_loss", 0)):
-        sentences.append(f"Try --learning_rate {learning_rate / 5:.2g}, a fifth of this run's.")
+        sentences.append(f"Try {lower_rate}, a fifth of this run's learning rate.")
     is_missed = results.get("best_step") != results.get("lowest_eval_step") if is_worse else "best_step" not in results
     if _has_overfitted(results) and is_missed and results["lowest_eval_loss"] < before:
         step = results["lowest_eval_step"]

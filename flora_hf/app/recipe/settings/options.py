@@ -2,14 +2,23 @@
 
 import re
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 from flora_hf.app.tasks.options import check_counts, option
-from flora_hf.app.tasks.registry import TASKS
+from flora_hf.app.tasks.registry import TASKS, find_task
 from flora_hf.messages import parse_size
 
 OWN_SAMPLES = "self"  # as `replay_file`
 UPLOADING = re.compile(r"push_to_hub|hub_\w+")  # the Trainer's options that the run follows itself
+AUTO, USUAL_BATCH_SIZE = "auto", 16
+MAY_BE_AUTO = ("base_learning_rate", "total_batch_size", "num_train_epochs")
+
+
+def usual_values(task: str) -> dict[str, Any]:
+    """What `auto` gives a large file. Its learning rate is for runs that take no relative steps."""
+    kind = find_task(task)
+    rate, epochs = float(f"{1e-4 * kind.learning_rate_share:.2g}"), 1.0 if kind.predicts_tokens else 3.0
+    return dict(zip(MAY_BE_AUTO, (rate, USUAL_BATCH_SIZE, epochs), strict=True))
 
 
 @dataclass
@@ -28,9 +37,9 @@ class RunOptions:
     memory: str | None = option(None, "such as 16GiB, or auto for what the GPU has free; the planner makes the run fit")
     host_memory: str | None = option(None, "what offloaded weights may take on the host; by default, what is free")
     base_learning_rate: float | None = option(
-        None, "in place of learning_rate: a small model's, lowered for wider ones"
+        None, "in place of learning_rate: a small model's, lowered for wider ones; or auto"
     )
-    total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes")
+    total_batch_size: int | None = option(None, "rows in an update, over all micro-batches and processes; or auto")
     micro_batch_tokens: int | None = option(None, "pack rows, without padding, into micro-batches of this many tokens")
     share_starts: bool = option(True, "compute a start that packed rows have in common, such as a system prompt, once")
     save_minutes: float | None = option(None, "write a checkpoint about this often, in place of every save_steps")

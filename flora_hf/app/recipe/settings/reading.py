@@ -3,9 +3,9 @@
 import argparse
 import json
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, make_dataclass
-from functools import cache, cached_property, reduce
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, make_dataclass, replace
+from functools import cache, cached_property, reduce, wraps
 from operator import or_
 from pathlib import Path
 from types import MappingProxyType, SimpleNamespace
@@ -15,7 +15,7 @@ import torch
 from transformers import HfArgumentParser, TrainingArguments
 
 from flora_hf.app.files.configs import load_config
-from flora_hf.app.recipe.settings.options import UPLOADING, RunOptions
+from flora_hf.app.recipe.settings.options import AUTO, MAY_BE_AUTO, UPLOADING, RunOptions
 from flora_hf.app.tasks.chat.scoring import is_code
 from flora_hf.app.tasks.options import DATA_PATHS, SPLIT_NAMES, DataOptions
 from flora_hf.app.tasks.registry import TASKS, find_task
@@ -61,6 +61,10 @@ class Recipe:
     def trains_with_flora(self) -> bool:
         return bool(self.args.optim == OPTIM_NAME and self.args.do_train)
 
+    def with_settings(self, more: Mapping[str, Any]) -> "Recipe":
+        run, task = replace(self.run, **taken_by(RunOptions, more)), replace(self.task, **taken_by(self.task, more))
+        return Recipe(run, task, MappingProxyType({**self.settings, **more}))
+
     def args_with(self, *choices: Mapping[str, Any]) -> Any:
         """The effective arguments: `args` and the run's own options, overruled by each of `choices` in turn."""
         return SimpleNamespace(**reduce(or_, map(dict, choices), vars(self.args) | vars(self.run)))
@@ -99,6 +103,10 @@ class _AddPaths(argparse.Action):
         setattr(namespace, self.dest, paths[0] if len(paths) == 1 else paths)
 
 
+def _or_auto(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+    return wraps(kind, updated=())(lambda text: AUTO if text == AUTO else kind(text))
+
+
 class Parser(HfArgumentParser):
     def __init__(self) -> None:
         kinds = RunOptions, _options_of_any_task(), TrainingArguments
@@ -107,6 +115,8 @@ class Parser(HfArgumentParser):
     def add_argument(self, *names: str, **options: Any) -> Any:
         if names[0].lstrip("-") in DATA_PATHS:
             options |= {"action": _AddPaths, "nargs": "+"}
+        if names[0].lstrip("-") in MAY_BE_AUTO:
+            options["type"] = _or_auto(options["type"])
         newer, older = CHECKPOINTING
         if older in names[0] and checkpointing_option() == older:  # the manual's flag works in older versions too
             names += tuple(name.replace(older, newer) for name in names if older in name)
@@ -162,14 +172,23 @@ def recipe_of(configured: dict[str, Any], flagged: dict[str, Any], name: str) ->
         logger.warning(f"The task {run.task} does not read --{foreign[0]}. It is ignored.")
     for key in ("learning_rate", "base_learning_rate", "per_device_train_batch_size", "per_device_eval_batch_size",
                 "gradient_accumulation_steps", "num_train_epochs"):  # fmt: skip
-        if not 0 < settings.get(key, 1) < float("inf"):
+        if settings.get(key) != AUTO and not 0 < settings.get(key, 1) < float("inf"):
             raise ValueError(f"{key} must be above 0, not {settings[key]}.")
-    return Recipe(run, task, MappingProxyType(settings))
+    recipe = Recipe(run, task, MappingProxyType(settings))
+    _check_relative_lr(recipe)
+    return recipe
+
+
+def _check_relative_lr(recipe: Recipe) -> None:
+    rate = recipe.flora.config.relative_lr
+    for name in ("learning_rate", "lora_rank"):
+        if rate and (value := recipe.settings.get(name)):
+            raise ValueError(f"{name}={value} cannot go with relative_lr={rate} in optim_args. Drop one.")
 
 
 def taken_by(kind: Any, settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of `settings` that are fields of the dataclass `kind`."""
-    names = {entry.name for entry in fields(kind)}
+    """Those of `settings` that are fields of the dataclass `kind`, and do not wait for the run to choose a number."""
+    names = {entry.name for entry in fields(kind)} - {name for name in MAY_BE_AUTO if settings.get(name) == AUTO}
     return {name: value for name, value in settings.items() if name in names}
 
 

@@ -38,7 +38,7 @@ class PairOptions(ChatOptions):
 class Pairs(Chat):
     """Only the replies after the start that both conversations share are compared. A subclass sets `Objective`."""
 
-    Options = PairOptions
+    Options, learning_rate_share = PairOptions, 0.3
     options: PairOptions
 
     def __init__(self, options: PairOptions, tokenizer: Any, model_config: Any) -> None:
