@@ -131,9 +131,10 @@ def test_the_batch_is_divided_around_the_users_flags(flags, micro_batch, accumul
 
 @pytest.mark.mostly_slow
 @pytest.mark.parametrize(
-    ("width", "flags", "lr"), [(24, "", 1e-4), (4096, "", 2e-5), (4096, "--learning_rate 3e-4", 3e-4)]
+    ("width", "flags", "lr"),
+    [(24, "--lora_rank 2", 1e-4), (4096, "--base_learning_rate 1e-4", 2e-5), (4096, "--learning_rate 3e-4", 3e-4)],
 )
-def test_a_wider_model_gets_a_lower_learning_rate_unless_the_user_names_one(width, flags, lr, tmp_path):
+def test_a_wider_model_gets_a_lower_plain_rate_unless_the_user_names_one(width, flags, lr, tmp_path):
     model = toy_chat.save_model(tmp_path / "model", hidden_size=width, num_hidden_layers=1)
     file = write_pairs(tmp_path / "mine.jsonl", 1)
     train(model, tmp_path / "run", "--train_file", file, "--do_eval", "false", "--optim_args=rank=4", *flags.split())

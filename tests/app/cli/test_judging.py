@@ -63,12 +63,12 @@ def test_the_users_general_text_takes_the_place_of_ours(chat_model, rows, tmp_pa
 def test_the_sentence_gives_the_change_of_the_perplexity(rise, words):
     results = {"before_general_loss": 3, "general_loss": 3 + rise}
     assert f"{words}" in summary.verdict(results, Objective)[0]
-    assert bool(summary.advice(results, Objective, 1e-4)) == (rise > 0)
+    assert bool(summary.advice(results, Objective, "")) == (rise > 0)
 
 
 @pytest.mark.parametrize("loss", [2.9, 3.1, float("nan")])
 def test_a_run_that_made_the_model_worse_says_what_to_change(loss):
-    advice = summary.advice({"before_loss": 3, "eval_loss": loss}, Objective, 1e-4)
+    advice = summary.advice({"before_loss": 3, "eval_loss": loss}, Objective, "--learning_rate 2e-05")
     assert any("--learning_rate 2e-05" in sentence for sentence in advice) == (loss != 2.9)
 
 

@@ -14,6 +14,7 @@ from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.recipe.callbacks.meter import Meter
 from flora_hf.compat.transformers import checkpointing_kwargs
+from flora_hf.config import OptimArgs
 from tests import toy_chat
 from tests.toy_chat import arguments, train, used_arguments, write
 
@@ -120,7 +121,7 @@ def test_plan_prints_what_train_chooses_and_keeps_chats_batch_size(memory, model
     main(["plan", str(model), "--memory", memory, "--host-memory", "8GiB", "--seq-len", longest, "--json"])
     used, best = used_arguments(tmp_path / "run"), json.loads(capsys.readouterr().out)["train"]
     assert used.per_device_train_batch_size == 16 <= best["batch_size"] * best["accumulation"]
-    assert best["method"] == f"flora:{used.optim_args}"
+    assert best["method"] == f"flora:{OptimArgs.parse(used.optim_args).without('relative_lr')}"
     assert best["micro_batch_tokens"] == chosen_in(tmp_path / "run")["micro_batch_tokens"]
     assert best["checkpointing"] == (checkpointing_kwargs(used) is not None)
     assert best.get("offloading", {}).get("device_map") == chosen_in(tmp_path / "run").get("device_map")

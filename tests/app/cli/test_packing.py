@@ -134,7 +134,7 @@ def test_packing_short_rows_does_not_turn_tiles_on(chat_model, tmp_path):
     flags = ["--train_file", toy_chat.write(tmp_path / "mine.jsonl", rows), "--do_eval", "false"]
     train(chat_model, tmp_path / "run", *flags)
     chosen = json.loads((tmp_path / "run" / "run.json").read_text())["chosen"]
-    assert (chosen["micro_batch_tokens"], chosen["optim_args"]) == (2048, "tiles=false")
+    assert (chosen["micro_batch_tokens"], chosen["optim_args"]) == (2048, "relative_lr=0.0034,tiles=false")
 
 
 def test_replies_come_from_one_batch_of_the_weights_that_training_streams(chat_model, flags, tmp_path, monkeypatch):

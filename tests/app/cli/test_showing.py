@@ -69,8 +69,7 @@ def report(capsys, *folders):
 
 def test_the_report_has_the_results_and_only_the_settings_that_differ(runs, capsys):
     table, notes = report(capsys, runs / "a", runs / "b")
-    chosen = json.loads((runs / "a" / "run.json").read_text())["chosen"]
-    assert table["learning_rate"] == [f"{chosen['learning_rate']} †", "0.01"]
+    assert (table["relative_lr"][0], table["learning_rate"][1]) == ("0.0034 †", "0.01")
     assert table["rank"][1] == "4"
     assert table.keys().isdisjoint({"seed", "max_steps", "model_name_or_path"})
     losses = [json.loads((runs / name / "all_results.json").read_text())["eval_loss"] for name in "ab"]
