@@ -4,12 +4,15 @@ A step moves each entry of a weight by about the learning rate times:
 
     a compressed matrix        (m/r)^¼ × the root mean square of the entry's row
     any other matrix           the root mean square of the entry's row
-    an embedding or a head     a tenth of the standard deviation in the table's columns
     a vector                   the entry itself
+    an embedding or a head     the standard deviation in the table's columns × the row's share
 
 So rescaling weights rescales their steps. Rows count one by one, because a fused layer holds queries, keys and values
 of very different sizes. A table's do not, because the row of a token that was never trained may be zero. What all its
-rows share is left out: it changes no probability, and can be several times as large as the rest.
+rows have in common is left out: it changes no probability, and can be several times as large as the rest.
+
+A head's step acts on the logits directly, so most rows get a small share. The few that dominate the gradient get up to
+1, or else a model could not learn to write a new token, such as the one that ends its turn.
 """
 
 from typing import Any
@@ -18,14 +21,15 @@ import torch
 from torch import Tensor
 
 from flora_hf.config import FloraConfig
-from flora_hf.optim.adafactor import SMALLEST_SCALE
+from flora_hf.optim.adafactor import EPSILON, SMALLEST_SCALE
 from flora_hf.optim.layout import sum_dtype, weight_chunks
+from flora_hf.optim.rows import Rows
 from flora_hf.optim.rule import direction_rank
 from flora_hf.optim.shard import Shard
 from flora_hf.optim.sketch import Sketch
 
 # These are fitted to the runs in docs/results.md, whose smallest had 6 layers and about 20 steps.
-TABLE_SHARE, COMPRESSION_EXPONENT, RATE = 0.1, 0.25, 0.0225
+SMALLEST_SHARE, COMPRESSION_EXPONENT, RATE = 0.1, 0.25, 0.0225
 FEWEST_LAYERS, FEWEST_STEPS = 6, 20
 
 
@@ -40,13 +44,20 @@ def choose_relative_lr(model_config: Any, steps: int) -> float:
     return float(f"{RATE / max(layers, FEWEST_LAYERS) ** 0.5 / max(steps, FEWEST_STEPS) ** (1 / 3):.2g}")
 
 
-def row_scales(weight: Tensor, sketch: Sketch, config: FloraConfig, rule: str) -> Tensor | None:
-    """Return what multiplies the step of a matrix in each row, as (..., rows, 1). None without `relative_lr`."""
-    if not config.relative_lr:
-        return None
+def table_shares(gradient: Tensor | Rows, shard: Shard) -> Tensor:
+    """Return each row's squared norm over the norm of all those, with a lower bound, as (..., rows, 1)."""
+    values, slots = (gradient.values, gradient.slots) if isinstance(gradient, Rows) else (gradient, None)
+    squares = torch.linalg.vector_norm(values, dim=-1, keepdim=True).square_()
+    squares = squares if slots is None else squares[slots]
+    total = shard.norm(torch.linalg.vector_norm(squares)).clamp_(min=EPSILON)
+    return squares.div_(total).clamp_(SMALLEST_SHARE, 1)
+
+
+def row_scales(weight: Tensor, sketch: Sketch, config: FloraConfig, rule: str, shares: Tensor | None) -> Tensor:
+    """Return what multiplies a matrix's step in each row, as (..., rows, 1). A table has its `table_shares`."""
+    if shares is not None:
+        return shares * _deviation(weight, sketch.shard).clamp_(min=SMALLEST_SCALE)
     spec, dtype, shape = sketch.spec, sum_dtype(weight), (*weight.shape[:-1], 1)
-    if spec.is_embedding:
-        return (TABLE_SHARE * _deviation(weight, sketch.shard).clamp_(min=SMALLEST_SCALE)).expand(shape)
     norms = weight.new_empty(shape, dtype=dtype)
     for chunk in weight_chunks(weight):
         norms[chunk] = torch.linalg.vector_norm(weight[chunk], dim=-1, keepdim=True, dtype=dtype)

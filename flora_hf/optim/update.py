@@ -47,6 +47,7 @@ class WeightUpdate(NamedTuple):
     chosen_rule: str
     rounding_key: str
     is_used: Tensor | None  # (..., rows, 1): false for the experts that must not move
+    table_shares: Tensor | None  # for the relative step of an embedding or a head
 
     def apply(self) -> None:
         self.sketch.update_weight(self._change)
@@ -59,7 +60,9 @@ class WeightUpdate(NamedTuple):
         if weight.dtype != dtype:
             row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
             noise = shard.part(row_noise), column_noise
-        scales = relative.row_scales(weight, self.sketch, self.config, self.chosen_rule)
+        scales = None
+        if self.config.relative_lr:
+            scales = relative.row_scales(weight, self.sketch, self.config, self.chosen_rule, self.table_shares)
         change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise, scales)
         if not apply_fused(weight, change):
             change.apply(weight)
@@ -79,6 +82,7 @@ def prepare(
     `valid` is 1, or 0 to skip the update. As a tensor, it lets the caller skip without synchronizing with the GPU.
     """
     is_used: dict[Sketch, Tensor] = {}
+    table_shares: dict[Sketch, Tensor] = {}
 
     def steps(batch: list[Sketch]) -> dict[Sketch, rule.Step]:
         with ExitStack() as stack:
@@ -91,6 +95,8 @@ def prepare(
                 direction = gradient.values
                 if sketch.spec.is_per_expert and (group.weight_decay or config.beta1 is not None):
                     is_used[sketch] = _used_experts(direction)
+                if sketch.spec.is_embedding and config.relative_lr:
+                    table_shares[sketch] = relative.table_shares(direction, sketch.shard)
                 if config.beta1 is not None:
                     # Second moments come from the projected gradient: M A has noise in columns where G is always zero.
                     share = (1 - config.beta1) * valid
@@ -105,8 +111,8 @@ def prepare(
         ready = {sketch: step for batch in batches for sketch, step in steps(batch).items()}
         for sketch in segment:
             step = ready.pop(sketch, None) or steps([sketch])[sketch]
-            key = draws.rounding_key(sketch.spec)
-            yield WeightUpdate(sketch, step, group, config, chosen_rule, key, is_used.pop(sketch, None))
+            key, by_row = draws.rounding_key(sketch.spec), (is_used.pop(sketch, None), table_shares.pop(sketch, None))
+            yield WeightUpdate(sketch, step, group, config, chosen_rule, key, *by_row)
 
 
 def _used_experts(gradient: Tensor) -> Tensor:

@@ -41,14 +41,14 @@ class Setting(NamedTuple):
 
 # The rates to try for each method. "chosen" takes multiples of FLORA's choice, and "given" is a plain learning rate.
 STUDY: dict[Setting, dict[str, tuple[float, ...]]] = {
-    Setting("Pythia-70M", "german", 40, 2, 32, 48): {"given": (2e-5, 1e-4), "lora": (5e-4, 1e-3, 2e-3)},
+    Setting("Pythia-70M", "german", 40, 2, 32, 48): {"given": (2e-5, 1e-4), "lora": (2.5e-4, 5e-4, 1e-3)},
     Setting("SmolLM2-135M", "german", 40, 2, 32, 24): {"given": (5e-5, 1e-4), "lora": (5e-4, 1e-3, 2e-3)},
     Setting("T5-small", "xsum", 40, 4, 32, 96): {"given": (1e-4, 1e-3), "lora": (2e-3, 4e-3, 8e-3)},
     Setting("GPT-2", "translation", 40, 4, 32, 96): {"given": (1e-4, 2e-4), "lora": (1e-3, 2e-3, 4e-3)},
     Setting("Pythia-31M", "german", 400, 4, 16, 96, only_matrices=True): {
         "given": (2e-5, 1e-4), "lora": (5e-4, 1e-3, 2e-3), "adamw": (5e-5, 1e-4),
     },
-    Setting("SmolLM2-135M", "gsm8k", 24, 4, 32, 48): {"given": (1e-4, 2e-4), "lora": (1e-3, 2e-3, 4e-3)},
+    Setting("SmolLM2-135M", "gsm8k", 24, 4, 32, 48): {"given": (2e-4,), "lora": (2e-3,)},
     Setting("Pythia-70M", "german", 160, 2, 32, 48): {},
     Setting("T5-small", "xsum", 160, 4, 32, 96): {},
     Setting("GPT-2", "translation", 160, 4, 32, 96): {},

@@ -80,11 +80,12 @@ def reference_update(state, gradient, step, config, is_embedding, accumulation, 
     return adafactor(state, sketch @ projection, direction @ projection, step, config.factored)
 
 
-def relative_scales(weight, config, is_embedding, accumulation, momentum):
+def relative_scales(weight, gradient, config, is_embedding, accumulation, momentum):
     if accumulation is None:
         return weight.abs().clamp(min=1e-3)
     if is_embedding:
-        return rms(weight - weight.mean(0)) / 10
+        squares = (gradient @ accumulation.T).square().sum(-1, keepdim=True)
+        return rms(weight - weight.mean(0)) * (squares / squares.norm()).clamp(min=0.1)
     rank, width = (accumulation if config.beta1 is None else momentum).shape
     length = (width / rank) ** 0.5 if config.update == "orthogonal" else 1  # of the rule's own step
     return weight.square().mean(-1, keepdim=True).sqrt() * (width / rank) ** 0.25 / length
@@ -138,7 +139,9 @@ def test_variant_matches_the_dense_reference_over_several_redraws(variant, proje
                 reference_update(states[name], gradient, step, optimizer.config, is_embedding, *matrices)
             )
             if optimizer.config.relative_lr:
-                scales = relative_scales(orient(reference.detach()), optimizer.config, is_embedding, *matrices)
+                scales = relative_scales(
+                    orient(reference.detach()), gradient, optimizer.config, is_embedding, *matrices
+                )
                 direction = direction * orient(scales)
             lr = LR * (max(1e-3, rms(reference.detach())) if optimizer.config.scale_parameter else 1)
             reference.data, reference.grad = reference.data * (1 - lr * DECAY) - lr * direction, None

@@ -77,6 +77,16 @@ def test_the_row_of_a_token_that_was_never_trained_moves_like_the_others():
     assert moved[5] > moved.median() / 5  # by its own size, it would move 200 times less
 
 
+def test_a_token_that_the_model_must_learn_to_write_gets_the_largest_steps():
+    model, labels = llama(), IDS[0].clone()
+    labels[:, ::3] = 7
+    before, optimizer = model.lm_head.weight.detach().clone(), Flora(model, relative_lr=1e-3)
+    model(IDS[0], labels=labels).loss.backward()
+    optimizer.step()
+    moved = (model.lm_head.weight - before).norm(dim=1)
+    assert moved[7] > 5 * moved.median()
+
+
 @pytest.mark.parametrize(
     ("layers", "steps", "rate"), [(9, 125, 1.5e-3), (36, 125, 7.5e-4), (9, 1000, 7.5e-4), (1, 1, 3.4e-3)]
 )

@@ -47,7 +47,7 @@ def test_training_equals_transformers_adafactor_though_rows_come_and_go(monkeypa
 @pytest.mark.parametrize(
     ("dtype", "options"),
     [(torch.bfloat16, {}), (torch.float64, {"factored": False}), (torch.float64, {"beta1": 0.9}),
-     (torch.float64, {"layerwise": True, "scale_parameter": True})],
+     (torch.float64, {"layerwise": True, "scale_parameter": True}), (torch.float64, {"relative_lr": 1e-2})],
     ids=str,
 )  # fmt: skip
 def test_rows_give_the_weights_of_the_dense_gradient(dtype, options, monkeypatch):

@@ -172,7 +172,7 @@ def _has_loss_before(results: Results) -> bool:
 def _moved(rise: float) -> str:
     if not math.isfinite(rise):
         return "is not a number"
-    share = math.expm1(min(rise, 700))
+    share = max(math.expm1(min(rise, 700)), -0.99)  # no perplexity falls by 100%
     return "stayed the same" if abs(share) < 0.005 else f"{'rose' if share > 0 else 'fell'} by {abs(share):,.0%}"
 
 
