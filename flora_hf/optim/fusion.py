@@ -15,7 +15,7 @@ from flora_hf.compat.bfloat16 import emulates_bfloat16
 from flora_hf.compat.compiler import compile_by_token, is_intercepted
 from flora_hf.compat.probing import unobserved
 from flora_hf.compat.tensors import tree_leaves
-from flora_hf.messages import logger
+from flora_hf.messages import first_line, logger
 
 SMALLEST_ENTRIES = 2**20  # below this, calling a compiled function takes longer than the kernels that it replaces
 _SAMPLE_TOKENS = 6
@@ -67,7 +67,7 @@ def run_compiled(function: Callable[..., Any], by_token: Sequence[Tensor], *othe
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # compilers and drivers fail in many ways
-        _warn_once(str(error).strip().partition("\n")[0].partition(". ")[0][:200] or type(error).__name__)
+        _warn_once(first_line(error).partition(". ")[0])
         run = result = None
     _compiled[key] = run
     return result

@@ -33,7 +33,7 @@ methods:
     grid: {learning_rate: [1.25e-3, 2.5e-3, 5e-3]}
     seeds: [0, 1, 2]
   Orthogonal, momentum, relative:
-    title: FLORA, rank 32, momentum, relative steps
+    title: FLORA, rank 32, momentum, scale_parameter
     settings: {optim_args: "rank=32,beta1=0.7,kappa=5,scale_parameter=true"}
     grid: {learning_rate: [1e-2, 2e-2, 4e-2]}
     seeds: [0, 1, 2]

@@ -95,7 +95,7 @@ methods:
     settings: {optim_args: rank=32}
     grid: {learning_rate: [1e-3]}
   Orthogonal(32), relative:
-    title: FLORA, rank 32, relative steps
+    title: FLORA, rank 32, scale_parameter
     settings: {optim_args: "rank=32,scale_parameter=true"}
     grid: {learning_rate: [7.5e-4, 1.5e-3, 3e-3, 6e-3]}
     seeds: [0, 1, 2]

@@ -11,6 +11,7 @@ from huggingface_hub import constants
 from flora_hf.app.chat.loading import load_model, load_tokenizer
 from flora_hf.app.chat.options import ChatSettings
 from flora_hf.app.chat.replies import Responder
+from flora_hf.app.files.terminal import printable
 from flora_hf.app.recipe.folder.chain import Run, chain_of
 from flora_hf.messages import logger
 
@@ -37,7 +38,7 @@ def run_chat(settings: ChatSettings) -> None:
     if not template:
         logger.info("The model has no chat template, so it gets each line as it is, without earlier ones.")
     elif system:
-        logger.info(f"System prompt: {system}")
+        logger.info(f"System prompt: {printable(system)}")
     for tokenizer in tokenizers.values():  # both models get the same kind of prompt
         tokenizer.chat_template = template and (tokenizer.chat_template or template)
     Path(constants.HF_HOME).mkdir(parents=True, exist_ok=True)  # the system's temporary folder may be in memory

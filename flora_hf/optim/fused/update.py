@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.compat.probing import unobserved
-from flora_hf.messages import logger
+from flora_hf.messages import first_line, logger
 from flora_hf.optim.change import Change
 from flora_hf.optim.fused.operands import Operands
 from flora_hf.optim.projections import Fold, Identity
@@ -78,7 +78,7 @@ def checked_kernel(device: torch.device) -> Callable[[Operands], None] | None:
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # compilers and drivers fail in many ways
-        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        cause = first_line(error)
     remedy = {"cpu": " It needs a C compiler.", "cuda": " It needs Triton and a C compiler."}.get(device.type, "")
     logger.warning(f"FLORA updates the weights without its fused kernel ({cause}), to the same result.{remedy}")
     return None

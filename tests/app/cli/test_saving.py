@@ -71,10 +71,6 @@ def test_how_often_a_run_evaluates_follows_from_its_length(rows, held_out, more,
     recipe = merge_settings(find_config("chat"), ["--model_name_or_path", "any", *more.split()], "")
     training = recipe.training | {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 4}
     training["num_train_epochs"] = 1
-        "num_train_epochs": 1,
-        "per_device_train_batch_size": 4,
-        "gradient_accumulation_steps": 4,
-    }
     splits = {"train": Split(range(rows), {}), "validation": Split(range(held_out), {})}
     schedule = Schedule(recipe, training, splits, 1)
     assert (schedule.intervals(), schedule.most_checkpoints()) == (expected, checkpoints)
