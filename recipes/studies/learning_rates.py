@@ -48,11 +48,11 @@ STUDY: dict[Setting, dict[str, tuple[float, ...]]] = {
     Setting("Pythia-31M", "german", 400, 4, 16, 96, only_matrices=True): {
         "given": (2e-5, 1e-4), "lora": (5e-4, 1e-3, 2e-3), "adamw": (5e-5, 1e-4),
     },
+    Setting("Pythia-70M", "german", 120, 2, 32, 48): {},
+    Setting("T5-small", "xsum", 120, 4, 32, 96): {},
+    Setting("GPT-2", "translation", 120, 4, 32, 96): {},
+    Setting("SmolLM2-135M", "german", 120, 2, 32, 24): {},
     Setting("SmolLM2-135M", "gsm8k", 24, 4, 32, 48): {"given": (2e-4,), "lora": (2e-3,)},
-    Setting("Pythia-70M", "german", 160, 2, 32, 48): {},
-    Setting("T5-small", "xsum", 160, 4, 32, 96): {},
-    Setting("GPT-2", "translation", 160, 4, 32, 96): {},
-    Setting("SmolLM2-135M", "german", 160, 2, 32, 24): {},
 }  # fmt: skip
 
 
