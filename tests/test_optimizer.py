@@ -143,8 +143,8 @@ def test_state_of_another_model_optimizer_or_format_is_refused():
     with pytest.raises(ValueError, match="saved by Adam"):
         optimizer.load_state_dict(torch.optim.AdamW(model.parameters()).state_dict())
     future = optimizer.state_dict()
-    future["param_groups"][0]["flora"]["format_version"] = 4
-    with pytest.raises(ValueError, match="format version 4"):
+    future["param_groups"][0]["flora"]["format_version"] = 5
+    with pytest.raises(ValueError, match="format version 5"):
         optimizer.load_state_dict(future)
 
 
