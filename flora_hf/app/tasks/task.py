@@ -60,7 +60,8 @@ class Task(ABC):
     Objective: ClassVar[type[Objective]] = Objective  # the loss that it trains with
     reads_text: ClassVar[bool] = False  # its processor is a tokenizer, which --tokenizer_name may replace
     predicts_tokens: ClassVar[bool] = False  # a decoder learns its labels, and is scored by their log-probabilities
-    learning_rate_share: ClassVar[float] = 1  # of the rate that a run would choose for learning text
+    relative_lr_share: ClassVar[float] = 1  # of the rate that a run would choose for learning text
+    plain_learning_rate: ClassVar[float] = 1e-4  # for a small model, where the steps cannot be relative
     pipeline: ClassVar[tuple[str, str] | None] = None  # the name of transformers' pipeline, and an input as code
 
     processor: Any  # the tokenizer or image processor, which is saved beside the model

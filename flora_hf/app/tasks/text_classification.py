@@ -41,7 +41,7 @@ class ClassCollator:
 class TextClassification(ColumnTask):
     """The model keeps its head if that knows every class of the training data, and otherwise gets a new one."""
 
-    Options, learning_rate_share = TextClassificationOptions, 0.5
+    Options, plain_learning_rate = TextClassificationOptions, 5e-5
     pipeline = "text-classification", '"Your text"'
 
     def __init__(self, options: TextClassificationOptions, tokenizer: Any, model_config: Any) -> None:

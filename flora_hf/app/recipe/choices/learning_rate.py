@@ -26,7 +26,7 @@ def choose_learning_rate(
     # A checkpoint's kind of step cannot change.
     if relative == AUTO or (base == AUTO and _suits_relative_steps(recipe) and not earlier):
         steps = Schedule(recipe, recipe.training | chosen, examples.splits, processes).steps
-        rate = examples.task.learning_rate_share * choose_relative_lr(examples.config, steps)
+        rate = examples.task.relative_lr_share * choose_relative_lr(examples.config, steps)
         return {"optim_args": str(options.decided().with_defaults(relative_lr=float(f"{rate:.2g}")))}
     if base is None:
         return {}

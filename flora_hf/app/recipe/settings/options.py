@@ -17,8 +17,8 @@ MAY_BE_AUTO = ("base_learning_rate", "total_batch_size", "num_train_epochs")
 def usual_values(task: str) -> dict[str, Any]:
     """What `auto` gives a large file. Its learning rate is for runs that take no relative steps."""
     kind = find_task(task)
-    rate, epochs = float(f"{1e-4 * kind.learning_rate_share:.2g}"), 1 if kind.predicts_tokens else 3
-    return dict(zip(MAY_BE_AUTO, (rate, USUAL_BATCH_SIZE, epochs), strict=True))
+    epochs = 1 if kind.predicts_tokens else 3
+    return dict(zip(MAY_BE_AUTO, (kind.plain_learning_rate, USUAL_BATCH_SIZE, epochs), strict=True))
 
 
 @dataclass

@@ -38,7 +38,8 @@ class PairOptions(ChatOptions):
 class Pairs(Chat):
     """Only the replies after the start that both conversations share are compared. A subclass sets `Objective`."""
 
-    Options, learning_rate_share = PairOptions, 0.3
+    Options = PairOptions
+    relative_lr_share, plain_learning_rate = 0.3, 3e-5
     options: PairOptions
 
     def __init__(self, options: PairOptions, tokenizer: Any, model_config: Any) -> None:
