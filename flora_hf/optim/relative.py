@@ -28,7 +28,7 @@ from flora_hf.optim.rule import direction_rank
 from flora_hf.optim.shard import Shard
 from flora_hf.optim.sketch import Sketch
 
-# These are fitted to the runs in docs/results.md, whose smallest had 6 layers and about 20 steps.
+# These are fitted to runs on Pythia and SmolLM2, of which the smallest had 6 layers and about 20 steps.
 SMALLEST_SHARE, COMPRESSION_EXPONENT, RATE = 0.1, 0.25, 0.0225
 FEWEST_LAYERS, FEWEST_STEPS = 6, 20
 

@@ -2,7 +2,7 @@
 
     python recipes/studies/learning_rates.py DATA --results learning_rates.jsonl
 
-DATA holds the folders iwslt17-de-en, gsm8k and xsum, each with train.jsonl and test.jsonl. Repeat the command to resume
+DATA holds the folders iwslt17-de-en and xsum, each with train.jsonl and test.jsonl. Repeat the command to resume
 it. Several processes may share one result file. With --report, it prints the manual's tables from that file.
 """
 
@@ -52,7 +52,6 @@ STUDY: dict[Setting, dict[str, tuple[float, ...]]] = {
     Setting("T5-small", "xsum", 120, 4, 32, 96): {},
     Setting("GPT-2", "translation", 120, 4, 32, 96): {},
     Setting("SmolLM2-135M", "german", 120, 2, 32, 24): {},
-    Setting("SmolLM2-135M", "gsm8k", 24, 4, 32, 48): {"given": (2e-4,), "lora": (2e-3,)},
 }  # fmt: skip
 
 

@@ -37,11 +37,6 @@ def answered(tokenizer: Any, pairs: list[tuple[str, str]], longest: int) -> list
     return [row for row in rows if len(row["labels"]) <= longest]
 
 
-def gsm8k(tokenizer: Any, folder: Path, split: str) -> list[Row]:
-    rows = read(folder / "gsm8k" / f"{split}.jsonl")
-    return answered(tokenizer, [(f"{row['question']}\nAnswer:", row["answer"]) for row in rows], BLOCK)
-
-
 def translation(tokenizer: Any, folder: Path, split: str) -> list[Row]:
     rows = [row["translation"] for row in read(folder / "iwslt17-de-en" / f"{split}.jsonl")]
     return answered(tokenizer, [(f"German: {row['de']}\nEnglish:", row["en"]) for row in rows], BLOCK // 2)
@@ -57,9 +52,7 @@ def xsum(tokenizer: Any, folder: Path, split: str) -> list[Row]:
     ]
 
 
-TASKS: dict[str, Callable[[Any, Path, str], list[Row]]] = {
-    task.__name__: task for task in (german, gsm8k, translation, xsum)
-}
+TASKS: dict[str, Callable[[Any, Path, str], list[Row]]] = {task.__name__: task for task in (german, translation, xsum)}
 
 
 def load(name: str, task: str, folder: Path, split: str, rows: int, scored: int, seed: int) -> tuple[Any, Data]:

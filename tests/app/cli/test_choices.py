@@ -101,8 +101,8 @@ def test_it_resumes_with_one_change_and_keeps_its_other_choices(flags, rate, ste
 
 
 def test_a_plain_rate_is_never_taken_for_a_relative_one(model, interrupted, tmp_path, refused):
-    plain = "--learning_rate", 1e-4
-    assert "relative_lr=0.0034" in refused(command(model, interrupted, "--resume_from_checkpoint", "true", *plain))
+    for plain in ("--base_learning_rate", 1e-4), ("--learning_rate", 1e-4):
+        assert "relative_lr=0.0034" in refused(command(model, interrupted, "--resume_from_checkpoint", "true", *plain))
     assert "Drop one" in refused(command(model, tmp_path / "new", "--optim_args", "relative_lr=1e-3", *plain))
 
 

@@ -10,6 +10,7 @@ from transformers import TrainerCallback
 
 from flora_hf.app.recipe.folder.record import FLORA_SEED, RunRecord
 from flora_hf.app.recipe.folder.run_files import RESULTS_FILE
+from flora_hf.app.recipe.settings.options import AUTO
 from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.app.tasks.options import DATA_PATHS
 from flora_hf.messages import logger
@@ -41,9 +42,10 @@ def check_settings(earlier: RunRecord, recipe: Recipe, checkpoint: Path) -> None
         fixed.add("do_eval")
     if {earlier.settings.get("lr_scheduler_type"), settings.get("lr_scheduler_type")} & {*_ADAPTIVE_SCHEDULERS}:
         fixed.update(_SCHEDULE)
-    if (rate := earlier.relative_lr) and "learning_rate" in settings:
+    has_plain_rate = "learning_rate" in settings or settings.get("base_learning_rate", AUTO) != AUTO
+    if (rate := earlier.relative_lr) and has_plain_rate and "relative_lr" not in recipe.flora:
         raise _refusal(
-            f"{checkpoint} was trained with relative_lr={rate}, and cannot resume with a plain --learning_rate. "
+            f"{checkpoint} was trained with relative_lr={rate}, and cannot resume with a plain learning rate. "
             "Another rate goes into --optim_args, as relative_lr.",
             checkpoint,
         )
