@@ -17,7 +17,6 @@ from flora_hf.app.recipe.choices.workload import model_and_workload
 from flora_hf.app.recipe.inputs.examples import Examples
 from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat import transformers as compat
-from flora_hf.config import OptimArgs
 from flora_hf.lean.mlp import LONG_ROW
 from flora_hf.messages import format_bytes, logger, parse_size
 
@@ -77,7 +76,7 @@ def _uses_planner(recipe: Recipe) -> bool:
 
 def _method(recipe: Recipe, chosen: dict[str, Any]) -> Method:
     """The method so far. An earlier choice of the rank is kept, but one of tiles is open again."""
-    flora = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else recipe.flora
+    flora = recipe.flora_with(chosen)
     flora = flora if "tiles" in recipe.flora else flora.without("tiles")
     return Method(recipe.args.optim, flora, recipe.run.lora_rank)
 

@@ -19,7 +19,7 @@ def choose_learning_rate(
     recipe: Recipe, examples: Examples, chosen: dict[str, Any], earlier: RunRecord | None, processes: int
 ) -> dict[str, Any]:
     """Options to add to `chosen`, which has the micro-batch. `earlier` is the record of the run that resumes."""
-    options = OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else recipe.flora
+    options = recipe.flora_with(chosen)
     base, relative = recipe.settings.get("base_learning_rate"), options.config.relative_lr
     if not recipe.args.do_train or "learning_rate" in recipe.settings or isinstance(relative, float):
         return {}

@@ -18,7 +18,7 @@ def choose_length(recipe: Recipe, examples: Examples, earlier: RunRecord | None,
     """A smaller batch comes before more epochs, since it takes no more work and repeats no row."""
     settings, usual = recipe.settings, usual_values(recipe.run.task)
     left_open = [name for name in (BATCH, EPOCHS) if settings.get(name) == AUTO]
-    values = {name: usual[name] if name in left_open else vars(recipe.args_with())[name] for name in (BATCH, EPOCHS)}
+    values = vars(recipe.args_with({name: usual[name] for name in left_open}))
     rows = examples.splits["train"].rows if "train" in examples.splits else None
     if earlier:
         values |= earlier.chosen

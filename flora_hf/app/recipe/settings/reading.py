@@ -69,6 +69,10 @@ class Recipe:
         """The effective arguments: `args` and the run's own options, overruled by each of `choices` in turn."""
         return SimpleNamespace(**reduce(or_, map(dict, choices), vars(self.args) | vars(self.run)))
 
+    def flora_with(self, chosen: Mapping[str, Any]) -> OptimArgs:
+        """FLORA's options after the run's choices, which include those that the user named."""
+        return OptimArgs.parse(chosen["optim_args"]) if "optim_args" in chosen else self.flora
+
     def args_on(self, processes: Any) -> Any:
         """`args` with what `TrainingArguments` would say of the machine. `processes` is accelerate's state."""
         gpus = torch.cuda.device_count() if processes.num_processes == 1 and processes.device.type == "cuda" else 1
