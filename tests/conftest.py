@@ -11,7 +11,7 @@ import flora_hf  # noqa: F401
 from flora_hf.app.cli.main import main
 from flora_hf.app.studies import job
 from flora_hf.lean import eager_attention, recurrent
-from tests import toy_chat, toy_recipe
+from tests import toy_chat, toy_images, toy_recipe
 from tests.clean_state import clean_global_state, detach_optimizers, freeze_older_objects, restore_logger  # noqa: F401
 from tests.slow_cases import mark_most_cases_slow
 
@@ -48,6 +48,13 @@ def gpt2_recipe(tmp_path_factory):
 @pytest.fixture(scope="session")
 def chat_model(tmp_path_factory):
     return toy_chat.save_model(tmp_path_factory.mktemp("chat"))
+
+
+@pytest.fixture(scope="session")
+def seeing(tmp_path_factory):
+    """A function from a family of models that see to the folder of a tiny one."""
+    with toy_images.saved_models(tmp_path_factory.mktemp("seeing")) as folder_of:
+        yield folder_of
 
 
 @pytest.fixture

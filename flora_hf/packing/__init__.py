@@ -4,5 +4,6 @@
 - `micro_batches.py` turns the rows of one micro-batch into the model's inputs.
 - `attention.py` keeps packed rows from seeing each other, by the `Layout` of `layout.py`. On CUDA it uses
   the kernel that `kernel.py` checks.
+- `images.py` adds the pixels, positions and token types of a micro-batch's images, and `image_probe.py` checks those.
 - `probe.py` runs the model to find whether packing gives its own results, and `packer.py` ties all this together.
 """

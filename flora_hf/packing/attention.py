@@ -36,7 +36,8 @@ def attending_within_rows(layout: Layout) -> ExitStack:
 
     def make_mask(original: Function, **options: Any) -> Any:
         is_ours = (options["batch_size"], options["q_length"]) == (1, layout.tokens)
-        return RowMasks(layout, original, options) if is_ours else original(**options)
+        is_towers = layout.has_images and "allow_is_bidirectional_skip" in options  # it may have as many patches
+        return RowMasks(layout, original, options) if is_ours and not is_towers else original(**options)
 
     undo = patches.wrap_masks(IMPLEMENTATIONS, make_mask)
     undo.enter_context(patches.wrap_attention(_attend))
@@ -48,7 +49,8 @@ class RowMasks:
 
     def __init__(self, layout: Layout, make_mask: Function, options: dict[str, Any]) -> None:
         self.layout, self._make_mask, self._options = layout, make_mask, options
-        self._masks: dict[tuple[int, int], Tensor | None] = {}
+        self._masks: dict[tuple[int, int, int], Tensor | None] = {}
+        self._places = {id(row): place for place, row in enumerate(layout.rows) if layout.has_token_types}
         fits_window = options.get("allow_is_causal_skip") and layout.longest <= (options.get("local_size") or 0)
         self.is_causal = bool(options["mask_function"] is causal_mask_function or fits_window)
 
@@ -59,11 +61,14 @@ class RowMasks:
         return self
 
     def of(self, row: Placed) -> Tensor | None:
-        if (key := (row.length, row.shared)) not in self._masks:
+        place, function = self._places.get(id(row), 0), self._options["mask_function"]
+        if (key := (row.length, row.shared, place)) not in self._masks:
             sizes = {"q_length": row.length - row.shared, "q_offset": row.shared, "kv_length": row.length}
+            # An image's tokens may see each other. The model looks them up in the token types, which have this row too.
+            own = {"mask_function": lambda batch, *indices: function(batch + place, *indices)} if place else {}
             may_skip = self._options.get("allow_is_causal_skip", True) and not row.shared
             self._masks[key] = self._make_mask(
-                **self._options | sizes | {"attention_mask": None, "allow_is_causal_skip": may_skip}
+                **self._options | sizes | own | {"attention_mask": None, "allow_is_causal_skip": may_skip}
             )
         return self._masks[key]
 

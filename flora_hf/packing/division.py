@@ -14,11 +14,21 @@ SHORTEST_SHARED = 8  # tokens; a shorter start saves less than gathering its key
 FEWEST_PADDED = 512  # tokens; a padded micro-batch of fewer takes even rows that are mostly padding
 
 
+class PlacedImage(NamedTuple):
+    """An image, whose tokens lie from `start` to before `end` in its row."""
+
+    start: int
+    end: int
+    key: int  # equal for equal images
+    source: Any  # what its pixels are made from
+
+
 class TokenRow(NamedTuple):
     """One row without its padding."""
 
     input_ids: np.ndarray
     labels: np.ndarray
+    images: Sequence[PlacedImage] = ()
 
 
 @dataclass
@@ -93,15 +103,24 @@ class PaddedDivision(Division):
 
 def shareable_starts(rows: Sequence[TokenRow]) -> np.ndarray:
     """At [i, j], the tokens at the start of row i that row j has too, and from which row i learns nothing."""
-    order = sorted(range(len(rows)), key=lambda row: rows[row].input_ids.tobytes())
+    ids = [_with_image_keys(row) for row in rows]
+    order = sorted(range(len(rows)), key=lambda row: ids[row].tobytes())
     # In this order, two rows have as much in common as the least of the neighbours between them.
-    neighbours = [_common_length(rows[one].input_ids, rows[other].input_ids) for one, other in pairwise(order)]
+    neighbours = [_common_length(ids[one], ids[other]) for one, other in pairwise(order)]
     common = np.zeros((len(rows), len(rows)), dtype=np.int64)
     for place, row in enumerate(order[:-1]):
         later = order[place + 1 :]
         common[row, later] = common[later, row] = np.minimum.accumulate(neighbours[place:])
     shareable = np.minimum(common, np.array([_first_predictor(row) for row in rows])[:, None])
     return np.where(shareable < SHORTEST_SHARED, 0, shareable)
+
+
+def _with_image_keys(row: TokenRow) -> np.ndarray:
+    """Two images have the same tokens, so a start that rows share ends at the first image in which they differ."""
+    ids = row.input_ids.astype(np.int64)
+    for image in row.images:
+        ids[image.start : image.end] = -1 - image.key
+    return ids
 
 
 def _common_length(one: np.ndarray, other: np.ndarray) -> int:

@@ -19,8 +19,8 @@ class Placed(NamedTuple):
 class Layout:
     """The rows' own tokens follow one another. A row's keys are the tokens that it shares, and then its own."""
 
-    def __init__(self, rows: Sequence[Placed]) -> None:
-        self.rows = rows
+    def __init__(self, rows: Sequence[Placed], has_images: bool = False, has_token_types: bool = False) -> None:
+        self.rows, self.has_images, self.has_token_types = rows, has_images, has_token_types
         self.own_lengths = [row.length - row.shared for row in rows]
         self.starts = [0, *accumulate(self.own_lengths)]
         self.tokens = self.starts[-1]

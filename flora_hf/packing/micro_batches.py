@@ -10,6 +10,7 @@ from torch import Tensor
 
 from flora_hf.packing.attention import attending_within_rows
 from flora_hf.packing.division import IGNORED, TokenRow
+from flora_hf.packing.images import IMAGES, BatchImages, ImageInputs
 from flora_hf.packing.layout import Layout
 
 # In a batch: for each name, one value for each example. An example of several rows stays in one micro-batch.
@@ -29,6 +30,23 @@ class MicroBatch(NamedTuple):
     def of_batch(cls, batch: dict[str, Tensor]) -> "MicroBatch":
         """A padded batch as it is."""
         return cls(range(len(batch["labels"])), batch)
+
+    @classmethod
+    def padded(
+        cls, places: Sequence[int], rows: Sequence[TokenRow], masks: bool, maker: ImageInputs | None
+    ) -> "MicroBatch":
+        images = {IMAGES: BatchImages(maker, [row.images for row in rows])} if maker else {}
+        return cls(places, {**pad(rows, masks), **images})
+
+    @classmethod
+    def packed(
+        cls, places: Sequence[int], rows: Sequence[TokenRow], layout: Layout, maker: ImageInputs | None
+    ) -> "MicroBatch":
+        inputs = pack(rows, layout)
+        if not (maker and any(row.images for row in rows)):
+            return cls(places, inputs, layout)
+        layout = Layout(layout.rows, has_images=True, has_token_types=bool(maker.token_types(inputs["input_ids"])))
+        return cls(places, {**inputs, IMAGES: BatchImages(maker, [row.images for row in rows], layout)}, layout)
 
     def attention(self) -> AbstractContextManager[Any]:
         return nullcontext() if self.layout is None else attending_within_rows(self.layout)
@@ -56,6 +74,7 @@ def sum_by_row(values: Tensor, own_lengths: list[int] | None) -> Tensor:
 
 def rows_of(batch: Mapping[str, Any]) -> list[TokenRow]:
     batch = model_inputs(batch)
+    images = batch.pop(IMAGES).by_row if isinstance(batch.get(IMAGES), BatchImages) else None
     shape = getattr(batch.get("input_ids"), "shape", ())
     if not {"labels"} < batch.keys() <= _KEYS or len(shape) != 2 or any(t.shape != shape for t in batch.values()):
         found = ", ".join(f"{name} {tuple(getattr(value, 'shape', ()))}" for name, value in batch.items())
@@ -66,7 +85,8 @@ def rows_of(batch: Mapping[str, Any]) -> list[TokenRow]:
     ids, labels = (batch[name].cpu().numpy() for name in ("input_ids", "labels"))
     is_token = batch["attention_mask"].bool().cpu().numpy() if "attention_mask" in batch else np.ones(shape, bool)
     is_token[:, 0] |= ~is_token.any(1)  # even an empty row needs a token
-    return [TokenRow(ids[row, kept], labels[row, kept]) for row, kept in enumerate(is_token)]
+    images = images or [()] * len(ids)
+    return [TokenRow(ids[row, kept], labels[row, kept], images[row]) for row, kept in enumerate(is_token)]
 
 
 def pack(rows: Sequence[TokenRow], layout: Layout) -> dict[str, Tensor]:

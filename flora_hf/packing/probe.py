@@ -48,7 +48,7 @@ def has_router_loss(model: Any) -> bool:
 def _takes_padding(model: Any, ids: np.ndarray, device: torch.device) -> bool:
     long, short = (TokenRow(row, row) for row in np.split(np.resize(ids, 3 * _LENGTH), [2 * _LENGTH]))
     padded = _logits(model, pad([long, short], has_router_loss(model)), device)[1, :_LENGTH]
-    return _error(padded, _logits(model, pad([short]), device)[0]) <= tolerance_of(model, device)
+    return error_of(padded, _logits(model, pad([short]), device)[0]) <= tolerance_of(model, device)
 
 
 def _to_packing(model: Any, ids: np.ndarray, device: torch.device) -> Obstacles:
@@ -71,9 +71,9 @@ def _to_packing(model: Any, ids: np.ndarray, device: torch.device) -> Obstacles:
     if second.isnan().any():
         return Obstacles("its layers carry state from one row into the next")
     tolerance = tolerance_of(model, device)
-    if not _error(second, alone[0]) <= tolerance:
+    if not error_of(second, alone[0]) <= tolerance:
         return Obstacles("it gives packed rows other results")
-    if not _error(third, alone[1, _SHARED:]) <= tolerance:
+    if not error_of(third, alone[1, _SHARED:]) <= tolerance:
         return Obstacles(to_sharing="the model would then give other results")
     if has_router_loss(model):
         return Obstacles(to_sharing="the router's balancing loss counts each row's tokens")
@@ -91,7 +91,7 @@ def _spoil_first_row(_: nn.Module, args: Any, embeddings: Tensor) -> Tensor:
     return spoiled
 
 
-def _error(logits: Tensor, expected: Tensor) -> float:
+def error_of(logits: Tensor, expected: Tensor) -> float:
     """The median, because rounding may send a single token to another expert."""
     return float(((logits - expected).norm(dim=1) / (expected - expected.mean(1, keepdim=True)).norm(dim=1)).median())
 

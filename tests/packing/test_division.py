@@ -38,7 +38,7 @@ def test_each_row_goes_once_and_finds_its_own_tokens_and_labels(seed):
 def test_a_row_shares_all_that_it_has_in_common_and_does_not_learn_from(seed):
     rows = random_rows(seed)
     for (index, other), shared in np.ndenumerate(shareable_starts(rows)):
-        ids, labels = (values.tolist() for values in rows[index])
+        ids, labels = (values.tolist() for values in rows[index][:2])
         most = max(
             count
             for count in range(len(ids))

@@ -1,5 +1,6 @@
 """What a conversation is asked for."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -9,6 +10,7 @@ class ChatSettings:
     compare: bool = False
     base: str | None = None
     system: str | None = None  # None for the run's
+    image: Sequence[str] = ()  # paths of those that open each conversation
     max_new_tokens: int = 1024
     temperature: float | None = None  # None for the model's own sampling settings
     use_cpu: bool = False

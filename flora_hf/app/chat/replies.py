@@ -1,12 +1,15 @@
 """One model's side of a conversation: its history, its prompt, and its reply as it is written."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from transformers import TextStreamer
 
+from flora_hf.app.chat.images import ShownImages
 from flora_hf.app.chat.options import ChatSettings
+from flora_hf.app.files.row_images import RowImage
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import ReasoningFormat
@@ -14,6 +17,7 @@ from flora_hf.app.tasks.chat.stops import Stops, any_of, eos_ids
 from flora_hf.app.tasks.chat.template import Template
 from flora_hf.app.tasks.chat.turns import Conversation, Turn
 from flora_hf.messages import logger
+from flora_hf.packing.images import with_images
 
 
 class Responder:
@@ -23,15 +27,23 @@ class Responder:
         history: The turns so far, without the system prompt.
     """
 
-    def __init__(self, model: Any, tokenizer: Any, system: str | None, settings: ChatSettings) -> None:
+    def __init__(self, name: str, model: Any, tokenizer: Any, system: str | None, settings: ChatSettings) -> None:
         self._model, self._tokenizer, self._max_new_tokens = model, tokenizer, settings.max_new_tokens
         self._system: list[Turn] = [{"role": "system", "content": system}] if system else []
         self.history: list[Turn] = []
+        self._name, self._own_template = name, tokenizer.chat_template
+        self._shown: ShownImages | None = None  # from the first image on
         self._sampling = _sampling(settings.temperature)
         self._positions = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         self._stops = {*eos_ids(model.generation_config), *eos_ids(tokenizer)}
+        self._set_template()
+
+    def _set_template(self) -> None:
+        tokenizer = self._tokenizer
         self._template = Template(tokenizer, None) if tokenizer.chat_template else None
         if self._template:
+            if self._shown:
+                self._template.show_images(self._shown.processor.placeholder)
             self._fallbacks, thinking = Fallbacks(self._template), ThinkingMode(self._template, {}).on
             self._marks = {ReasoningFormat(self._template, self._fallbacks, **thinking).tags[1]}
             with suppress(ValueError):  # a base model's template may end a reply with a token that no config names
@@ -39,14 +51,26 @@ class Responder:
                 self._stops = {*tokenizer.convert_tokens_to_ids([*stops.tokens])}
                 self._marks |= stops.inside
 
-    def reply(self, question: str) -> None:
-        """Print the reply as it is written."""
+    def _marks_of(self, images: Sequence[RowImage]) -> str:
+        """As in training, the processor's template writes the prompts once there is an image."""
+        if self._shown is None:
+            self._shown = ShownImages(self._name, self._tokenizer)
+            self._tokenizer.chat_template = self._shown.processor.chat_template or self._own_template
+            self._set_template()
+        if not self._template:
+            raise ValueError(f"{self._name} has no chat template to place an image with. Leave the image out.")
+        return self._shown.marks(images)
+
+    def reply(self, question: str, images: Sequence[RowImage] = ()) -> None:
+        """Print the reply as it is written. The `images` stand before the question."""
+        question = self._marks_of(images) + question if images else question
         device = "cpu" if self._model.device.type == "meta" else self._model.device  # offloading moves the inputs
-        ids = torch.tensor([self._prompt(question)], device=device)
+        ids = torch.tensor([prompt := self._prompt(question)], device=device)
+        shown = self._shown.inputs(prompt, [*self.history, {"content": question}]) if self._shown else {}
         room = self._positions - ids.shape[1] if self._positions else self._max_new_tokens
         printer = _Printer(self._tokenizer, self._stops)
         self._model.generate(
-            input_ids=ids,
+            **with_images(self._model, {"input_ids": ids} | shown),
             attention_mask=torch.ones_like(ids),
             max_new_tokens=min(self._max_new_tokens, room),
             eos_token_id=sorted(self._stops) or None,
@@ -68,6 +92,7 @@ class Responder:
         if self._template:
             turns = [*self._system, *self.history, {"role": "user", "content": question}]
             text = self._template.render(self._fallbacks.apply(Conversation(turns), set()).turns, prompting=True)
+            text = self._shown.expanded(text, turns) if self._shown else text
             ids = self._tokenizer(text, add_special_tokens=False)["input_ids"]
         else:
             ids = self._tokenizer(question)["input_ids"]

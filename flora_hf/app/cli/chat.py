@@ -16,6 +16,7 @@ def main(arguments: Sequence[str]) -> None:
     parser.add_argument("--compare", action="store_true", help="show the base model's reply too")
     parser.add_argument("--base", type=os.path.expanduser, help="compare with this model")
     parser.add_argument("--system", help="a system prompt in place of the run's; an empty one sends none")
+    parser.add_argument("--image", action="append", default=[], help="a file to show with the first question")
     parser.add_argument("--max_new_tokens", type=int, default=ChatSettings.max_new_tokens, help="of a reply")
     parser.add_argument("--temperature", type=float, help="0 is greedy; by default the model's own settings apply")
     parser.add_argument("--use_cpu", action="store_true", help="leave the GPU alone")

@@ -24,13 +24,16 @@ def main(arguments: Sequence[str]) -> None:
     from flora_hf.app.objectives.dpo import Dpo
     from flora_hf.app.plan.advice import make_plan
     from flora_hf.app.plan.batches import possible_splits
-    from flora_hf.app.plan.workload import Workload, this_device
+    from flora_hf.app.plan.workload import RowImages, Workload, this_device
 
     if args.capability and args.device in ("cpu", "mps"):
         raise ValueError("--capability describes an NVIDIA GPU. Drop it, or use --device gpu.")
+    if args.train_vision and not args.image_tokens:
+        raise ValueError("--train-vision is for rows with images. Say how many tokens those have, with --image-tokens.")
+    sides = 1 + args.pairs
     workload = Workload(
         batch_size=1,
-        seq_len=(length := args.seq_len * (1 + args.pairs)),
+        seq_len=(length := (args.seq_len + (args.image_tokens or 0)) * sides),
         target_len=args.target_len or length,
         objective=Dpo if args.pairs else Objective,
         checkpointing=args.checkpointing or args.host_checkpoints,
@@ -38,6 +41,7 @@ def main(arguments: Sequence[str]) -> None:
         autocast=_DTYPES.get(args.autocast, args.autocast),
         host_checkpoints=args.host_checkpoints,
         capability=args.capability,
+        images=RowImages(args.image_tokens * sides, args.train_vision) if args.image_tokens else None,
     )
     splits = possible_splits(USUAL_BATCH_SIZE, args.batch_size or (args.accumulation and 1), args.accumulation)
     plan = make_plan(args.model, _DTYPES.get(args.dtype, args.dtype), workload, splits, args.memory, args.host_memory)
@@ -52,6 +56,8 @@ def _parser() -> CommandParser:
     add("--accumulation", type=_count, help="micro-batches in an update (enough for chat's batch size)")
     add("--seq-len", "--seq_len", type=_count, default=512, help="tokens in a row (512)")
     add("--target-len", "--target_len", type=_count, help="of an encoder-decoder's target (--seq-len)")
+    add("--image-tokens", "--image_tokens", type=_count, help="of the images in a row, on top of --seq-len")
+    add("--train-vision", "--train_vision", action="store_true", help="with images, the vision tower trains too")
     add("--pairs", action="store_true", help="for `train preference`, with --seq-len tokens on each side of a pair")
     add("--dtype", choices=[*_DTYPES.values(), *_DTYPES], help="of the weights (the stored one)")
     add("--autocast", choices=["bfloat16", "float16", "bf16", "fp16"], help="as the Trainer's --bf16 or --fp16")
@@ -112,9 +118,10 @@ def describe(plan: Mapping[str, Any]) -> str:
 def _heading(plan: Mapping[str, Any]) -> str:
     device = "Mac" if plan["device"] == "mps" else plan["device"].upper()
     extras = f", autocast to {plan['autocast']}" * bool(plan["autocast"]) + ", checkpointing" * plan["checkpointing"]
+    images = f", {plan['images']['tokens']} of them for images" if plan.get("images") else ""
     return (
         f"{plan['model']}: {plan['parameters']:,} parameters in {plan['dtype']}, batches of {plan['batch_size']} x "
-        f"{plan['seq_len']} tokens{extras}{' to the host' * plan['host_checkpoints']}, on a {device}"
+        f"{plan['seq_len']} tokens{images}{extras}{' to the host' * plan['host_checkpoints']}, on a {device}"
     )
 
 

@@ -21,12 +21,13 @@ _HELP = f"""usage: {USAGE}
 {__doc__}
 
 It takes the options of `flora-hf train`, and shows the first examples with the learned part marked, the columns that
-are used and ignored, the lengths in tokens, and the rows that are cut or skipped.
+are used and ignored, the lengths in tokens, the sizes of images, and the rows that are cut or skipped.
 
-  --json   print only one object for each example of the training data, with origin, input_ids and labels"""
+  --json   print only one object for each example of the training data, with origin, input_ids, labels and any images"""
 _SHOWN_EXAMPLES = 3
 _NAMED_CUTS = 10
 _ROWS_FOR_COLUMNS = 1000  # of each file
+_OF_IMAGES = ("name", "width", "height", "tokens")
 _PLAIN = (".txt", ".md")  # files without columns
 _PERCENTILES = {"shortest": 0, "median": 50, "90th percentile": 90, "99th percentile": 99, "longest": 100}
 
@@ -47,10 +48,13 @@ def main(arguments: Sequence[str]) -> None:
             sys.stderr.writelines(f"{entry.getMessage()}\n" for entry in log if entry.levelno > logging.INFO)
             for example in examples:
                 keys = chain(*ROW_FIELDS[: task.Objective.rows_per_example])
-                print(json.dumps({"origin": example["where"]} | {key: example[key] for key in keys}))
+                images = [{key: image[key] for key in _OF_IMAGES} for image in example["images"]]
+                tokens = {key: example[key] for key in keys}
+                print(json.dumps({"origin": example["where"]} | tokens | ({"images": images} if images else {})))
         else:
             notes = "\n".join(entry.getMessage() for entry in log)
-            sections = *_marked(task, examples), _columns(task, name), _lengths(task, lengths), _cuts(examples), notes
+            sizes = _lengths(task, lengths), _images(examples) if task.images else ""
+            sections = *_marked(task, examples), _columns(task, name), *sizes, _cuts(examples), notes
             print("\n\n".join(filter(None, sections)))
         sys.stdout.flush()
     except OSError as error:  # as under `| head`; Python flushes once more as it exits
@@ -110,13 +114,13 @@ def _marked(task: Any, examples: Iterable[Mapping[str, Any]]) -> Iterator[str]:
 def _columns(task: Any, split: str) -> str:
     from flora_hf.app.files.records import format_of
     from flora_hf.app.tasks.data import files_of
-    from flora_hf.app.tasks.hub import hub_splits, load_from_hub
+    from flora_hf.app.tasks.hub import hub_splits, load_from_hub, with_stored_images
 
     options = task.options
     files = files_of(options, split)
     sources = [(record.values for record in task.records_in(path)) for path in files if format_of(path) not in _PLAIN]
     if options.dataset_name != DOCSTRINGS and (on_hub := hub_splits(options).get(split)):
-        sources.append(load_from_hub(options, on_hub, options.streaming))
+        sources.append(with_stored_images(load_from_hub(options, on_hub, options.streaming)))
     is_used: dict[str, bool] = {}
     count = min(options.limit(split) or _ROWS_FOR_COLUMNS, _ROWS_FOR_COLUMNS)
     for values in (values for source in sources for values in islice(source, count)):
@@ -133,8 +137,18 @@ def _lengths(task: Any, lengths: Any) -> str:
     return (
         f"{len(lengths):,} examples, with {np.sum(lengths, dtype=np.int64):,} tokens in all.\n"
         f"Tokens in an example: {', '.join(spread)}. The limit is {task.max_length:,}"
+        f"{' beside its images' * bool(task.images and not task.options.max_length)}"
         f"{' for each of its two sides' * (task.Objective.rows_per_example == 2)}."
     )
+
+
+def _images(examples: Any) -> str:
+    sizes = [[(one["tokens"], one["width"], one["height"]) for one in row] for row in examples["images"]]
+    if not (ordered := sorted(chain(*sizes))):
+        return ""
+    picked = {"fewest": ordered[0], "median": ordered[len(ordered) // 2], "most": ordered[-1]}
+    spread = ", ".join("{} {:,} ({}x{} pixels)".format(name, *size) for name, size in picked.items())
+    return f"{len(ordered):,} images, in {sum(map(bool, sizes)):,} examples.\nTokens in an image: {spread}."
 
 
 def _cuts(examples: Any) -> str:

@@ -53,7 +53,10 @@ def main(arguments: Sequence[str]) -> None:
             if pipeline[0] == "text-generation":
                 print("\nTo ship the model as an adapter, a GGUF file or for Ollama, see `flora-hf export --help`.")
             system_prompt = record.system_prompt if record else None
-            print(f"\nTo use it:\n\n{summary.usage(folder, *pipeline, system_prompt=system_prompt)}")
+            code = summary.usage(
+                folder, *pipeline, system_prompt=system_prompt, has_images=bool(record and record.has_images)
+            )
+            print(f"\nTo use it:\n\n{code}")
     PartialState().destroy_process_group()
 
 

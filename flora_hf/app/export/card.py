@@ -13,6 +13,7 @@ from flora_hf.app.files.markdown import code_block, plain
 from flora_hf.app.models.configs import is_multimodal
 from flora_hf.app.recipe.folder.run_files import CARD_FILE
 from flora_hf.app.recipe.report.card import card_text, settings_of
+from flora_hf.app.recipe.report.summary import IMAGE_QUESTION
 from flora_hf.messages import format_bytes
 
 LEAST_SHARE = 0.9  # of the gain, below which an adapter is a poor way to ship the model
@@ -29,11 +30,14 @@ def summary_of(report: Mapping[str, Any]) -> dict[str, str]:
     if report.get("checked_in"):
         same = [f"{report[f'same_{kind}']} of {report[kind]} {kind}" for kind in ("prompts", "replies") if report[kind]]
         lines["Check"] = f"in {report['checked_in']}, {' and '.join(same)} are those of the trained model"
+        if count := report.get("image_replies"):
+            lines["Check with images"] = f"{report['same_image_replies']} of {count} replies are the trained model's"
     elif "file" in report:
         lines["Check"] = f"not checked in {PROGRAMS[report['to']]}"
     if not runs:
         needs = "a check with llama-server, the base" if "file" in report else "the base"
-        lines["Gain kept"] = f"not measured; that needs {needs} and held-out rows"
+        rows = "held-out rows of text alone" if report.get("images") and "file" in report else "held-out rows"
+        lines["Gain kept"] = f"not measured; that needs {needs} and {rows}"
     for number, run in enumerate(runs, start=1):
         own = f", {number}. {run['name']}" if len(report["chain"]) > 1 else ""
         losses = ", ".join(f"{run[f'{name}_loss']:.4f} {name}" for name in ("base", "trained", "exported"))
@@ -71,16 +75,19 @@ def write_export_card(folder: Path, report: Mapping[str, Any], job: ExportJob, i
 def _code(report: Mapping[str, Any], name: str, kind: str, is_chat: bool) -> str:
     """transformers finds an adapter's base by itself if PEFT is installed, but takes that one's generation config."""
     quoted, is_adapter = json.dumps(name), report["to"] == "lora"
-    lines = [f"from transformers import {kind}, AutoTokenizer{', GenerationConfig' if is_adapter else ''}", ""]
-    lines += [f"model = {kind}.from_pretrained({quoted})", f"tokenizer = AutoTokenizer.from_pretrained({quoted})"]
+    reader, auto = ("processor", "AutoProcessor") if report.get("images") else ("tokenizer", "AutoTokenizer")
+    lines = [f"from transformers import {kind}, {auto}{', GenerationConfig' if is_adapter else ''}", ""]
+    lines += [f"model = {kind}.from_pretrained({quoted})", f"{reader} = {auto}.from_pretrained({quoted})"]
     if is_adapter:
         lines.append(f"model.generation_config = GenerationConfig.from_pretrained({quoted})  # for its stop tokens")
     if is_chat:
         system = [{"role": "system", "content": report["system_prompt"]}] if report["system_prompt"] else []
+        question = IMAGE_QUESTION if report.get("images") else {"role": "user", "content": "Hello!"}
+        options = "add_generation_prompt=True" + (", tokenize=True, return_dict=True" if report.get("images") else "")
         lines += [
-            f"messages = {json.dumps([*system, {'role': 'user', 'content': 'Hello!'}], ensure_ascii=False)}",
-            'inputs = tokenizer.apply_chat_template(messages, add_generation_prompt=True, return_tensors="pt")',
-            "print(tokenizer.decode(model.generate(**inputs, max_new_tokens=128)[0]))",
+            f"messages = {json.dumps([*system, question], ensure_ascii=False)}",
+            f'inputs = {reader}.apply_chat_template(messages, {options}, return_tensors="pt")',
+            f"print({reader}.decode(model.generate(**inputs, max_new_tokens=128)[0]))",
         ]
     return "\n".join(lines)
 

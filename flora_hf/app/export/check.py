@@ -7,12 +7,14 @@ from typing import NamedTuple, Protocol
 
 import torch
 
+from flora_hf.app.export.image_prompts import ImagePrompt
 from flora_hf.app.export.prompting import REPLY_TOKENS, Prompting
 from flora_hf.app.export.server import Reply, ServerError
 from flora_hf.app.tasks.chat.template import shared_length
 from flora_hf.app.tasks.chat.turns import Conversation
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.app.weights.stored import Values
+from flora_hf.packing.images import IMAGES, with_images
 
 # Rounding may swap two tokens that are about equally likely. These bound the log of how much likelier the trained
 # model finds its own token than the server's.
@@ -27,6 +29,8 @@ class Server(Protocol):
     def prompt(self, conversation: Conversation) -> str | list[int]: ...
 
     def reply(self, text: str, length: int) -> tuple[Reply, int]: ...
+
+    def reply_to_images(self, prompt: ImagePrompt, length: int) -> tuple[Reply, int]: ...
 
 
 class Difference(NamedTuple):
@@ -66,6 +70,18 @@ def collect_replies(server: Server, prompting: Prompting) -> tuple[list[Reply], 
     return replies, differences
 
 
+def collect_image_replies(server: Server, prompting: Prompting) -> tuple[list[Reply], list[Difference]]:
+    """A server resizes and frames images in its own way, so only its replies can show that it misreads them."""
+    replies, differences = [], []
+    for prompt in prompting.image_prompts:
+        reply, count = server.reply_to_images(prompt, REPLY_TOKENS)
+        replies.append(reply)
+        if count != len(prompt.ids):
+            text = f"a prompt with images has {count:,} tokens, and had {len(prompt.ids):,} in training"
+            differences.append(Difference(text, False))
+    return replies, differences
+
+
 def reply_differences(
     replies: Sequence[Reply],
     prompting: Prompting,
@@ -79,9 +95,10 @@ def reply_differences(
     The model reads each reply in one pass, where writing its own would read all weights again for each token.
     """
     with model.running(values, device):
-        for prompt, tokens, stopped in replies:
+        for prompt, tokens, stopped, images in replies:
             ids = torch.tensor([prompt + tokens], device=device)
-            logits = model.model(input_ids=ids, use_cache=False, logits_to_keep=len(tokens) + 1).logits
+            inputs = with_images(model.model, {"input_ids": ids, **({IMAGES: images} if images else {})})
+            logits = model.model(**inputs, use_cache=False, logits_to_keep=len(tokens) + 1).logits
             logits = logits[0, -len(tokens) - 1 :].float().cpu()
             chosen = [*tokens, prompting.stops[int(logits[-1, prompting.stops].argmax())]] if stopped else tokens
             best = logits[: len(chosen)].max(1)
@@ -93,7 +110,7 @@ def reply_differences(
                 before = prompting.decode((prompt + tokens)[: len(prompt) + at])[-_SHOWN:]
                 text = f"after {before!r} it writes {own!r}, where the trained model writes {other!r}"
                 is_far = gaps.max() > MOST_GAP if is_exact else gaps.sum() > MOST_GAP * REPLY_TOKENS
-                yield Difference(text, bool(is_far))
+                yield Difference(f"given an image, {text}" if images else text, bool(is_far))
 
 
 def _first_twin(prompting: Prompting, chosen: Sequence[int], best: Sequence[int]) -> int | None:

@@ -76,6 +76,8 @@ def _projector(job: ExportJob, llama_cpp: LlamaCpp, model: Path, folder: Path, o
         llama_cpp.convert(model, file, outtype, job.name, "--mmproj")
     except ValueError as error:
         file.unlink(missing_ok=True)
+        if job.has_images and not job.options.no_check:
+            raise ValueError(f"The model was trained on images, but its projector failed. {error} {NO_CHECK}") from None
         logger.warning(f"The export is text only, with no projector for images or sound. {error}")
         return None
     return file

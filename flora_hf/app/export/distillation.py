@@ -21,6 +21,7 @@ from flora_hf.app.export.rows import Rows
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.weights.blockwise import Blockwise
 from flora_hf.compat.bfloat16 import cpu_has_bfloat16, emulates_bfloat16
+from flora_hf.packing.images import with_images
 from flora_hf.packing.micro_batches import MicroBatch, model_inputs, next_labels
 
 STEP_TOKENS = 512  # also the most positions whose logits are held
@@ -116,7 +117,9 @@ def _autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 def _logits(model: Any, batch: MicroBatch, device: torch.device) -> Tensor:
     """(positions, vocabulary), at the positions that predict a learned token."""
-    inputs = send_to_device(model_inputs(batch.inputs), device) | {"use_cache": False}
+    inputs: dict[str, Any] = with_images(model, send_to_device(model_inputs(batch.inputs), device)) | {
+        "use_cache": False
+    }
     if model.config.is_encoder_decoder:
         return model(**inputs).logits[inputs["labels"] != IGNORED]
     is_learned = next_labels(inputs.pop("labels")) != IGNORED

@@ -8,7 +8,7 @@ Leaving directions out shrinks the effect, as a lower learning rate would, so th
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -84,6 +84,7 @@ class _Finder:
     def __init__(self, change: Change, rank: int, device: torch.device) -> None:
         self._rank, self._device = rank, device
         self._difference = lru_cache(2)(partial(change.difference, device=device))  # experts use two weights in turn
+        self._has_changed = cache(lambda name: bool(self._difference(name).any()))  # a frozen vision tower has not
         self._directions: dict[str, dict[int, Tensor]] = {}  # by weight and expert, each scaled by its singular value
         self._outside: dict[tuple[str, int], float] = defaultdict(float)  # the squared norm that those leave out
         self._has_outputs_last: dict[str, bool] = {}
@@ -118,6 +119,8 @@ class _Finder:
             self._head_inputs.clear()
 
     def _add_inputs(self, name: str, expert: int, has_outputs_last: bool, inputs: Tensor) -> None:
+        if not self._has_changed(name):
+            return
         self._has_outputs_last[name] = has_outputs_last
         matrix, inputs = self._matrix(name, expert), inputs.flatten(0, -2).float()
         norms = inputs.norm(dim=1, keepdim=True)

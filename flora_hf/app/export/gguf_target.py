@@ -89,7 +89,7 @@ class _Target:
 
     def _measure_for_ollama(self, program: str) -> None:
         """Ollama cannot score a given text."""
-        if not any(run.is_measured for run in self._job.runs):
+        if not any(run.is_measured_by_a_server for run in self._job.runs):
             return
         try:
             with self._llama_server(program) as server:
@@ -121,7 +121,7 @@ class _Target:
         try:
             ollama.create(self._write_modelfile(lines))
         except ServerError as error:
-            if not (projector := self._projector):
+            if not (projector := self._projector) or self._job.has_images:
                 raise
             self._projector = None
             ollama.create(self._write_modelfile(lines))
@@ -135,8 +135,9 @@ class _Target:
 
     def _replies(self, server: check.Server) -> list[Reply]:
         replies, differences = check.collect_replies(server, self._prompting)
-        self._judge(differences)
-        return replies
+        of_images, others = check.collect_image_replies(server, self._prompting) if self._projector else ([], [])
+        self._judge([*differences, *others])
+        return replies + of_images
 
     def _judge_prompts(self, differences: Sequence[Difference]) -> None:
         self._judge(differences, "--to gguf uses the model's own template." if self._job.options.to == "ollama" else "")
@@ -150,6 +151,15 @@ class _Target:
             model, device = job.runs[-1].rows.blank_model(), job.runs[-1].rows.device
         else:
             model, device = Blockwise(job.trained, torch.float32), torch.device("cpu")
+        of_images, replies = ([one for one in replies if bool(one.images) == kind] for kind in (True, False))
+        if of_images:  # a server's pixels are not exactly the processor's
+            found = [*check.reply_differences(of_images, self._prompting, model, job.values, device, False)]
+            self._judge(found, "It may prepare images otherwise than the processor does. --to model has the processor.")
+            unread = sum(not (one.tokens or one.stopped) for one in of_images)
+            self._figures |= {
+                "image_replies": len(of_images),
+                "same_image_replies": len(of_images) - len(found) - unread,
+            }
         differences = [*check.reply_differences(replies, self._prompting, model, job.values, device, is_exact)]
         self._judge(differences, FITTING_VERSIONS if is_exact else "A finer --quantize changes less.")
         self._figures |= {"replies": len(self._prompting.starts), "same_replies": len(replies) - len(differences)}
@@ -162,7 +172,7 @@ class _Target:
             logger.warning(f"In {self.title}, {text}.")
 
     def _scored(self, server: LlamaServer) -> list[Any]:
-        runs = [run for run in self._job.runs if run.is_measured]
+        runs = [run for run in self._job.runs if run.is_measured_by_a_server]
         return [(run, *run.rows.scored_by(server.log_probs, SCORED_TOKENS // len(runs))) for run in runs]
 
     def _measure(self, scored: Sequence[Any]) -> None:

@@ -26,6 +26,11 @@ class RunRows(NamedTuple):
     def is_measured(self) -> bool:
         return bool(self.start and self.rows.held_out)
 
+    @property
+    def is_measured_by_a_server(self) -> bool:
+        """It scores tokens by their ids, which cannot stand for an image."""
+        return self.is_measured and not self.rows.has_images
+
 
 class ExportJob:
     """Loads what the options need. What only the measurement needs may be missing, with a warning.
@@ -63,6 +68,13 @@ class ExportJob:
     def system_prompt(self) -> str | None:
         """That of the last run. A record of format 1 lacks it, and so does a script's model, but their rows have it."""
         return self.chain[-1].system_prompt or (self.runs[-1].rows.system_prompt if self.runs else None)
+
+    @property
+    def has_images(self) -> bool:
+        """Whether any run of the chain trained on images."""
+        return any(run.record and run.record.has_images for run in self.chain) or any(
+            run.rows.has_images for run in self.runs
+        )
 
     def _start(self, run: Run, is_needed: bool) -> Change | None:
         """The change since the run began. A run that began with an adapter began with the merged model."""

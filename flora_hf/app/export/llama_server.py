@@ -2,12 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
 import torch
 
 from flora_hf.app.export import server
+from flora_hf.app.export.image_prompts import ImagePrompt
 from flora_hf.app.export.prompting import Prompting
 from flora_hf.app.export.server import Reply
 from flora_hf.app.tasks.batches import IGNORED
@@ -32,6 +34,19 @@ class LlamaServer:
         answer = self._complete(own, n_predict=length, return_tokens=True)
         stopped = answer["stop_type"] == "eos"
         return Reply(own, answer["tokens"][: -1 if stopped else None], stopped), len(own)
+
+    def reply_to_images(self, prompt: ImagePrompt, length: int) -> tuple[Reply, int]:
+        greedy = {"temperature": 0, "repeat_penalty": 1, "max_tokens": length, "logprobs": True, "top_logprobs": 1}
+        answer = self._post("/v1/chat/completions", messages=prompt.for_openai(), **greedy)
+        (choice,) = answer["choices"]
+        written = [token["id"] for token in (choice.get("logprobs") or {}).get("content", [])]
+        tokens = [*takewhile(lambda token: token not in self._prompting.stops, written)]
+        # It leaves out a token that is only a part of a character, and what follows would then have the wrong start.
+        is_whole = len(written) >= answer["usage"]["completion_tokens"] - (choice["finish_reason"] == "stop")
+        reply = Reply(
+            prompt.ids, tokens if is_whole else [], is_whole and choice["finish_reason"] == "stop", prompt.images
+        )
+        return reply, answer["usage"]["prompt_tokens"]
 
     def log_probs(self, ids: Sequence[int], labels: Sequence[int]) -> list[float | None]:
         """Of each label. None where there is none, and for a part of a character, for which the server gives none.

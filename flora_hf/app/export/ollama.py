@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from flora_hf.app.export import server
+from flora_hf.app.export.image_prompts import ImagePrompt
 from flora_hf.app.export.prompting import Prompting
 from flora_hf.app.export.server import Reply, ServerError
 from flora_hf.app.tasks.chat.turns import Conversation
@@ -44,20 +45,25 @@ class Ollama:
         return answer["_debug_info"]["rendered_template"]
 
     def reply(self, text: str, length: int) -> tuple[Reply, int]:
-        """Return the continuation of `text`, and the number of tokens that Ollama made of `text`.
+        """Return the continuation of `text`, and the number of tokens that Ollama made of `text`."""
+        return self._written(self._prompting.encode(text), "generate", length, prompt=text, raw=True)
 
-        Ollama names tokens by their text, so the reply is cut at the first that is only a part of a character.
-        """
-        answer = self._post("generate", length, prompt=text, raw=True, logprobs=True)
+    def reply_to_images(self, prompt: ImagePrompt, length: int) -> tuple[Reply, int]:
+        reply, count = self._written(prompt.ids, "chat", length, messages=prompt.for_ollama())
+        return reply._replace(images=prompt.images), count
+
+    def _written(self, ids: list[int], path: str, length: int, **body: Any) -> tuple[Reply, int]:
+        """Ollama names tokens by their text, so the reply is cut at the first that is only a part of a character."""
+        answer = self._post(path, length, logprobs=True, **body)
         pieces = [entry["token"] for entry in answer.get("logprobs", [])]
         stopped = answer["done_reason"] == "stop"
         if len(pieces) + stopped < answer["eval_count"]:  # it drops a byte that is no UTF-8, and does not say where
             if length > 1:
-                return self.reply(text, length // 2)
+                return self._written(ids, path, length // 2, **body)
             pieces, stopped = [], False
         known = [self._ids[piece] for piece in takewhile(self._ids.__contains__, pieces)]
         stopped = stopped and len(known) == len(pieces)
-        return Reply(self._prompting.encode(text), known, stopped), answer["prompt_eval_count"]
+        return Reply(ids, known, stopped), answer["prompt_eval_count"]
 
     @cached_property
     def _ids(self) -> dict[str, int]:

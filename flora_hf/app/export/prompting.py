@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple
 
 from transformers import GenerationConfig
 
+from flora_hf.app.export.image_prompts import ImagePrompt
 from flora_hf.app.export.rows import Rows
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
@@ -18,6 +20,7 @@ from flora_hf.app.tasks.chat.turns import Conversation, Turn
 CHECKED_ROWS = 3
 REPLY_TOKENS = 24  # Ollama breaks off a reply, without a result, once a token has repeated 30 times
 _LEAST_CONTEXT = 1024
+_SERVERS_IMAGE = 4096  # tokens that a server may give an image, whatever it had in training
 _SAMPLED_ROWS = 256  # of each run, to find the tags in its replies
 
 
@@ -130,16 +133,24 @@ class Prompting:
             example["input_ids"][:-1][: max(1, rows.max_length - 2 * REPLY_TOKENS)]
             for rows in self.runs[-1:]
             for example in rows.first_examples(CHECKED_ROWS)
+            if not example.get("images")
         ]
         texts = dict.fromkeys(prompts, True) | dict.fromkeys(map(self.decode, ends), not self.is_chat)
         return texts or {(self.tokenizer.bos_token if self.starts_with_bos else "") + "Once upon a": True}
+
+    @cached_property
+    def image_prompts(self) -> list[ImagePrompt]:
+        """Some of the latest run that had images."""
+        found = (prompt for rows in reversed(self.runs) for prompt in rows.image_prompts())
+        return [*islice(found, CHECKED_ROWS)]
 
     @property
     def context(self) -> int:
         """The tokens that a server needs room for, to run the probes and the held-out rows."""
         texts = *self.starts, *(self.prompt(probe.conversation) for probe in self.probes)
         lengths = *(len(self.encode(text)) for text in texts), *(rows.max_length for rows in self.runs)
-        return max(_LEAST_CONTEXT, *lengths) + 2 * REPLY_TOKENS
+        with_images = (len(one.ids) + _SERVERS_IMAGE * len(one.images.by_row[0]) for one in self.image_prompts)
+        return max(_LEAST_CONTEXT, *lengths, *with_images) + 2 * REPLY_TOKENS
 
 
 def _reply(example: dict[str, Any]) -> list[int]:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import fields
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from accelerate.utils import send_to_device
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from flora_hf.app.export.image_prompts import ImagePrompt
 from flora_hf.app.files.configs import find_config, load_config
 from flora_hf.app.objectives.base import LogProbs
 from flora_hf.app.recipe.folder.record import RunRecord
@@ -20,8 +21,11 @@ from flora_hf.app.recipe.inputs.model import load_task
 from flora_hf.app.recipe.inputs.precision import choose_precision
 from flora_hf.app.recipe.settings.reading import Recipe, recipe_of, typed_settings
 from flora_hf.app.tasks.batches import IGNORED, ROW_FIELDS
+from flora_hf.app.tasks.chat.image_marks import MARK
 from flora_hf.app.tasks.chat.task import Chat
-from flora_hf.app.tasks.chat.turns import Conversation
+from flora_hf.app.tasks.chat.turns import Conversation, is_learned
+from flora_hf.app.tasks.examples import Tally
+from flora_hf.app.tasks.images import in_prompt
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.app.weights.blockwise import Blockwise
@@ -34,7 +38,7 @@ from flora_hf.packing.packer import Packer
 MICRO_BATCH_TOKENS = 4096  # each micro-batch reads all the weights, and keeps no activations
 _SCORED_IN_A_ROW = 256  # tokens, by a server
 _ROWS_AT_ONCE = 64  # are divided into micro-batches together
-_IN_THE_SAVED_TOKENIZER = ("chat_template", "chat_template_kwargs")
+_NOT_FOR_READING = ("chat_template", "chat_template_kwargs", "max_image_tokens", "train_vision")  # the model has them
 
 
 def data_recipe(model: str, record: RunRecord | None, flags: Sequence[str], use_cpu: bool) -> Recipe:
@@ -47,7 +51,8 @@ def data_recipe(model: str, record: RunRecord | None, flags: Sequence[str], use_
         raise ValueError(f"An export of the task {task} takes no --{foreign[0]}. See `flora-hf export --help`.")
     if not earlier.get("do_eval", True):  # then it trained on the rows that it would have held out
         earlier.pop("train_val_split", None)
-    configured = {name: earlier[name] for name in own & earlier.keys() if name not in _IN_THE_SAVED_TOKENIZER}
+    configured = {name: earlier[name] for name in own & earlier.keys() if name not in _NOT_FOR_READING}
+    configured |= record.reading if record and not flags else {}
     configured |= {"model_name_or_path": model, "dtype": "fast", "optim": "flora", "do_train": False, "do_eval": True}
     return recipe_of(configured | ({"use_cpu": True} if use_cpu else {}), flagged, "export")
 
@@ -70,6 +75,7 @@ class Rows:
         self.held_out = len(validation.rows) if validation else 0
         self._held_out = self._micro_batches(iter(validation.rows)) if validation else []
         self.max_length, self.new_tokens = task.max_length, task.options.new_tokens
+        self.has_images = task.images is not None
         self.system_prompt = next((split.system_prompt for split in self.splits.values()), None)
 
     def blank_model(self, like: StoredModel | None = None) -> Blockwise:
@@ -81,12 +87,27 @@ class Rows:
         return list(islice(chain.from_iterable(splits), count))
 
     def conversations(self, count: int) -> list[Conversation]:
-        """The first of a chat task's rows, as they are before the template writes them."""
+        """The first of a chat task's rows, as they are before the template writes them, but without their images."""
         if not (isinstance(self._task, Chat) and self.splits):
             return []
         rows, _ = self._task.sources.rows_of(next(iter(self.splits)))
         found = (self._task.conversation_of(row) for row in islice(rows, count))
-        return [conversation for conversation in found if conversation.turns]
+        return [
+            Conversation([turn | {"content": MARK.sub("", turn["content"])} for turn in turns], tools)
+            for turns, tools in found
+            if turns
+        ]
+
+    def image_prompts(self) -> Iterator[ImagePrompt]:
+        """The first prompt of each row that has images in it, and no tools."""
+        task = self._task
+        for row in task.sources.rows_of(next(iter(self.splits)))[0] if self.has_images else ():
+            turns, tools = task.conversation_of(row)
+            example = next(task.examples([row], Tally()), None) if row.images and not tools else None
+            asked = [*takewhile(lambda turn: turn["role"] != "assistant", turns)]
+            if example and (images := in_prompt(example._asdict())) and is_learned(turns[len(asked)]):
+                ids = example.input_ids[: example.prompt_length]
+                yield ImagePrompt(asked, dict(row.images), ids, task.images.of_batch([images]))
 
     def scored_by(self, log_probs: Callable[..., list[float | None]], tokens: int) -> tuple["Rows", LogProbs]:
         """Return these rows with only the held-out tokens that `log_probs` scored, and its result as `run` gives it."""
@@ -178,5 +199,7 @@ class Rows:
 
 
 def _shared_length(row: dict[str, Any], other: dict[str, Any]) -> int:
-    pairs = zip(row["input_ids"], other["input_ids"], strict=False)
+    """It ends at an image, since different ones have the same tokens."""
+    end = next((image["start"] for image in row.get("images") or ()), None)
+    pairs = zip([*row["input_ids"][:end], *[-1] * (end is not None)], other["input_ids"], strict=False)
     return next((position for position, (one, two) in enumerate(pairs) if one != two), 0)

@@ -15,6 +15,8 @@ from urllib.error import HTTPError
 
 import psutil
 
+from flora_hf.packing.images import BatchImages
+
 HOST = "127.0.0.1"
 _SECONDS = 1800  # for loading a large model from a slow disk, or for one request
 _SETTINGS = ("OLLAMA_", "LLAMA_ARG_", "LLAMA_API_KEY")  # the user's, in the environment
@@ -33,6 +35,7 @@ class Reply(NamedTuple):
     prompt: list[int]
     tokens: list[int]
     stopped: bool
+    images: BatchImages | None = None  # those in the prompt
 
 
 def free_port() -> int:

@@ -46,6 +46,7 @@ def run_export(options: ExportOptions) -> dict[str, Any]:
         job = ExportJob(options, run, scratch)
         report: dict[str, Any] = {"format_version": FORMAT_VERSION, "to": options.to, "blend": options.blend}
         report |= {"base": job.base, "chain": [one.name for one in job.chain], "system_prompt": job.system_prompt}
+        report |= {"images": True} if job.has_images else {}
         with suppress(ValueError):  # on Windows, no relative path leads to another drive
             report["run"] = Path(os.path.relpath(Path(run.folder).resolve(), options.output_dir.resolve())).as_posix()
         is_chat = isinstance(recipe.task, ChatOptions)

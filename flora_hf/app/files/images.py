@@ -1,6 +1,7 @@
-"""Image files, in a folder for each class."""
+"""Reading image files, and listing those in a folder for each class."""
 
 import io
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ from flora_hf.messages import logger
 
 ENDINGS = (".bmp", ".gif", ".jpeg", ".jpg", ".png", ".ppm", ".pgm", ".tif", ".tiff", ".webp")
 _DECODERS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # Pillow would hand some others to outside programs
+_ORIENTATION, _SIDEWAYS = 0x0112, (5, 6, 7, 8)  # the tag of EXIF, and its values that swap the sides
 
 
 def list_images(folder: Path) -> list[tuple[Path, str]]:
@@ -41,14 +43,30 @@ def check_image(path: Path) -> None:
         pass
 
 
-def read_image(stored: Mapping[str, Any]) -> Any:
-    """Return an upright RGB image, from its `bytes` or else its `path`."""
+def measure_image(stored: Mapping[str, Any], max_pixels: int) -> tuple[int, int]:
+    """Return the width and the height of the upright image. It is decoded, since a file may end too early."""
+    with warnings.catch_warnings(action="ignore"), _opened(stored) as file:  # Pillow warns of large ones
+        width, height = file.size
+        if width * height > max_pixels:
+            raise ValueError(
+                f"{stored['path']} has {width}x{height} pixels, over the limit of {max_pixels:,}. Shrink it."
+            )
+        is_turned = file.getexif().get(_ORIENTATION) in _SIDEWAYS and file.format != "TIFF"  # its size is upright
+        file.draft(None, (1, 1))  # a JPEG decodes faster at a small scale
+        file.load()
+    return (height, width) if is_turned else (width, height)
+
+
+def read_image(stored: Mapping[str, Any], background: str | None = None) -> Any:
+    """Return an upright RGB image, from its `bytes` or else its `path`. Without a `background`, alpha is dropped."""
     from PIL import Image, ImageOps
 
     with _opened(stored) as file:
         image = ImageOps.exif_transpose(file)
         if image.mode.startswith("I;16"):  # Pillow would clip it to white
             image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
+        if background and image.has_transparency_data:
+            image = Image.alpha_composite(Image.new("RGBA", image.size, background), image.convert("RGBA"))
         return image.convert("RGB")
 
 

@@ -1,9 +1,10 @@
-"""The limits on rows and on compressed files, whatever their format."""
+"""The limits on rows, on their images and on compressed files, whatever their format."""
 
 from typing import Any
 
 MAX_ROW_CHARACTERS = 4 * 2**20
 MAX_NESTING = 64
+MAX_IMAGE_PIXELS, MAX_IMAGE_BYTES = 64_000_000, 2**27  # of an image in a row
 MAX_COMPRESSION_RATIO = 200  # of a binary file; real sheets unpack to 3 to 30 times their size
 
 

@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from flora_hf.app.files.images import ENDINGS as IMAGE_ENDINGS
 from flora_hf.app.files.records import READERS, ending_of, format_of
 from flora_hf.messages import logger
 
@@ -127,7 +128,7 @@ def _listed(path: Path, key: str) -> list[Any]:
 def _data_among(paths: list[Path], source: object) -> list[Path]:
     paths = [path for path in paths if not _NOT_DATA.fullmatch(path.name)]
     files = [path for path in paths if ending_of(path) in READERS]
-    if files and (others := [path for path in paths if ending_of(path) not in READERS]):
+    if files and (others := [path for path in paths if ending_of(path) not in (*READERS, *IMAGE_ENDINGS)]):
         logger.warning(f"{source}: {len(others):,} files are skipped for their endings, such as {others[0]}.")
     return files
 

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from flora_hf.app.models.multimodal import Absent
+from flora_hf.app.models.vision import frozen_parts
 from flora_hf.compat import patches
 from flora_hf.messages import missing_extra
 
@@ -60,7 +61,7 @@ def _adapt(function: str, model: Any, rank: int, modules_to_save: list[str] | No
         config = peft.LoraConfig(r=rank, lora_alpha=rank, target_modules="all-linear", modules_to_save=modules_to_save)
         # The saved config names layers by their last words, which would also match in the parts that are absent now.
         left_out = [path for path, part in model.named_modules() if isinstance(part, Absent) or _routes(path, part)]
-        if left_out:
+        if left_out := left_out + frozen_parts(model):
             config.exclude_modules = rf"({'|'.join(map(re.escape, left_out))})(\..*)?"
         return getattr(peft, function)(model=model, peft_config=config)
 

@@ -110,6 +110,12 @@ def with_tokenizer(name: str) -> str:
     return name if has_own or _cached(name, "tokenizer_config.json") else base_of_adapter(name) or name
 
 
+def with_processor(name: str) -> str:
+    """`name` itself, unless it is an adapter that was saved without a processor. Then it is the adapter's base."""
+    has_own = any(_cached(name, file) for file in ("preprocessor_config.json", "processor_config.json"))
+    return name if has_own else base_of_adapter(name) or name
+
+
 def fingerprint(name: str) -> list[str]:
     """Hashes of the first values of some matrices. They outlast renaming, sharding and a change to bfloat16."""
     files, hashes = stored_weights(name), set()

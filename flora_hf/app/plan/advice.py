@@ -83,7 +83,8 @@ def _load(name: str, dtype: str | None, workload: Workload) -> Any:
         raise ValueError(f"--pairs is for a decoder-only model, which {name} is not.")
     if workload.host_checkpoints and workload.device != "gpu":
         raise ValueError("On a CPU or a Mac, checkpoints are on the host anyway. Use --checkpointing, or --device gpu.")
-    model = build_without_weights(config, getattr(torch, dtype) if dtype else config.dtype or torch.float32)
+    stored_in = getattr(torch, dtype) if dtype else config.dtype or torch.float32
+    model = build_without_weights(config, stored_in, images=workload.images)
     if workload.checkpointing and not model.supports_gradient_checkpointing:
         raise ValueError(f"{name} does not support activation checkpointing. Drop --checkpointing.")
     return model

@@ -7,13 +7,14 @@ from typing import Any
 import torch
 from torch.nn.attention import SDPBackend
 
+from flora_hf.app.models import vision
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import auto_class, is_multimodal
 from flora_hf.app.models.multimodal import remove_parts, unreached_parts
 from flora_hf.app.plan.kernels import attention_kernel, fused_dtypes
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.trace import Prediction, trace
-from flora_hf.app.plan.workload import Workload
+from flora_hf.app.plan.workload import RowImages, Workload
 from flora_hf.messages import without_warnings_in_logs
 
 
@@ -21,10 +22,12 @@ class CannotPlan(ValueError):
     """The planner does not cover this model or optimizer, which may train all the same."""
 
 
-def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None, complete: bool = False) -> Any:
+def build_without_weights(
+    config: Any, dtype: torch.dtype, kind: Any = None, complete: bool = False, images: RowImages | None = None
+) -> Any:
     """The model on the meta device. `kind` is an auto class, by default that of a language model.
 
-    The parts of a multimodal model that text never reaches are absent, as in a run, unless it is to be `complete`.
+    The parts of a multimodal model that the rows never reach are absent, as in a run, unless it is to be `complete`.
     """
     config = copy.deepcopy(config)
     if kind is not None and getattr(config, "pad_token_id", 0) is None:
@@ -35,7 +38,13 @@ def build_without_weights(config: Any, dtype: torch.dtype, kind: Any = None, com
         raise CannotPlan(
             f"The planner covers causal and sequence-to-sequence language models, and {config.model_type!r} is neither."
         ) from error
-    if is_multimodal(model.config) and not complete:
+    if images:
+        if not vision.has_vision(model.config):
+            raise ValueError(f"--image-tokens is for a model with a vision tower, and {type(model).__name__} has none.")
+        remove_parts(model, vision.parts_for_sound(model))
+        if not images.trains_vision:
+            vision.freeze_tower(model)
+    elif is_multimodal(model.config) and not complete:
         remove_parts(model, unreached_parts(model))
     return model
 

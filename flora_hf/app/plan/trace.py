@@ -12,6 +12,7 @@ from torch.nn.attention import SDPBackend
 
 from flora_hf.app.plan.allocations import Allocations
 from flora_hf.app.plan.depth import Depth
+from flora_hf.app.plan.images import run_tower
 from flora_hf.app.plan.kernels import imitating_fusion, kernels_of
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.scans import imitating_scans
@@ -68,13 +69,15 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
         def total(size_of: Callable[[nn.Module], int]) -> int:
             return size_of(model) + depth.of_skipped(size_of)
 
-        if workload.micro_batches > 1:
+        if workload.micro_batches > 1 or workload.images:  # the trace itself gives the projector no gradient
             _add_earlier_gradients(model, optimizer, workload)
         earlier_gradients, at_start = depth.of_skipped(_gradient_bytes), allocations.live
         with depth.watching():
+            of_images = run_tower(model, workload) if workload.images else None
             loss = loss_of(model, batch, workload)
             forward = depth.alive() - at_start
             loss.backward()
+            del of_images
         end, gradients, traced_gradients = len(history), total(_gradient_bytes), _gradient_bytes(model)
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         optimizer.step()

@@ -13,6 +13,12 @@ Device = Literal["cpu", "gpu", "mps"]  # a Mac's GPU has kernels of its own, and
 
 
 @dataclass(frozen=True)
+class RowImages:
+    tokens: int  # those of the longest row that stand for images
+    trains_vision: bool = False
+
+
+@dataclass(frozen=True)
 class Workload:
     """The shape of one optimizer step, and the device that runs it."""
 
@@ -28,6 +34,7 @@ class Workload:
     packing: Packing | None = None
     objective: type[Objective] = Objective  # a row here stands for all rows of one of its examples
     every_n_layers: int = 1  # with checkpointing, one layer in this many is checkpointed
+    images: RowImages | None = None
 
     @property
     def split(self) -> BatchSplit:

@@ -56,7 +56,7 @@ def run_recipe(recipe: Recipe) -> dict[str, Any]:
 def _run_in(
     folder: RunFolder, recipe: Recipe, processes: int, checkpoint: Any, earlier: RunRecord | None
 ) -> dict[str, Any]:
-    examples = load_examples(recipe)
+    examples = load_examples(recipe.with_settings(earlier.reading) if earlier else recipe)
     settings, length = recorded(recipe.settings), choose_length(recipe, examples, earlier, processes)
     recipe = recipe.with_settings(length)
     general = general_rows(recipe, examples.task, examples.splits.get("train"))

@@ -34,6 +34,7 @@ from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.allocator import is_out_of_memory, release_memory
 from flora_hf.messages import format_bytes
+from flora_hf.packing.images import with_images
 from flora_hf.packing.micro_batches import EXTRAS, MicroBatch
 from flora_hf.packing.packer import Packer
 from flora_hf.trainer.checkpoints import free_space, mark_complete, mark_incomplete
@@ -68,6 +69,10 @@ class RecipeTrainer(Trainer):
         self.objective.adapt(self.model)
         if not self.objective.is_models_loss:
             self.args.remove_unused_columns, self.model_accepts_loss_kwargs = False, True
+        if task.images:
+            self.args.remove_unused_columns = False
+            if self.args.ddp_find_unused_parameters is None:  # a micro-batch of text alone leaves the projector out
+                self.args.ddp_find_unused_parameters = True
         self.lengths = splits["train"].lengths if "train" in splits else None
         self.saving: Path | None = None  # the folder that is being written
         if self.model.config.is_encoder_decoder:
@@ -111,6 +116,7 @@ class RecipeTrainer(Trainer):
         return _as_log_probs(super().evaluation_loop(self.get_test_dataloader(rows), "Prediction"))
 
     def compute_loss(self, model: Any, inputs: dict[str, Any], *args: Any, **kwargs: Any) -> Any:
+        inputs = with_images(self.model, inputs)
         if isinstance(self.objective, RowObjective):
             return self.objective.micro_batch_loss(model, inputs, self._totals).to(self.args.device)
         return super().compute_loss(model, inputs, *args, **kwargs)

@@ -1,5 +1,6 @@
 """From files or a hub name to the splits of a task on text."""
 
+import os
 import sys
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -99,7 +100,8 @@ class Sources:
         options = self.options
         by_path = paths.expand_each(options.paths_of(split), options.flag_of(split), split)
         own: list[Iterator[ParsedRow]] = [chain.from_iterable(map(self.reader.rows_in, files)) for files in by_path]
-        version = paths.digest(chain(*by_path)), [[*map(str, files)] for files in by_path]
+        # A row's images are found from its file's place, so the same name in another folder is another file.
+        version = paths.digest(chain(*by_path)), [[*map(str, files)] for files in by_path], os.getcwd()
         if split not in self.on_hub:
             return own, version
         state: Any
@@ -171,7 +173,8 @@ def _stream_splits(sources: Sources, holds_out: bool, seed: int, scored: list[St
     rows = rows.skip(first.rows_read) if holds_out else rows
     stream = Stream(reader, rows, sources.name_of("train"), seed, set() if options.allow_overlap else left_out)
     longest, system_prompt = (reader.max_length, reader.max_label_length), first.tally.common_system_prompt()
-    splits = {"train": Split(stream, {}, digest=first.digest, longest=longest, system_prompt=system_prompt)}
+    train = Split(stream, {}, digest=first.digest, longest=longest, system_prompt=system_prompt)
+    splits = {"train": train._replace(image_share=_image_share(first.by_row))}
     if holds_out:
         logger.info("These first rows are held out for validation, and the others are streamed.")
         splits["validation"] = _with_origins(_as_split(first, None, first.tally.used, first.tally.skipped))
@@ -205,7 +208,12 @@ def _as_split(stored: Stored, chosen: Any, samples: int, skipped: int) -> Split:
         (int(index["length"].max()), int(index["label_length"].max())),
         stored.tally.common_system_prompt(),
     )
-    return Split(rows, counts, rows["reference"], stored.digest, index["length"], longest, system_prompt=system_prompt)
+    split = Split(rows, counts, rows["reference"], stored.digest, index["length"], longest, system_prompt=system_prompt)
+    return split._replace(image_share=_image_share(index))
+
+
+def _image_share(index: dict[str, Any]) -> float:
+    return float((index["image_tokens"] / index["length"].clip(1)).max())
 
 
 def _with_progress(rows: Iterator[ParsedRow], split: str) -> Iterator[ParsedRow]:

@@ -1,12 +1,13 @@
 """The types that a task on text exchanges with the code that loads its data: rows go in, and examples come out."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol
 
 from flora_hf.app.files.request import Record
+from flora_hf.app.files.row_images import RowImage
 from flora_hf.app.tasks.options import FileOptions
 
 MAX_NAMED_ROWS = 10
@@ -18,6 +19,7 @@ class ParsedRow(NamedTuple):
 
     content: Any  # in the form that its task reads
     where: str  # its file and line, for messages
+    images: Mapping[str, RowImage] = {}  # by the digests that its content names
 
 
 class Example(NamedTuple):
@@ -33,6 +35,7 @@ class Example(NamedTuple):
     rejected_ids: Sequence[int] = ()  # the second row of a pair, whose first is the chosen one
     rejected_labels: Sequence[int] = ()
     starts: Sequence[int] = ()  # hashes of ever longer starts of its prompt. Those that share one are held out together
+    images: Sequence[Mapping[str, Any]] = ()  # each an `ExampleImage`. Both rows of a pair have them at the same places
 
 
 @dataclass

@@ -11,10 +11,13 @@ from tqdm.auto import tqdm
 from transformers import StoppingCriteriaList
 
 from flora_hf.app.tasks.batches import pad_inputs, padding_id
+from flora_hf.app.tasks.images import ExampleImage, Images, in_prompt
 from flora_hf.compat.allocator import is_out_of_memory
+from flora_hf.packing.images import IMAGES, with_images
 from flora_hf.packing.lengths import rope_scaling_of
 
 MOST_ROWS_AT_ONCE = 32
+MOST_IMAGE_TOKENS_AT_ONCE = 1024  # the vision tower takes all images of a batch together
 
 Result = TypeVar("Result")
 
@@ -28,6 +31,7 @@ class Generating(Protocol):
     max_target: int
     positions: int | None  # the most tokens that the model takes
     stop_ids: list[int]
+    images: Images | None
 
     def readable(self, ids: list[int]) -> str: ...
 
@@ -63,8 +67,10 @@ def generate_ids(
     generated: dict[int, list[int]] = {}
     for rows in tqdm(local, "Generating", disable=not accelerator.is_local_main_process or None, leave=False):
         prompts = [tokens[row]["input_ids"][: lengths[row]] for row in rows]
+        images = [in_prompt(tokens[row]) for row in rows] if task.images else []
         with accelerator.autocast():
-            replies = _generate_batch(model, task, prompts, room[rows[0]], num_beams, accelerator.device, stopping)
+            most, device = room[rows[0]], accelerator.device
+            replies = _generate_batch(model, task, prompts, images, most, num_beams, device, stopping)
         generated.update(zip(rows, replies, strict=True))
     for part in gather_object([generated]):
         generated.update(part)
@@ -76,6 +82,8 @@ def generate_at_once(
 ) -> list[list[int]]:
     """Generate in large batches, since each token takes a pass of all the weights, however many rows there are."""
     batch_size = min(MOST_ROWS_AT_ONCE, math.ceil(len(tokens) / accelerator.num_processes))
+    if task.images and (most := max((sum(one["tokens"] for one in in_prompt(row)) for row in tokens), default=0)):
+        batch_size = min(batch_size, math.ceil(MOST_IMAGE_TOKENS_AT_ONCE / most))
     return in_smaller_batches_if_needed(
         lambda size: generate_ids(model, task, tokens, size, 1, accelerator, stopping), batch_size, accelerator
     )
@@ -102,6 +110,7 @@ def _generate_batch(
     model: Any,
     task: Generating,
     prompts: list[list[int]],
+    images: Sequence[Sequence[ExampleImage]],
     most_tokens: int,
     num_beams: int,
     device: Any,
@@ -109,8 +118,9 @@ def _generate_batch(
 ) -> list[list[int]]:
     padding = padding_id(task.tokenizer)
     inputs = pad_inputs(prompts, padding, "right" if task.is_encoder_decoder else "left")
+    on_device: dict[str, Any] = {name: value.to(device) for name, value in inputs.items()}
     outputs = model.generate(
-        **{name: value.to(device) for name, value in inputs.items()},
+        **with_images(model, on_device | ({IMAGES: task.images.of_batch(images)} if task.images else {})),
         max_new_tokens=most_tokens,
         num_beams=num_beams,
         do_sample=False,

@@ -87,9 +87,16 @@ def hub_records(rows: Any, source: str) -> Iterator[Record]:
     """Yield the rows with class names in place of class numbers. A hidden label, -1, becomes an empty cell."""
     features = getattr(rows, "features", None) or {}
     classes = {name: kind.names for name, kind in features.items() if isinstance(kind, datasets.ClassLabel)}
-    for number, row in enumerate(rows, start=1):
+    for number, row in enumerate(with_stored_images(rows), start=1):
         named = {name: None if row[name] in (None, -1) else names[row[name]] for name, names in classes.items()}
         yield Record(row | named, f"{source}, row {number}")
+
+
+def with_stored_images(rows: Any) -> Any:
+    """Leave images as their bytes or their path. To decode one, `datasets` would fetch any address that a row gives."""
+    if "Image(" not in repr(getattr(rows, "features", None)):
+        return rows
+    return (rows.to_iterable_dataset() if isinstance(rows, datasets.Dataset) else rows).decode(False)
 
 
 def _failure(options: DataOptions, what: str, error: Exception) -> ValueError:

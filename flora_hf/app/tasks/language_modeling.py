@@ -63,7 +63,9 @@ class LanguageModeling(TextTask):
         size, end = self.max_length, self.tokenizer.eos_token_id
         waiting, where = list(self._opening), ""
         for batch in in_batches(self._with_text(rows, tally)):
-            for ((_, ends), where), part in zip(batch, self._encode([row.content.text for row in batch]), strict=True):
+            for ((_, ends), where, _), part in zip(
+                batch, self._encode([row.content.text for row in batch]), strict=True
+            ):
                 ids = waiting + part
                 ids += [end] * (ends and part[-1:] != [end])
                 starts = range(0, len(ids) - (1 if ends else size - 1), size - 1)

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 from flora_hf.app.files.paths import split_weight
 
 DOCSTRINGS = "python-docstrings"
-NO_SPLIT = "none"
+NO_SPLIT = NO_COLUMN = "none"
 SPLITS = ("train", "validation", "test")
 DATA_PATHS = tuple(f"{split}_{kind}" for split in SPLITS for kind in ("file", "dir"))
 SPLIT_NAMES = tuple(f"{split}_split" for split in SPLITS)

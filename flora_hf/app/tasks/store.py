@@ -14,20 +14,27 @@ import datasets
 import pyarrow
 from datasets.fingerprint import Hasher
 
+from flora_hf.app.files.row_images import stamp_of
 from flora_hf.app.files.writing import write_json
 from flora_hf.app.tasks.examples import Example, ParsedRow, Reader, Tally
 
 _BATCH_TOKENS = 2**17  # held in memory at a time while writing
 _TOKENS = pyarrow.list_(pyarrow.int32())
+_BYTES_PER_TOKEN = 256  # of an image that a row holds, for the size of a batch
+_IMAGE = pyarrow.struct(
+    dict.fromkeys(("name", "path", "digest", "stamp"), pyarrow.string())
+    | dict.fromkeys(("width", "height", "tokens", "start", "end"), pyarrow.int32())
+    | {"content": pyarrow.binary()}
+)
 _TYPES = {
     "input_ids": _TOKENS, "labels": _TOKENS, "where": pyarrow.string(), "key": pyarrow.int64(), "cut": pyarrow.bool_(),
     "prompt_length": pyarrow.int32(), "reference": pyarrow.string(), "rejected_ids": _TOKENS,
-    "rejected_labels": _TOKENS, "starts": pyarrow.list_(pyarrow.int64()),
+    "rejected_labels": _TOKENS, "starts": pyarrow.list_(pyarrow.int64()), "images": pyarrow.list_(_IMAGE),
 }  # fmt: skip
 # These small columns are loaded into memory. They have a file of their own, so that loading them touches no tokens.
 _INDEX = pyarrow.schema(
     {name: _TYPES[name] for name in ("key", "starts", "cut")}
-    | dict.fromkeys(("length", "label_length"), pyarrow.int32())
+    | dict.fromkeys(("length", "label_length", "image_tokens"), pyarrow.int32())
 )
 
 
@@ -49,7 +56,7 @@ def stored_examples(
     folder = Path(datasets.config.HF_DATASETS_CACHE) / "flora-hf"
     name = Hasher.hash((reader.identity(), version, limit, _code_digest()))
     paths = [folder / f"{name}.{ending}" for ending in ("arrow", "index.arrow", "json")]
-    if not reuses or not all(path.exists() for path in paths):
+    if not reuses or not all(path.exists() for path in paths) or _has_changed_images(paths[0]):
         folder.mkdir(parents=True, exist_ok=True)
         partial = [folder / f"{uuid.uuid4().hex}.partial" for _ in paths]  # another run may be writing the same
         try:
@@ -64,6 +71,17 @@ def stored_examples(
     index = {name: table[name].to_numpy() for name in _INDEX.names}
     examples = datasets.Dataset.from_file(str(paths[0])) if len(table) else None
     return Stored(examples, index, Tally(**summary["tally"]), summary["digest"], summary["rows_read"], summary["ends"])
+
+
+def _has_changed_images(examples: Path) -> bool:
+    """Whether a file that the cached examples name has been written since. The data files would not show that."""
+    with pyarrow.memory_map(str(examples)) as file:
+        for batch in pyarrow.ipc.open_stream(file):
+            images = batch["images"].flatten()
+            stored = zip(images.field("path").to_pylist(), images.field("stamp").to_pylist(), strict=True)
+            if any(path and stamp_of(path) != stamp for path, stamp in stored):
+                return True
+    return False
 
 
 def _moved(written: list[Path], paths: list[Path]) -> list[Path]:
@@ -119,17 +137,22 @@ def _write(reader: Reader, sources: Sequence[Iterable[ParsedRow]], limit: int | 
             to_data.write(pyarrow.record_batch(columns, schema))
             columns["length"] = tuple(len(example.input_ids) + len(example.rejected_ids) for example in batch)
             columns["label_length"] = tuple(max(len(example.labels), len(example.rejected_labels)) for example in batch)
+            columns["image_tokens"] = tuple(map(_image_tokens, batch))
             to_index.write(pyarrow.record_batch({name: columns[name] for name in _INDEX.names}, _INDEX))
     counted = asdict(tally) | {"notes": sorted(tally.notes)}
     rows_read = tally.used + tally.skipped
     write_json(summary, {"tally": counted, "digest": digest.hexdigest(), "rows_read": rows_read, "ends": ends})
 
 
+def _image_tokens(example: Example) -> int:
+    return sum(image["tokens"] for image in example.images) * (2 if example.rejected_ids else 1)
+
+
 def _in_batches(batch: list[Example], examples: Iterator[Example]) -> Iterator[list[Example]]:
     tokens = 0
     for example in examples:
         batch.append(example)
-        tokens += len(example.input_ids)
+        tokens += len(example.input_ids) + sum(len(image["content"]) for image in example.images) // _BYTES_PER_TOKEN
         if tokens >= _BATCH_TOKENS:
             yield batch
             batch, tokens = [], 0
@@ -138,6 +161,7 @@ def _in_batches(batch: list[Example], examples: Iterator[Example]) -> Iterator[l
 
 
 def _code_digest() -> bytes:
-    """Hash the source of the file readers and tasks, so that a change to either invalidates the cache."""
-    sources = sorted(path for name in ("files", "tasks") for path in Path(__file__).parents[1].glob(f"{name}/**/*.py"))
+    """Hash the source that makes examples, so that a change to it invalidates the cache."""
+    patterns = "files/**/*.py", "tasks/**/*.py", "models/processor.py"
+    sources = sorted(path for pattern in patterns for path in Path(__file__).parents[1].glob(pattern))
     return hashlib.sha256(b"".join(map(Path.read_bytes, sources))).digest()

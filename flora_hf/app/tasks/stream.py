@@ -25,7 +25,9 @@ class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
         self.rows = (rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=SHUFFLED_ROWS)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        return ({"input_ids": example.input_ids, "labels": example.labels} for example in self.examples())
+        for example in self.examples():
+            images = {"images": example.images} if example.images else {}
+            yield {"input_ids": example.input_ids, "labels": example.labels, **images}
 
     def examples(self, epochs: int | None = None) -> Iterator[Example]:
         tally, logged, has_rows = Tally(), set[str](), False

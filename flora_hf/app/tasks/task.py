@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from flora_hf.app.objectives.base import Objective
+from flora_hf.app.tasks.images import Images
 from flora_hf.app.tasks.options import DataOptions
 
 
@@ -19,6 +20,7 @@ class Split(NamedTuple):
     longest: tuple[int, int] | None = None  # the most tokens in a row's input, and in an encoder-decoder's target
     origins: Sequence[str] = ()  # file and line of each row, if they were held out
     system_prompt: str | None = None  # the one that most of its rows have
+    image_share: float = 0  # the largest share of a row's tokens that stand for images
 
 
 class Scored(NamedTuple):
@@ -71,6 +73,8 @@ class Task(ABC):
     has_new_head = False  # the checkpoint's output layer may be replaced by one of another size
     adds_tokens = False  # it added tokens to the tokenizer, so the embeddings must be trained
     keeps_all_parts = False  # a multimodal model trains together with the parts that text never reaches
+    images: Images | None = None  # once `load_splits` has found a row with an image
+    trains_vision = False  # with images, the vision tower trains too
 
     @abstractmethod
     def __init__(self, options: Any, processor: Any, model_config: Any) -> None:

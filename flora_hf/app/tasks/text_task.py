@@ -173,7 +173,7 @@ class ColumnTask(TextTask):
     def examples(self, rows: Iterable[ParsedRow], tally: Tally) -> Iterator[Example]:
         for batch in in_batches(self._without_empty_cells(rows, tally)):
             tokens = self.tokenize(*map(list, zip(*(row.content for row in batch), strict=True)))
-            for index, (cells, where) in enumerate(batch):
+            for index, (cells, where, _) in enumerate(batch):
                 own = {name: values[index] for name, values in tokens.items()}
                 yield Example(
                     where=where, key=key_of(cells), starts=[start_of(*cells[:-1])], reference=cells[-1], **own

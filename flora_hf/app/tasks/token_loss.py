@@ -14,6 +14,7 @@ from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.lean.forward_override import ForwardOverride
 from flora_hf.lean.loss import label_log_probs
+from flora_hf.packing.images import IMAGES, with_images
 from flora_hf.packing.micro_batches import MicroBatch, model_inputs, next_labels, sum_by_row
 
 
@@ -42,7 +43,10 @@ def _token_losses(model: Any, batch: dict[str, Tensor], chunks: bool) -> tuple[T
     The decoder runs once. The model is then called again for each chunk of hidden states, so that whatever it does to
     its logits, such as capping them, applies. `chunks=False` calls the model only once, as FSDP needs.
     """
-    inputs = {name: value for name, value in batch.items() if name != "labels"} | {"use_cache": False}
+    text = {name: value for name, value in batch.items() if name not in ("labels", IMAGES)} | {"use_cache": False}
+    inputs = {name: value for name, value in with_images(model, batch).items() if name != "labels"} | {
+        "use_cache": False
+    }
     labels = next_labels(batch["labels"])
     base = model.get_base_model() if hasattr(model, "get_base_model") else model
     # A model that takes `logits_to_keep` applies its head to each position of the decoder's output separately.
@@ -52,7 +56,7 @@ def _token_losses(model: Any, batch: dict[str, Tensor], chunks: bool) -> tuple[T
 
         def logits_of(tokens: Tensor) -> Tensor:
             decoder.outputs.last_hidden_state = tokens.unsqueeze(0)
-            return model(**inputs).logits[0].to(tokens.device)
+            return model(**text).logits[0].to(tokens.device)  # without images, or the tower would run again
 
         try:
             # Given a number, Gemma 4 would run its last layers on only that many positions.

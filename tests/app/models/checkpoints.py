@@ -11,6 +11,7 @@ from safetensors.torch import save_file
 from flora_hf.app.cli.main import main
 from flora_hf.app.plan import offloading
 from flora_hf.app.plan.predict import build_without_weights
+from flora_hf.app.plan.workload import RowImages
 from flora_hf.app.recipe.callbacks.meter import Meter
 from flora_hf.app.recipe.choices import run_plan
 from tests import toy_chat
@@ -100,11 +101,15 @@ def train(model, output, *flags, rows=None):
     return json.loads((output / "all_results.json").read_text())
 
 
-def interrupt(model, output, *flags, rows=None):
+def interrupt_command(arguments):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Meter, "on_pre_optimizer_step", lambda *_, **__: signal.raise_signal(signal.SIGTERM))
         with pytest.raises(SystemExit):
-            main(command(model, output, *flags, rows=rows))
+            main(arguments)
+
+
+def interrupt(model, output, *flags, rows=None):
+    interrupt_command(command(model, output, *flags, rows=rows))
     assert (output / "checkpoint-1").exists()
 
 
@@ -130,7 +135,8 @@ def offload_everything(monkeypatch):
     fit = run_plan.fit_to_memory
 
     def with_device_map(recipe, examples, *args, **kwargs):
-        model = build_without_weights(examples.config, torch.float32, complete=examples.task.keeps_all_parts)
+        images = RowImages(1) if examples.task.images else None
+        model = build_without_weights(examples.config, torch.float32, None, examples.task.keeps_all_parts, images)
         places = {path: "disk" for unit in offloading.units_of(model) for path in unit.paths}
         found = fit(recipe, examples, *args, **kwargs)
         return found._replace(chosen=found.chosen | {"device_map": offloading._device_map(model, places, "cpu")})

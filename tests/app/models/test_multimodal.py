@@ -127,11 +127,11 @@ def test_a_template_that_only_the_processor_has_is_used_and_follows_a_new_one(tm
     assert not (output / "private.jsonl").exists()
 
 
-def test_a_row_with_an_image_is_refused(tmp_path, refused):
+def test_a_row_with_an_image_is_refused_if_the_checkpoint_has_no_processor(tmp_path, refused):
     save_multimodal(base := tmp_path / "base", "mistral3")
     turns = [{"role": "user", "content": [{"type": "image", "url": "a.png"}]}, {"role": "assistant", "content": "A"}]
     file = toy_chat.write(tmp_path / "mine.jsonl", [{"messages": turns}] * 4)
-    assert "image" in refused(toy_chat.arguments(base, tmp_path / "run", "--train_file", file)).rpartition(".jsonl")[2]
+    assert "processor of" in refused(toy_chat.arguments(base, tmp_path / "run", "--train_file", file))
 
 
 def test_a_model_that_needs_a_part_without_running_it_keeps_all_and_says_so(monkeypatch, caplog):

@@ -140,7 +140,7 @@ def test_a_turn_whose_flag_is_false_is_not_learned(marks, learned):
         (assistant("AB", train_detail=[{"train": False}, {"train": True}]), "only a part of a reply is marked"),
         (assistant([text("A") | {"train": False}, text("B")]), "only a part of a reply is marked"),
         ({"role": "user", "parts": [{"fileData": {"fileUri": "a.png"}}]}, "not text: {'fileData'"),
-        (user([{"type": "tool_result", "content": [{"type": "image", "source": {}}]}]), "not text: 'image'"),
+        (user([{"type": "tool_result", "content": [{"type": "document", "source": {}}]}]), "not text: 'document'"),
         (assistant([{"type": "server_tool_use", "name": "search"}]), "not text: 'server_tool_use'"),
         (user({"bytes": b"PNG"}), "expected text, but found b'PNG'"),
     ],

@@ -1,5 +1,6 @@
 """A run as the planner sees it."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from accelerate import PartialState
 
 from flora_hf.app.plan.methods import OPTIMIZERS
 from flora_hf.app.plan.predict import CannotPlan, build_without_weights
-from flora_hf.app.plan.workload import Device, Workload, this_device
+from flora_hf.app.plan.workload import Device, RowImages, Workload, this_device
 from flora_hf.app.recipe.inputs.examples import Examples
 from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat import transformers as compat
@@ -24,10 +25,12 @@ def model_and_workload(recipe: Recipe, examples: Examples, args: Any) -> tuple[A
         raise CannotPlan(f"The planner knows the optimizers {', '.join(OPTIMIZERS)}, and not {args.optim}.")
     if (dtype := args.dtype) == "auto":
         dtype = str(torch.float32 if recipe.run.starts_at_random else config.dtype or torch.float32)
-    model = build_without_weights(
-        config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts
-    )
     source, target = examples.longest
+    share = max(split.image_share for split in examples.splits.values())
+    images = RowImages(math.ceil(share * source), task.trains_vision) if task.images else None
+    model = build_without_weights(
+        config, getattr(torch, dtype.removeprefix("torch.")), task.auto_class, task.keeps_all_parts, images
+    )
     kwargs = compat.checkpointing_kwargs(args)
     device: Device = "cpu" if args.use_cpu else this_device()
     workload = Workload(
@@ -40,5 +43,6 @@ def model_and_workload(recipe: Recipe, examples: Examples, args: Any) -> tuple[A
         host_checkpoints=bool(kwargs and kwargs.get("offload")) and device == "gpu",
         objective=task.Objective,
         every_n_layers=(kwargs or {}).get("every_n_layers", 1),
+        images=images,
     )
     return model, workload

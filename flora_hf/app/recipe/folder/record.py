@@ -13,7 +13,7 @@ from transformers import TrainingArguments
 from flora_hf.app.files.writing import write_json
 from flora_hf.app.models import source
 from flora_hf.app.recipe.settings.options import AUTO, MAY_BE_AUTO, UPLOADING, RunOptions
-from flora_hf.app.tasks.options import DATA_PATHS, NO_SPLIT, SPLITS
+from flora_hf.app.tasks.options import DATA_PATHS, NO_COLUMN, NO_SPLIT, SPLITS
 from flora_hf.app.tasks.registry import find_task
 from flora_hf.compat import transformers as compat
 from flora_hf.config import OptimArgs
@@ -21,6 +21,7 @@ from flora_hf.messages import parse_size
 
 FORMAT_VERSION = 2
 RUN_FILE = "run.json"
+IMAGE_DIGEST = "images"  # among a record's digests, if the run had images
 _BATCH = "per_device_train_batch_size", "gradient_accumulation_steps"
 # A run may choose these if they are not set, so setting one to its default is not the same as leaving it out.
 CHOOSABLE = ("learning_rate", *_BATCH, "micro_batch_tokens", *compat.CHECKPOINTING)
@@ -57,6 +58,16 @@ class RunRecord(NamedTuple):
     def relative_lr(self) -> float | None:
         """The one that the run chose, if it did."""
         return self._chosen_flora_options().get("relative_lr")
+
+    @property
+    def has_images(self) -> bool:
+        return IMAGE_DIGEST in self.data
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        """Settings under which its rows read as they did. Earlier releases left columns of images out."""
+        has_option = hasattr(find_task(self.settings.get("task", RunOptions.task)).Options, "image_column")
+        return {"image_column": NO_COLUMN} if has_option and not self.has_images else {}
 
     def write(self, folder: Path) -> None:
         write_json(folder / RUN_FILE, {"format_version": FORMAT_VERSION, **self._asdict()})

@@ -8,7 +8,7 @@ from typing import Any
 from torch.optim.lr_scheduler import LambdaLR
 from transformers import TrainerCallback
 
-from flora_hf.app.recipe.folder.record import FLORA_SEED, RunRecord
+from flora_hf.app.recipe.folder.record import FLORA_SEED, IMAGE_DIGEST, RunRecord
 from flora_hf.app.recipe.folder.run_files import RESULTS_FILE
 from flora_hf.app.recipe.settings.options import AUTO
 from flora_hf.app.recipe.settings.reading import Recipe
@@ -69,9 +69,12 @@ def check_data(earlier: RunRecord, digests: Mapping[str, str | None], checkpoint
             cause = (
                 f"The chat template or the tokenizer has changed since {checkpoint} was saved. Put it back to resume."
             )
+        elif name == IMAGE_DIGEST:
+            cause = f"The settings of the image processor have changed since {checkpoint} was saved. Put them back."
         else:
+            what = "data, or one of its images," if earlier.has_images else "data"
             cause = (
-                f"The {name} data has changed since {checkpoint} was saved, so resuming would repeat some rows and "
+                f"The {name} {what} has changed since {checkpoint} was saved, so resuming would repeat some rows and "
                 "miss others. Put the earlier data back to resume."
             )
         raise _refusal(cause, checkpoint)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from accelerate import PartialState
 
 from flora_hf.app.models import quantized
+from flora_hf.app.recipe.folder.record import IMAGE_DIGEST
 from flora_hf.app.recipe.inputs.model import config_of, load_task
 from flora_hf.app.recipe.inputs.replay import with_replay
 from flora_hf.app.recipe.settings.reading import Recipe
@@ -22,9 +23,10 @@ class Examples(NamedTuple):
 
     @property
     def digests(self) -> dict[str, str | None]:
-        """One for each split that shapes the weights, and one for how rows become tokens."""
+        """One for each split that shapes the weights, and for how rows become tokens and pixels."""
         digests = {name: split.digest for name, split in self.splits.items() if name != "test"}
-        return digests | {"format": self.task.format_digest()}
+        images = {IMAGE_DIGEST: self.task.images.digest} if self.task.images else {}
+        return digests | images | {"format": self.task.format_digest()}
 
     @property
     def longest(self) -> list[int]:
@@ -62,6 +64,11 @@ def load_examples(recipe: Recipe) -> Examples:
             splits["train"] = with_replay(recipe, task, splits["train"])
     if args.do_train and "train" not in splits:
         raise ValueError(f"The data set {options.dataset_name} has no split to train on. Name one with --train_split.")
+    if task.images and (args.fsdp or PartialState().distributed_type in ("FSDP", "DEEPSPEED")):
+        raise ValueError(
+            "Rows with images do not work with FSDP or DeepSpeed, whose processes must all run the vision tower "
+            "equally often. Use DDP, or one process with --memory."
+        )
     if not splits:
         raise ValueError(f"There is nothing to train on or to score. Pass {test} or {validation}.")
     scores_validation = (options.train_val_split or task.generates_to_score) and "validation" in splits

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from transformers import AutoModelForCausalLM, AutoModelForMultimodalLM
 
-from flora_hf.app.models import multimodal, quantized, source
+from flora_hf.app.models import multimodal, quantized, source, vision
 from flora_hf.app.models.building import build_on_meta
 from flora_hf.app.models.configs import config_of_type, is_multimodal, load_model_config
+from flora_hf.app.models.image_settings import with_settings
 from flora_hf.app.models.lora import add_lora, add_lora_from_scratch
 from flora_hf.app.models.vocabulary import buildable, grow_vocabulary
 from flora_hf.app.recipe.inputs.kernels import choose_kernels
@@ -83,7 +84,10 @@ def load_model(
     weights = multimodal.take_out_parts(model, unreached, missing)
     if unreached:
         size = format_bytes(sum(weight.nbytes for weight in weights.values()))
-        logger.info(f"Text does not reach {', '.join(unreached)} ({size}). That stays unchanged, and off the device.")
+        subject = "Text and images do" if task.images else "Text does"
+        logger.info(f"{subject} not reach {', '.join(unreached)} ({size}). That stays unchanged, and off the device.")
+    if task.images and not task.trains_vision and (frozen := vision.freeze_tower(model)):
+        logger.info(f"The vision tower is frozen: {', '.join(frozen)}. --train_vision true trains it too.")
     task.adapt(model)
     choose_kernels(model)
     rest = Remainder({} if saves_adapters else weights | ignored, _side_files(options, task))
@@ -104,7 +108,7 @@ def _unreached_parts(config: Any, task: Task, tokens: int) -> list[str]:
                 f"{config.get_text_config().vocab_size:,} for images or sound. Drop --special_tokens, or any template "
                 "or data that needs a further token. The tokenizer's unused tokens can stand in for new ones."
             )
-    return multimodal.unreached_parts(model)
+    return vision.parts_for_sound(model) if task.images else multimodal.unreached_parts(model)
 
 
 def _from_checkpoint(
@@ -128,7 +132,8 @@ def _side_files(options: RunOptions, task: Task) -> dict[str, bytes]:
     if not options.model_name_or_path:
         return {}
     has_same_vocabulary = not (options.tokenizer_name or task.adds_tokens)
-    return source.side_files(options.model, has_same_vocabulary, getattr(task.processor, "chat_template", None))
+    files = source.side_files(options.model, has_same_vocabulary, getattr(task.processor, "chat_template", None))
+    return with_settings(files, task.images.processor.settings) if task.images else files
 
 
 def _device_map(places: Mapping[str, Any], unreached: list[str]) -> dict[str, Any]:

@@ -30,7 +30,7 @@ _OPENINGS = (
     "The", "I", "In", "We", "A", "This", "If", "When", "It", "You", "As", "For", "Our", "My", "There", "After", "On",
     "He", "She", "What", "How", "With", "Many", "They",
 )  # fmt: skip
-_COLUMNS = ["input_ids", "labels"]
+_COLUMNS = ["input_ids", "labels", "images"]
 _FILE_OPTIONS = (
     "encoding", "column_names", "sheet", "dataset_name", "validation_file", "train_val_split", *SPLIT_NAMES,
 )  # fmt: skip
@@ -92,7 +92,8 @@ def _is_plain_text(task: Any, path: Path) -> bool:
 def _joined(train: Split, own: int, general: list[Row], count: int) -> Split:
     """The first `own` training rows, and `count` general ones."""
     rows = train.rows.select_columns(_COLUMNS)
-    added = datasets.Dataset.from_dict({name: [row[name] for row in general] for name in _COLUMNS}, rows.features)
+    columns = {name: [row.get(name, []) for row in general] for name in _COLUMNS}
+    added = datasets.Dataset.from_dict(columns, rows.features)
     lengths = [len(row["input_ids"]) for row in general]
     return mixed(train, [Share(rows, train.lengths, own), Share(added, lengths, count)])
 

@@ -33,7 +33,8 @@ def write_run_card(folder: Path, record: RunRecord, results: Mapping[str, Any], 
     rows = {"Training rows": f"{results['train_samples']:,}"} if "train_samples" in results else {}
     scores = rows | {"Steps": f"{results['train_steps']:,}"} | score_lines(results, task.Objective)
     pipeline = task.pipeline
-    code = usage(name, *pipeline, system_prompt=record.system_prompt) if pipeline else _loading(folder, name)
+    own: dict[str, Any] = {"system_prompt": record.system_prompt, "has_images": record.has_images}
+    code = usage(name, *pipeline, **own) if pipeline else _loading(folder, name)
     chain = chain_of(Run(str(folder), record))
     library = "transformers" if (folder / "config.json").exists() else "peft"
     loading, shown = code_block(code, "python"), settings_of(record)

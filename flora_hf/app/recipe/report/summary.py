@@ -16,13 +16,22 @@ Results = Mapping[str, Any]
 NOTICEABLE_RISE = 0.1  # of the loss on general text
 LEAST_OVERFITTING = 0.01  # as a rise of the validation loss, below which it is noise
 FEWEST_ROWS, FEWEST_TOKENS = 30, 4096  # to judge by. Plain text has long rows, so there either is enough
+IMAGE_QUESTION = {
+    "role": "user",
+    "content": [{"type": "image", "path": "mine.png"}, {"type": "text", "text": "Hello!"}],
+}
 
 
-def usage(folder: str, pipeline: str, example: str, *, system_prompt: str | None = None) -> str:
+def usage(
+    folder: str, pipeline: str, example: str, *, system_prompt: str | None = None, has_images: bool = False
+) -> str:
     """With a `system_prompt`, `example` is the code of a list of turns."""
+    if has_images:
+        pipeline, example = "image-text-to-text", json.dumps([IMAGE_QUESTION])
     quoted = json.dumps(folder, ensure_ascii=False)
     if system_prompt is not None:
         example = f"[{json.dumps({'role': 'system', 'content': system_prompt}, ensure_ascii=False)}, {example[1:]}"
+    example = f"text={example}" if has_images else example
     code = f'from transformers import pipeline\nmodel = pipeline("{pipeline}", {quoted})\nprint(model({example}))'
     return printable(code)
 

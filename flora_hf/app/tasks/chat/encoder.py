@@ -4,9 +4,11 @@ Replies share one example as long as each prompt continues the text before it. W
 drops the reasoning of earlier replies, the next reply starts an example of its own.
 """
 
+from collections.abc import Sequence
 from itertools import islice
 from typing import NamedTuple
 
+from flora_hf.app.files.row_images import RowImage
 from flora_hf.app.tasks.batches import IGNORED
 from flora_hf.app.tasks.chat.exchanges import Exchange, ExchangeRenderer
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
@@ -15,6 +17,7 @@ from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import Template, shared_length
 from flora_hf.app.tasks.chat.tokens import ChatTokenizer, Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation, is_learned
+from flora_hf.app.tasks.images import Images
 
 # An example for each reply repeats the earlier turns, so the tokens grow with the square of the replies. With more
 # replies than this, they also share an example if the template only drops an empty block of reasoning from earlier
@@ -30,21 +33,24 @@ class Tokens(NamedTuple):
 class Encoder:
     """Tokenizes conversations with the template as it is now. After a change of its defaults, make a new encoder."""
 
-    def __init__(self, template: Template, fallbacks: Fallbacks, stops: Stops) -> None:
-        self._fallbacks, self._stops = fallbacks, stops
+    def __init__(self, template: Template, fallbacks: Fallbacks, stops: Stops, images: Images | None = None) -> None:
+        self._fallbacks, self._stops, self._images = fallbacks, stops, images
         self._reasoning = ReasoningFormat(template, fallbacks)
         self._renderer = ExchangeRenderer(template, self._reasoning, stops)
-        self._tokenizer = ChatTokenizer(template, stops.tokens)
+        self._tokenizer = ChatTokenizer(template, stops.tokens, images.processor.control_tokens if images else ())
         self.run = self._tokenizer.run
         self._stop_ids = set(template.tokenizer.convert_tokens_to_ids(list(stops.tokens)))
 
-    def encode(self, conversation: Conversation, max_length: int, notes: set[str]) -> Tokenizing[list[Tokens]]:
+    def encode(
+        self, conversation: Conversation, max_length: int, notes: set[str], images: Sequence[RowImage] = ()
+    ) -> Tokenizing[list[Tokens]]:
         """Return the examples of a conversation, up to the first reply beyond `max_length`. Warnings go to `notes`."""
         turns, tools = self._tokenizer.escape(list(self._fallbacks.apply(conversation, notes)))
         is_long = sum(map(is_learned, turns)) > FEW_REPLIES
         examples: list[Tokens] = []
         previous, is_stable = None, False  # whether the previous exchange keeps its tokens in a later prompt
-        for exchange in self._renderer.render(turns, tools, notes):
+        exchanges = self._renderer.render(turns, tools, notes)
+        for exchange in self._with_images([*exchanges], images) if images else exchanges:
             gap = self._gap(previous, exchange.prompt, is_long) if previous and is_stable else None
             if gap is None and previous and is_long:
                 gap = self._gap_after_empty_blocks(previous, exchange.prompt, notes)
@@ -68,6 +74,13 @@ class Encoder:
                 "turns differently. Each reply is learned once."
             )
         return examples
+
+    def _with_images(self, exchanges: list[Exchange], images: Sequence[RowImage]) -> list[Exchange]:
+        """Expand the placeholders in the text, as the processor does, since their tokens may merge with others."""
+        assert self._images is not None
+        if (shown := exchanges[-1].prompt.count(self._images.processor.placeholder)) != len(images):
+            raise ValueError(f"the chat template shows {shown} of its {len(images)} images. Move them into user turns.")
+        return [one._replace(prompt=self._images.expanded(one.prompt, images)) for one in exchanges]
 
     def _extend(self, example: Tokens, gap: list[int]) -> None:
         """Append the tokens up to the next reply. The first replaces the stop token, but a stop remains the label."""

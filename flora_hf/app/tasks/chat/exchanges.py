@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from flora_hf.app.tasks.chat.image_marks import texts_of
 from flora_hf.app.tasks.chat.reasoning import REASONING, ReasoningFormat, has_reasoning, without_reasoning
 from flora_hf.app.tasks.chat.stops import Stops
 from flora_hf.app.tasks.chat.template import FOLLOW_UP, QUESTION, REPLY, Template, after, shared_length
@@ -51,7 +52,8 @@ class ExchangeRenderer:
 
         *earlier, final = (index for index, turn in enumerate(turns) if is_learned(turn))
         last = exchange_at(final)
-        if any(turn["content"].strip() not in last.prompt for turn in turns if turn["role"] in ("system", "user")):
+        asked = (text for turn in turns if turn["role"] in ("system", "user") for text in texts_of(turn["content"]))
+        if any(text.strip() not in last.prompt for text in asked):
             notes.add("The chat template changes or leaves out the text of some system or user turns.")
         for index in earlier:
             try:

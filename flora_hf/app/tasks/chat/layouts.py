@@ -1,7 +1,7 @@
 """The layouts in which people keep conversations. Each row is recognised by its own columns."""
 
 import re
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterable, Mapping
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -86,6 +86,14 @@ def pair_columns(names: tuple[str, ...]) -> tuple[str, str] | None:
     own = {_key(name): name for name in reversed(names)}
     pairs = ((_key(chosen), _key(rejected)) for chosen, rejected in PAIR_COLUMNS)
     return next(((own[one], own[other]) for one, other in pairs if one in own and other in own), None)
+
+
+def holds_prompt(names: Iterable[str]) -> bool:
+    return not {*map(_key, names)}.isdisjoint(map(_key, (*_LISTS, *_PROMPTS, "contents", "mapping")))
+
+
+def holds_response(names: Iterable[str]) -> bool:
+    return not {*map(_key, names)}.isdisjoint(map(_key, (*_LISTS, *_RESPONSES, "contents", "mapping")))
 
 
 def column_use(record: Mapping[str, Any], named: Named) -> ColumnUse:

@@ -5,13 +5,16 @@ import re
 from collections.abc import Mapping
 from typing import Any, Literal
 
-Kind = Literal["text", "reasoning", "call", "result", "unsupported"]
+from flora_hf.app.tasks.chat.image_marks import mark_of, source_of
+
+Kind = Literal["text", "reasoning", "call", "result", "image", "unsupported"]
 
 _TYPES: dict[str, Kind] = {
     **dict.fromkeys(("text", "input_text", "output_text"), "text"),
     **dict.fromkeys(("thinking", "redacted_thinking", "reasoning", "reasoning_text", "summary_text"), "reasoning"),
     **dict.fromkeys(("tool_use", "tool_call", "function_call"), "call"),
     **dict.fromkeys(("tool_result", "function_call_output"), "result"),
+    **dict.fromkeys(("image", "image_url", "input_image"), "image"),
 }
 _UNSUPPORTED_TYPE = re.compile(
     r"(input_|output_)?(image|audio|video|file|document)(_url|_file)?|refusal|\w*tool[_-](use|call|result)"
@@ -36,6 +39,8 @@ def kind_of(part: Any) -> Kind | None:
     if part.get("thought") is True and "text" in part:
         return "reasoning"
     if (name := part.get("type")) is None:
+        if _is_geminis_image(part):
+            return "image"
         kinds = (_UNTYPED_KEYS[key] for key in _fields(part) if key in _UNTYPED_KEYS)
         return next(kinds, "text" if _is_bare_text(part) else None)
     kind = _TYPES.get(str(name), "unsupported" if _UNSUPPORTED_TYPE.fullmatch(str(name)) else None)
@@ -97,12 +102,19 @@ def brief(value: Any) -> str:
 def _text_of_part(part: Any) -> str:
     if isinstance(part, str):
         return part
-    if kind_of(part) != "text":
+    if (kind := kind_of(part)) == "image":
+        return mark_of(source_of(part))
+    if kind != "text":
         name = part.get("type") if isinstance(part, Mapping) else None
         if _TYPES.get(str(name)) == "text":
             raise ValueError(f"a turn has the part {brief(part)}, whose text should be under `text` or `value`.")
-        raise ValueError(f"a turn has a part that is not text: {brief(name or part)}. Only text can be learned.")
+        raise ValueError(f"a turn has a part that is not text: {brief(name or part)}. A row may have text and images.")
     return read_text(next((part[key] for key in _TEXTS if part.get(key) is not None), None))
+
+
+def _is_geminis_image(part: Mapping[str, Any]) -> bool:
+    media = (value for key, value in _fields(part).items() if key in ("inlinedata", "filedata"))
+    return any(isinstance(one, Mapping) and str(_fields(one).get("mimetype")).startswith("image/") for one in media)
 
 
 def _is_bare_text(part: Mapping[str, Any]) -> bool:

@@ -3,7 +3,8 @@
 import copy
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -11,13 +12,18 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any, Literal
 
-from transformers import GenerationConfig
+from transformers import AutoModelForMultimodalLM, GenerationConfig
 
 from flora_hf.app.files.records import read_records
 from flora_hf.app.files.request import Record
-from flora_hf.app.tasks.batches import IGNORED
+from flora_hf.app.files.row_images import RowImage
+from flora_hf.app.models.processor import ImageProcessor
+from flora_hf.app.models.vision import has_vision
+from flora_hf.app.tasks.batches import IGNORED, Collator, padding_id
 from flora_hf.app.tasks.chat.encoder import Encoder
 from flora_hf.app.tasks.chat.fallbacks import Fallbacks
+from flora_hf.app.tasks.chat.image_layouts import IMAGE_COLUMNS, ImageReader, with_found_images
+from flora_hf.app.tasks.chat.image_marks import MARK
 from flora_hf.app.tasks.chat.layouts import KNOWN_COLUMNS, ConversationReader, Named, column_use
 from flora_hf.app.tasks.chat.mode import ThinkingMode
 from flora_hf.app.tasks.chat.reasoning import has_reasoning, read_reasoning, without_reasoning
@@ -28,7 +34,8 @@ from flora_hf.app.tasks.chat.tokens import Tokenizing
 from flora_hf.app.tasks.chat.turns import Conversation, Turn, is_learned
 from flora_hf.app.tasks.examples import Example, ParsedRow, Tally, key_of, start_of
 from flora_hf.app.tasks.generation import generate_at_once
-from flora_hf.app.tasks.options import FileOptions, option
+from flora_hf.app.tasks.images import Images, describe, in_prompt
+from flora_hf.app.tasks.options import NO_COLUMN, FileOptions, option
 from flora_hf.app.tasks.task import Scored, Split
 from flora_hf.app.tasks.text_task import TextTask
 from flora_hf.app.tasks.token_loss import perplexity
@@ -45,13 +52,16 @@ class ChatOptions(FileOptions):
     chat_template: str | None = option(None, "a Jinja file, its text, or `default`, in place of the model's own")
     chat_template_kwargs: str | None = option(None, 'defaults for the template, as JSON: {"enable_thinking": false}')
     reasoning: Literal["keep", "drop"] = option("keep", "keep learns the reasoning of replies, and drop leaves it out")
-    max_length: int | None = option(None, f"tokens of a row; {DEFAULT_LENGTH}, or fewer if the model has fewer")
+    max_length: int | None = option(None, f"tokens of a row; {DEFAULT_LENGTH} beside its images, or the model's limit")
     messages_column: str | None = option(None, "the column with a list of turns")
     prompt_column: str | None = option(None, "in its place: the column with what the user says")
     response_column: str | None = option(None, "the column with the reply to learn")
     context_column: str | None = option(None, "a column that follows the prompt, as Alpaca's input does")
     system_column: str | None = option(None, "a column with the system turn")
     system_prompt: str | None = option(None, "the system prompt of the rows that have none")
+    image_column: str | None = option(None, "the column with a row's images, or none to leave such columns out")
+    max_image_tokens: int | None = option(None, "tokens of an image; by default, as many as the processor gives it")
+    train_vision: bool = option(False, "train the vision tower too, beside the language model and the projector")
     num_replies: int = option(3, "validation rows to answer, before and after training")
     max_reply_length: int | None = option(None, f"tokens of a reply; {REPLY_LENGTH}, or more if --metric needs them")
     metric: str | None = option(None, "score generated replies: exact_match, or file.py:function")
@@ -79,6 +89,10 @@ class _NeedsThinking(Exception):
     """A reply has reasoning, but the template was put in its mode without thinking."""
 
 
+class _NeedsImages(Exception):
+    """A row has an image, but the task was set up for text alone."""
+
+
 class Chat(TextTask):
     """Supervised fine-tuning on conversations. The loss covers only the assistant's replies."""
 
@@ -101,59 +115,117 @@ class Chat(TextTask):
         self._check_fits(self.max_length, "max_length")
         self.named = Named(*(getattr(options, f"{part}_column") for part in Named._fields))
         self.conversations = ConversationReader(self.named)
+        self._image_reader = ImageReader(options.image_column, self.named)
+        self.trains_vision = options.train_vision
+        self._own_template, self._own_stop_ids = tokenizer.chat_template, self.stop_ids + _stop_ids_of(model_config)
+        self._set_template()
+        self._is_loading = False
+        self._metric = ReplyMetric(options.metric, options.answer_pattern) if options.metric else None
+        self.generates_to_score = self._metric is not None
 
+    def _set_template(self) -> None:
+        options, tokenizer = self.options, self.tokenizer
         self._template = template = Template(tokenizer, options.chat_template)
+        if self.images:
+            template.show_images(self.images.processor.placeholder)
         self._mode = ThinkingMode(template, options.template_variables())
         self._fallbacks = Fallbacks(template)
         try:
             template.check()
-            self._stops = Stops(template, self._fallbacks, self.stop_ids + _stop_ids_of(model_config), self._mode.on)
+            self._stops = Stops(template, self._fallbacks, self._own_stop_ids, self._mode.on)
             self._set_thinking(False)  # until a row has reasoning
         except ValueError as error:
             advice = "Pass another with --chat_template FILE, or --chat_template default."
             raise ValueError(f"The chat template cannot be used: {error} {advice}") from None
         self.stop_ids = sorted(tokenizer.convert_tokens_to_ids(list(self._stops.tokens)))
-        self._is_loading = False
-        self._metric = ReplyMetric(options.metric, options.answer_pattern) if options.metric else None
-        self.generates_to_score = self._metric is not None
+
+    def _set_up_images(self) -> None:
+        """The saved model will be given its images by the processor, and so its prompts by the processor's template."""
+        processor = ImageProcessor(self.model_config.name_or_path, self.model_config, self.options.max_image_tokens)
+        self.images = Images(processor, self.tokenizer)
+        self.collator = Collator(padding_id(self.tokenizer), self.Objective.extras, self.images)
+        self.tokenizer.chat_template = processor.chat_template or self._own_template
+        self._set_template()
+        if processor.settings:
+            logger.info(f"For --max_image_tokens, the processor gets {processor.settings}, and is saved with that.")
+
+    @property
+    def _can_see(self) -> bool:
+        return has_vision(self.model_config) and self.auto_class is AutoModelForMultimodalLM
 
     def reading(self, options: ChatOptions) -> "Chat":
         """A task that reads other files into examples of the same template."""
         other = copy.copy(self)
         other.options, other.named = options, Named(*(getattr(options, f"{part}_column") for part in Named._fields))
         other.conversations = ConversationReader(other.named)
+        other._image_reader = ImageReader(None if self.images else NO_COLUMN, other.named)
         return other
 
     def _set_thinking(self, on: bool) -> None:
         if self._mode.is_adjustable:
             self._mode.turn(on)
-        self._encoder = Encoder(self._template, self._fallbacks, self._stops)
+        self._encoder = Encoder(self._template, self._fallbacks, self._stops, self.images)
 
     def identity(self) -> Any:
-        return super().identity(), self.tokenizer.chat_template, self._mode.is_off
+        images = self.images and self.images.processor.identity()
+        return super().identity(), self.tokenizer.chat_template, self._mode.is_off, self._can_see, images
 
     def _format(self) -> Any:
         return super()._format(), self.tokenizer.chat_template, self.options.reasoning
 
     def records_in(self, path: Path) -> Iterator[Record]:
-        expected = [*KNOWN_COLUMNS, *filter(None, self.named)]
+        expected = [*KNOWN_COLUMNS, *filter(None, self.named), *self._image_columns()]
         unnamed = self.named.prompt or "prompt", self.named.response or "completion"
         return read_records(path, expected, unnamed, **self.options.reading)
 
+    def _image_columns(self) -> list[str]:
+        """Those that mark a table's header."""
+        return [*IMAGE_COLUMNS, *filter(None, [self.options.image_column])] if self._can_see else []
+
     def used_columns(self, values: Mapping[str, Any]) -> set[str]:
+        rest = self._image_reader.split(values)[0] if self._can_see else values
+        return (self._used_by_turns(rest) & values.keys()) | (values.keys() - rest.keys())
+
+    def _used_by_turns(self, values: Mapping[str, Any]) -> set[str]:
         return set(column_use(values, self.named).used)
 
     def rows_in(self, path: Path) -> Iterator[ParsedRow]:
-        return map(self.row_of, self.records_in(path))
+        return (self.row_of(record, path.parent) for record in self.records_in(path))
 
-    def row_of(self, record: Record) -> ParsedRow:
+    def row_of(self, record: Record, folder: Path | None = None) -> ParsedRow:
+        """The paths of its images start from `folder`, or else from that of the data set."""
         values, where = record
         if not isinstance(values, Mapping):
             raise ValueError(f"{where}: a row must be an object with named columns, not {str(values)[:40]!r}.")
-        with _errors_located(where):
-            return ParsedRow(self._with_system_prompt(self.conversations.read(values)), where)
+        reader, found = self._image_reader, dict[str, RowImage]()
+        folder = folder or Path(self.options.dataset_name or "")
 
-    def _with_system_prompt(self, conversation: Any) -> Any:
+        def completed(conversation: Conversation) -> Conversation:
+            if reader.has_images(conversation, listed, where):
+                self._check_takes_images()
+                conversation = with_found_images(conversation, listed, folder, found)
+            return self._with_system_prompt(conversation)
+
+        with _errors_located(where):
+            rest, listed = reader.split(values) if self._can_see else (values, [])
+            content = self._map_conversations(completed, self.conversations.read(rest))
+        reader.check_marks()
+        return ParsedRow(content, where, found)
+
+    def _map_conversations(self, change: Callable[[Conversation], Conversation], content: Any) -> Any:
+        return change(content)
+
+    def _check_takes_images(self) -> None:
+        if not self._can_see:
+            name = self.model_config.name_or_path or self.model_config.model_type
+            advice = "Drop --as_causal_lm" if self.keeps_all_parts else "Choose one with a vision tower"
+            raise ValueError(f"the row has an image, but the model {name} takes only text. {advice}.")
+        if self.images is None and self._is_loading:
+            raise _NeedsImages
+        if self.images is None:
+            raise ValueError("the row has an image, but the run's first rows had none. Put some images among those.")
+
+    def _with_system_prompt(self, conversation: Conversation) -> Conversation:
         prompt, turns = self.options.system_prompt, conversation.turns
         has_turn = bool(turns) and turns[0]["role"] == "system"
         if not (prompt and turns) or (has_turn and turns[0]["content"].strip()):
@@ -187,13 +259,28 @@ class Chat(TextTask):
         if not any(turn["content"].strip() for turn in turns[:last] if turn["role"] != "assistant"):
             return "it has no prompt before its reply"
         conversation = Conversation(self._with_kept_reasoning(turns[: last + 1], tally), row.content.tools)
+        digests = [digest for turn in turns[:last] for digest in MARK.findall(turn["content"])] if row.images else []
+        images = [row.images[digest] for digest in digests]
+        # The same for all examples of a row. Questions about one image are held out together.
+        key, starts = key_of(row.content), [*map(start_of, digests[:1]), *_starts_of(turns[:last])]
         with _errors_located(row.where):
-            encoded = yield from self._encoder.encode(conversation, self.max_length, tally.notes)
-        key, starts = key_of(row.content), _starts_of(turns[:last])  # the same for all examples of a row
-        examples = [self._truncated(Example(ids, labels, row.where, key, starts=starts)) for ids, labels in encoded]
-        if not (kept := [example for example in examples if example is not None]):
-            return f"its first reply starts beyond max_length={self.max_length} tokens"
+            limit = self._limit_with(images)
+            encoded = yield from self._encoder.encode(conversation, limit, tally.notes, images)
+            examples = [self._truncated(Example(*tokens, row.where, key, starts=starts), limit) for tokens in encoded]
+            kept = [self._with_images(example, images) for example in examples if example is not None]
+        if not kept:
+            advice = ", which --max_image_tokens may help" if images else ""
+            return f"its first reply starts beyond max_length={limit} tokens{advice}"
         return kept if len(kept) == len(examples) else [*kept[:-1], kept[-1]._replace(cut=True)]
+
+    def _limit_with(self, images: Sequence[RowImage]) -> int:
+        """Unless the user has set the limit, it is for the text alone."""
+        tokens = sum(self.images.tokens_of(images)) if self.images else 0
+        return self.options.max_length or min(self.max_length + tokens, self.positions or sys.maxsize)
+
+    def _with_images(self, example: Example, images: Sequence[RowImage]) -> Example:
+        """An example ends with a learned token, and so never inside an image."""
+        return example._replace(images=self.images.placed(example.input_ids, images)) if self.images else example
 
     def _with_kept_reasoning(self, turns: list[Turn], tally: Tally) -> list[Turn]:
         if self.options.reasoning == "keep" and self._mode.is_off:
@@ -208,10 +295,10 @@ class Chat(TextTask):
             return turns
         return [without_reasoning(turn) for turn in turns]
 
-    def _truncated(self, example: Example) -> Example | None:
+    def _truncated(self, example: Example, max_length: int) -> Example | None:
         """Cut at `max_length`. A reply that is cut gets no stop token, which would teach the model to break off."""
         ids, labels = example.input_ids, example.labels
-        learned = [position for position, label in enumerate(labels[: self.max_length]) if label != IGNORED]
+        learned = [position for position, label in enumerate(labels[:max_length]) if label != IGNORED]
         if not learned:
             return None
         end = learned[-1] + 1
@@ -220,12 +307,10 @@ class Chat(TextTask):
     def load_splits(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
         self._is_loading = True
         try:
-            splits = super().load_splits(wanted, seed)
-        except _NeedsThinking:  # starting again is cheaper than a pass over all the data to look for reasoning
-            self._set_thinking(True)
-            splits = super().load_splits(wanted, seed)
+            splits = self._load_in_their_mode(wanted, seed)
         finally:
             self._is_loading = False  # the rest of a stream is read during training, when the mode must not change
+        self._check_image_options()
         if changed := self._mode.describe():
             logger.info(changed)
         if self.logs_example and (shown := next((one for one in splits.values() if one.lengths is not None), None)):
@@ -239,6 +324,41 @@ class Chat(TextTask):
             rows = self._scorable(scored)
             self._metric.check([self.readable(_first_reply(row)) for row in rows], rows["where"])
         return splits
+
+    def _load_in_their_mode(self, wanted: Sequence[str], seed: int) -> dict[str, Split]:
+        """Starting again is cheaper than a pass over all the data to look for reasoning and for images."""
+        while True:
+            try:
+                return super().load_splits(wanted, seed)
+            except _NeedsThinking:
+                self._set_thinking(True)
+            except _NeedsImages:
+                self._set_up_images()
+
+    def _check_image_options(self) -> None:
+        for name in ("image_column", "max_image_tokens", "train_vision"):
+            if self.images is None and getattr(self.options, name) not in (None, False, NO_COLUMN):
+                cause = (
+                    "no row has one. Name their column with --image_column"
+                    if self._can_see
+                    else "this model takes none"
+                )
+                raise ValueError(f"--{name} is for images, but {cause}, or drop the option.")
+
+    def marked(self, example: Mapping[str, Any]) -> str:
+        return "\n".join([super().marked(self._with_numbered_images(example)), *describe(example.get("images") or ())])
+
+    def _with_numbered_images(self, example: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The tokens to show, with a few in place of each image's."""
+        ids, labels = list(example["input_ids"]), list(example["labels"])
+        for number, image in reversed([*enumerate(example.get("images") or (), start=1)]):
+            shown, place = self._encode([f"[image {number}]"])[0], slice(image["start"], image["end"])
+            ids[place], labels[place] = shown, [IGNORED] * len(shown)
+        return {"input_ids": ids, "labels": labels}
+
+    def _prompt_of(self, row: Mapping[str, Any]) -> str:
+        prompt = {name: row[name][: row["prompt_length"]] for name in ("input_ids", "labels")}
+        return self._decode(self._with_numbered_images(prompt | {"images": in_prompt(row)})["input_ids"])
 
     def adapt(self, model: Any) -> None:
         """Make the saved model stop at the tokens that end its replies, and at none inside them."""
@@ -278,10 +398,11 @@ class Chat(TextTask):
         return [
             {
                 "row": row["where"],
-                "prompt": (prompt := self._decode(row["input_ids"][: row["prompt_length"]])),
+                "prompt": (prompt := self._prompt_of(row)),
                 "question": self._template.last_question(prompt),
                 "reference": self.readable(_first_reply(row)),
                 "reply": self.readable(ids).strip(),
+                **({"images": "\n".join(describe(images))} if (images := in_prompt(row)) else {}),
             }
             for row, ids in zip(rows, self._generate(trainer, rows, REPLY_LENGTH, stopping), strict=True)
         ]

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from flora_hf.app.tasks.chat.image_marks import mark_of, with_typed_parts
 from flora_hf.app.tasks.chat.turns import Turn
 from flora_hf.messages import logger
 
@@ -29,6 +30,10 @@ _ADAPTERS = {
     "needs reasoning in every reply": _EACH_MESSAGE % "dict({'reasoning_content': ''}, **message)",
     "needs a list of tools": "{% set tools = tools or [] %}\n",
 }
+_IMAGES_AS_TEXT = (
+    "dict(message, content=message.content | map(attribute='text', default=%r) | join)"
+    " if message.content and message.content is not string else message"
+)
 _NOT_OPTIONS = ("messages", "tools", "documents", "add_generation_prompt")
 
 # The turns of the small conversations that show how a template behaves.
@@ -57,6 +62,14 @@ class Template:
                     logger.info(f"The chat template {need}. The saved template also takes plain messages.")
                 break
 
+    def show_images(self, placeholder: str) -> None:
+        """Make sure that an image renders as the processor's `placeholder`. Call it before setting defaults."""
+        shown = self.probe([QUESTION | {"content": mark_of("") + QUESTION["content"]}], prompting=True)
+        if shown.count(placeholder) != 1 or QUESTION["content"] not in shown:
+            logger.info(f"The chat template has no place for images. The saved one writes {placeholder} for each.")
+            self._adapter = _EACH_MESSAGE % (_IMAGES_AS_TEXT % f"{placeholder}\n") + self._adapter
+            self.set_defaults({})
+
     def set_defaults(self, variables: Mapping[str, Any]) -> None:
         """Give variables of the template other defaults, in place of those that an earlier call gave."""
         for name in variables:
@@ -76,7 +89,7 @@ class Template:
         """Render a conversation, with the generation prompt if `prompting`. Any failure is a ValueError."""
         try:
             return self.tokenizer.apply_chat_template(
-                turns, tools, tokenize=False, add_generation_prompt=prompting, **variables
+                [*map(with_typed_parts, turns)], tools, tokenize=False, add_generation_prompt=prompting, **variables
             )
         except Exception as error:  # a template is a program, and can fail in any way
             raise ValueError(f"the template failed with {type(error).__name__}: {str(error).rstrip('.')}.") from error

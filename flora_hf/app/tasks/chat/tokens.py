@@ -1,7 +1,7 @@
 """Tokenizing rendered conversations, so that a prompt has the tokens that it will have when the model is asked."""
 
 import re
-from collections.abc import Generator, Mapping, Sequence
+from collections.abc import Collection, Generator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from flora_hf.app.tasks.chat.stops import any_of
@@ -22,12 +22,12 @@ class ChatTokenizer:
     replaces its first character by a Unicode noncharacter, which `encode` turns back.
     """
 
-    def __init__(self, template: Template, stops: set[str]) -> None:
+    def __init__(self, template: Template, stops: set[str], of_images: Collection[str] = ()) -> None:
         self._tokenizer = tokenizer = template.tokenizer
         special = {token.content for token in tokenizer.added_tokens_decoder.values() if token.special}
         plain = template.probe([QUESTION, REPLY, FOLLOW_UP], prompting=True) + template.probe([QUESTION, REPLY])
         named = {tokenizer.bos_token, tokenizer.eos_token, tokenizer.pad_token}
-        control = stops | {token for token in special if token in named or token in plain}
+        control = stops | {*of_images} | {token for token in special if token in named or token in plain}
         self._control, self._control_ids = any_of(control), set(tokenizer.convert_tokens_to_ids(list(control)))
         # A text is split at added tokens before it is tokenized, so what precedes one has no effect on what follows.
         self.anchors = (*stops, *(token for token in tokenizer.get_added_vocab() if token.strip() and token in plain))

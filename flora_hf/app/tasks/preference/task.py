@@ -1,7 +1,7 @@
 """The task: a pair becomes one example, which holds two rows of tokens."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
@@ -55,14 +55,15 @@ class Pairs(Chat):
             *(name for pair in PAIR_COLUMNS for name in pair),
             *filter(None, self.named),
             *sides,
+            *self._image_columns(),
         ]
         return read_records(path, expected, (self.named.prompt or "prompt", *sides), **options.reading)
 
-    def used_columns(self, values: Mapping[str, Any]) -> set[str]:
+    def _used_by_turns(self, values: Mapping[str, Any]) -> set[str]:
         return self.conversations.assemble(values)[1]
 
-    def _with_system_prompt(self, conversation: Any) -> Pair:
-        return Pair(*map(super()._with_system_prompt, conversation))
+    def _map_conversations(self, change: Callable[[Conversation], Conversation], content: Any) -> Pair:
+        return Pair(*map(change, content))
 
     def conversation_of(self, row: ParsedRow) -> Conversation:
         return row.content.chosen
@@ -90,6 +91,8 @@ class Pairs(Chat):
         better, worse = sides
         if better.input_ids == worse.input_ids:
             return "its two replies are the same" + f" in the first max_length={self.max_length} tokens" * better.cut
+        if better.images != worse.images:
+            return "its two conversations differ in their images"
         own = {"rejected_ids": worse.input_ids, "rejected_labels": worse.labels, "cut": better.cut or worse.cut}
         return [better._replace(key=key_of(row.content), **own)]  # type: ignore[arg-type]
 
