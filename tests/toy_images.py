@@ -9,7 +9,7 @@ import numpy as np
 import torch
 import transformers as hf
 from PIL import Image
-from tokenizers import Tokenizer
+from tokenizers import Tokenizer, processors
 from transformers.utils import is_torchvision_available
 
 from flora_hf.compat.processors import load_without_video
@@ -112,6 +112,11 @@ def save_model(folder, family):
     core = Tokenizer.from_str(toy_chat.core_tokenizer())
     core.add_special_tokens(["<|im_end|>", "<|im_start|>", "<pad>", *tokens.values()])
     ends = {"eos_token": "<|im_end|>", "pad_token": "<pad>", "unk_token": "<pad>"}
+    if family == "llava":  # its template leaves the first token to the tokenizer
+        core.add_special_tokens([ends.setdefault("bos_token", "<s>")])
+        core.post_processor = processors.TemplateProcessing(
+            single="<s> $A", special_tokens=[("<s>", core.token_to_id("<s>"))]
+        )
     words = hf.PreTrainedTokenizerFast(tokenizer_object=core, extra_special_tokens=tokens, **ends)
     words.chat_template = TEMPLATE.replace("IMAGE", placeholder)
     words.save_pretrained(folder)
@@ -176,12 +181,18 @@ def load(folder):
 
 
 def stock_inputs(processor, turns, folder, prompting=False):
-    paths = [part["path"] for turn in turns for part in turn["content"] if "path" in part and type(part) is dict]
-    text = processor.apply_chat_template(turns, add_generation_prompt=prompting, tokenize=False).removesuffix(
-        "\n" * (not prompting)
-    )
-    images = [[Image.open(folder / path) for path in paths]] if paths else None
-    return processor(text=[text], images=images, add_special_tokens=False, return_tensors="pt")
+    """What the processor's own chat gives, without the line break after the last reply."""
+
+    def typed(content):
+        parts = [{"type": "text", "text": content}] if isinstance(content, str) else content
+        return [{"type": "image", "image": Image.open(folder / one["path"])} if "path" in one else one for one in parts]
+
+    turns = [turn | {"content": typed(turn["content"])} for turn in turns]
+    options = {"tokenize": True, "return_dict": True, "return_tensors": "pt"}
+    inputs = processor.apply_chat_template(turns, add_generation_prompt=prompting, **options)
+    for name in inputs.keys() & {"input_ids", "attention_mask", "token_type_ids", "mm_token_type_ids"}:
+        inputs[name] = inputs[name][:, : None if prompting else -1]
+    return inputs
 
 
 def reply_losses(model, processor, turns, folder):

@@ -9,7 +9,9 @@ MAX_COMPRESSION_RATIO = 200  # of a binary file; real sheets unpack to 3 to 30 t
 
 
 def too_long(where: str) -> ValueError:
-    return ValueError(f"{where}: the row is longer than {MAX_ROW_CHARACTERS:,} characters. Split it.")
+    return ValueError(
+        f"{where}: the row is longer than {MAX_ROW_CHARACTERS:,} characters. Split it, or move its images to files."
+    )
 
 
 def too_deep(where: str) -> ValueError:

@@ -7,13 +7,17 @@ import json
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cache
 from typing import Any
+
+from flora_hf.app.models.source import PROCESSOR_CONFIGS
 
 Settings = dict[str, Any]
 Size = tuple[int, int]
 
-# These count tokens, patches or tiles. Others, in `size`, limit a side or the area.
+_SIZES, _SMALLEST_SIZE = ("longest_edge", "max_pixels"), 16  # in `size`, these limit a side or the area
+# These count tokens, patches or tiles.
 _COUNTS = ("max_soft_tokens", "max_image_tokens", "max_num_patches", "max_patches", "max_tiles", "max_num_tiles")
 _OLDER_SIZES = ("min_pixels", "max_pixels")  # in a stored config, they overrule `size`
 _PIXELS_PER_TOKEN, _LARGEST_SIDE = 96, 4096  # along a side of the trial image; no known model's token is that wide
@@ -26,54 +30,61 @@ def bounded_settings(stored: Mapping[str, Any], tokens_of: Callable[[Size, Setti
     def tokens(changes: Settings) -> int:
         return max(tokens_of(size, changes) for size in ((side, side), (side, side // 2)))
 
-    if (fewest := tokens({})) <= most:
-        return {}
     changes: Settings = {}
+    fewest = tokens(changes)
     for name in (name for name in _COUNTS if type(stored.get(name)) is int):
         value = stored[name]
-        while value > 1:
+        while value > 1 and fewest > most:
             value = value // 2 if value > 16 else value - 1
-            try:
+            with suppress(ValueError):  # some take only a few values
                 fewest = tokens(changes | {name: value})
-            except ValueError:  # some take only a few values
-                break
-            changes[name] = value
-            if fewest <= most:
-                return changes
+                changes[name] = value
     size = {key: value for key, value in dict(stored.get("size") or {}).items() if value is not None}
-    if name := next((name for name in ("longest_edge", "max_pixels") if name in size), ""):
-
-        def at(limit: int) -> Settings:
-            return changes | {"size": {key: min(value, limit) for key, value in size.items()}}
-
-        counted, limits = (
-            cache(lambda limit: tokens_of((side, side), at(limit))),
-            range(min(16, size[name]), size[name]),
+    if fewest > most and size.keys() & {*_SIZES}:
+        changes["size"] = _bounded_size(size, lambda own: tokens_of((side, side), changes | {"size": own}), most, side)
+        fewest = tokens(changes)
+    if fewest > most:
+        raise ValueError(
+            f"--max_image_tokens {most} is too few. The processor gives a large image at least {fewest:,} tokens."
         )
-        if limits and (fewest := counted(limits[0])) <= most:
-            limit = limits[bisect_right(limits, most, key=counted) - 1]
-            if limit > side:  # so it is an area, which other shapes than a square would fill with more tokens
-                limit = limits[bisect_left(limits, counted(limit), hi=limits.index(limit), key=counted)]
-            return at(limit)
-    raise ValueError(
-        f"--max_image_tokens {most} is too few. This model's processor gives a large image at least {fewest:,} tokens."
-    )
+    return changes
+
+
+def _bounded_size(size: Settings, tokens_of: Callable[[Settings], int], most: int, side: int) -> Settings:
+    """The largest `size` at which a square of this `side` has at most so many tokens, or else the smallest."""
+
+    def at(limit: int, least: int) -> Settings:
+        return {key: min(value, limit if key in _SIZES else least) for key, value in size.items()}
+
+    counted = cache(lambda limit: tokens_of(at(limit, limit)))
+    limits = range(_SMALLEST_SIZE, max(_SMALLEST_SIZE, *size.values()) + 1)
+    place = max(0, bisect_right(limits, most, key=counted) - 1)
+    if limits[place] <= side:
+        return at(limits[place], limits[place])
+    # So it limits the area. Other shapes would fill what the square leaves of that, and so would a small image that
+    # is enlarged to the least area and rounded up.
+    area = limits[bisect_left(limits, counted(limits[place]), hi=place, key=counted)]
+    return at(area, max(1, area // 4))
 
 
 def with_settings(files: Mapping[str, bytes], changes: Settings) -> dict[str, bytes]:
     """A model's files, with the changes in those that configure its image processor."""
+    configs = {name: json.loads(files[name]) for name in PROCESSOR_CONFIGS if name in files and changes}
+    return {**files} | {
+        name: json.dumps(own, indent=2).encode() for name, own in changed_files(configs, changes).items()
+    }
+
+
+def changed_files(configs: Mapping[str, Settings], changes: Settings) -> dict[str, Settings]:
+    """The image processor has a file of its own, or a section in that of the processor."""
 
     def changed(stored: Settings) -> Settings:
-        return {
-            key: value for key, value in stored.items() if key not in _OLDER_SIZES or "size" not in changes
-        } | changes
+        overruling = _OLDER_SIZES if "size" in changes else ()
+        return {key: value for key, value in stored.items() if key not in overruling} | changes
 
-    result = dict(files)
-    for name in files.keys() & {"preprocessor_config.json", "processor_config.json"} if changes else ():
-        stored = json.loads(files[name])
-        if name == "preprocessor_config.json":
-            stored = changed(stored)
-        elif isinstance(stored.get("image_processor"), dict):
-            stored["image_processor"] = changed(stored["image_processor"])
-        result[name] = json.dumps(stored, indent=2).encode()
-    return result
+    def in_file(name: str, stored: Settings) -> Settings:
+        if isinstance(section := stored.get("image_processor"), dict):
+            return stored | {"image_processor": changed(section)}
+        return changed(stored) if stored and name == "preprocessor_config.json" else stored
+
+    return {name: in_file(name, stored) for name, stored in configs.items()}

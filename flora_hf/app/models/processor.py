@@ -1,5 +1,7 @@
 """A model's own processor, as far as it turns images into tokens and pixels."""
 
+import hashlib
+import json
 from collections.abc import Sequence
 from importlib.util import find_spec
 from typing import Any, NamedTuple
@@ -7,7 +9,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flora_hf.app.models.image_settings import Settings, Size, bounded_settings
+from flora_hf.app.models import source
+from flora_hf.app.models.image_settings import Settings, Size, bounded_settings, changed_files
+from flora_hf.app.models.source import PROCESSOR_CONFIGS
 from flora_hf.compat.processors import load_without_video
 from flora_hf.messages import missing_extra
 
@@ -31,6 +35,7 @@ class ImageProcessor:
         placeholder: What a chat template writes for an image.
         token_id: Of the tokens that an image's features replace.
         settings: Those that were changed for `max_tokens`.
+        digest: Of all its settings, as they are stored with a trained model.
         control_tokens: All that stand for a part of an image, a video or a sound.
     """
 
@@ -57,11 +62,9 @@ class ImageProcessor:
         if max_tokens:
             stored = processor.image_processor.to_dict()
             self.settings = bounded_settings(stored, lambda *trial: self._expand(*trial).tokens, max_tokens)
-
-    def identity(self) -> str:
-        """Changes with anything that would give an image other tokens or pixels, apart from a new release."""
-        stored = self._processor.image_processor.to_dict() | self.settings
-        return repr(sorted((key, value) for key, value in stored.items() if not key.endswith(("_type", "_class"))))
+        files = changed_files({file: source.stored_json(name, file) for file in PROCESSOR_CONFIGS}, self.settings)
+        stored = [own | {"chat_template": None} for own in files.values()]
+        self.digest = hashlib.sha256(json.dumps(stored, sort_keys=True).encode()).hexdigest()
 
     def expansion(self, size: Size) -> Expansion:
         if size not in self._expansions:

@@ -18,6 +18,7 @@ from flora_hf.messages import logger
 from flora_hf.trainer.checkpoints import read_weight, weight_files
 
 TEMPLATE_FILES = ("chat_template.json", "processor_config.json")  # a processor may keep its chat template in these
+PROCESSOR_CONFIGS = ("preprocessor_config.json", "processor_config.json")  # either may configure images
 PROCESSOR_FILES = ("*preprocessor_config.json", "audio_tokenizer_config.json", *TEMPLATE_FILES)
 VOCABULARY_FILES = (
     "tokenizer.model*", "spiece.model", "sentencepiece*.model", "tekken.json", "vocab.json",
@@ -112,7 +113,7 @@ def with_tokenizer(name: str) -> str:
 
 def with_processor(name: str) -> str:
     """`name` itself, unless it is an adapter that was saved without a processor. Then it is the adapter's base."""
-    has_own = any(_cached(name, file) for file in ("preprocessor_config.json", "processor_config.json"))
+    has_own = any(_cached(name, file) for file in PROCESSOR_CONFIGS)
     return name if has_own else base_of_adapter(name) or name
 
 

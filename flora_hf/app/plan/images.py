@@ -40,7 +40,7 @@ def run_tower(model: Any, workload: Workload) -> Tensor:
         saved = patches * (_SAVED_BY_A_BLOCK * width + 2 * inner) * size
         checkpointed = math.ceil(layers / workload.every_n_layers) if workload.checkpointing else 0
         kept += (layers - checkpointed) * saved + checkpointed * patches * width * size
-        in_a_block += saved if checkpointed else 0
+        in_a_block = patches * inner * size + (saved if checkpointed else 0)  # the rest of it is saved
     result = torch.empty(kept, dtype=torch.uint8)
     torch.empty(in_a_block, dtype=torch.uint8)
     return result

@@ -33,7 +33,7 @@ from flora_hf.app.tasks.token_loss import row_losses
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.allocator import is_out_of_memory, release_memory
-from flora_hf.messages import format_bytes
+from flora_hf.messages import format_bytes, logger
 from flora_hf.packing.images import with_images
 from flora_hf.packing.micro_batches import EXTRAS, MicroBatch
 from flora_hf.packing.packer import Packer
@@ -70,9 +70,7 @@ class RecipeTrainer(Trainer):
         if not self.objective.is_models_loss:
             self.args.remove_unused_columns, self.model_accepts_loss_kwargs = False, True
         if task.images:
-            self.args.remove_unused_columns = False
-            if self.args.ddp_find_unused_parameters is None:  # a micro-batch of text alone leaves the projector out
-                self.args.ddp_find_unused_parameters = True
+            self._prepare_for_images()
         self.lengths = splits["train"].lengths if "train" in splits else None
         self.saving: Path | None = None  # the folder that is being written
         if self.model.config.is_encoder_decoder:
@@ -96,6 +94,16 @@ class RecipeTrainer(Trainer):
                 self.remove_callback(shown)
         for callback in filter(None, (*checks, *others)):
             self.add_callback(callback)
+
+    def _prepare_for_images(self) -> None:
+        args = self.args
+        args.remove_unused_columns = False
+        if args.ddp_find_unused_parameters is None:  # a micro-batch of text alone leaves the projector out
+            args.ddp_find_unused_parameters = True
+        if args.dataloader_num_workers:  # a worker would send the whole processor with each batch
+            logger.warning("Images are decoded as their micro-batch runs, so --dataloader_num_workers is left out.")
+            args.dataloader_num_workers, args.dataloader_prefetch_factor = 0, None
+            args.dataloader_persistent_workers = False
 
     def pack(self, micro_batch_tokens: int) -> None:
         """Divide each batch into packed micro-batches, in training and in evaluation."""

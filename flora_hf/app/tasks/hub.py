@@ -92,9 +92,14 @@ def hub_records(rows: Any, source: str) -> Iterator[Record]:
         yield Record(row | named, f"{source}, row {number}")
 
 
+def has_images(rows: Any) -> bool:
+    """Whether a data set would decode any, at any depth of its columns."""
+    return bool(re.search(r"\bImage\([^)]*decode=True", repr(getattr(rows, "features", None))))
+
+
 def with_stored_images(rows: Any) -> Any:
     """Leave images as their bytes or their path. To decode one, `datasets` would fetch any address that a row gives."""
-    if "Image(" not in repr(getattr(rows, "features", None)):
+    if not has_images(rows):
         return rows
     return (rows.to_iterable_dataset() if isinstance(rows, datasets.Dataset) else rows).decode(False)
 

@@ -1,6 +1,5 @@
 """The images of examples, from where their tokens are to what the model is given for them."""
 
-import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -23,11 +22,8 @@ class Images:
     def __init__(self, processor: ImageProcessor, tokenizer: Any) -> None:
         self.processor, self._tokenizer = processor, tokenizer
         self._checked: set[int] = set()
-
-    @property
-    def digest(self) -> str:
-        """Of how images become pixels."""
-        return hashlib.sha256(self.processor.identity().encode()).hexdigest()
+        adds_start = tokenizer("a")["input_ids"][0] == tokenizer.bos_token_id
+        self._start: str = tokenizer.bos_token if adds_start else ""
 
     def tokens_of(self, images: Sequence[RowImage]) -> list[int]:
         if images and (count := min(2, len(images))) not in self._checked:
@@ -36,7 +32,9 @@ class Images:
         return [self.processor.expansion((image.width, image.height)).tokens for image in images]
 
     def expanded(self, prompt: str, images: Sequence[RowImage]) -> str:
-        return self.processor.expanded(prompt, [(image.width, image.height) for image in images])
+        """The text that the processor tokenizes. Unlike a tokenizer's own chat, it adds a start that a prompt lacks."""
+        start = "" if prompt.startswith(self._start) else self._start
+        return start + self.processor.expanded(prompt, [(image.width, image.height) for image in images])
 
     def placed(self, ids: Sequence[int], images: Sequence[RowImage]) -> list[ExampleImage]:
         """Those of a row's images that are among `ids`, which are the first ones."""

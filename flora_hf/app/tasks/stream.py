@@ -7,10 +7,10 @@ from typing import Any
 import torch
 
 from flora_hf.app.tasks.examples import Example, Reader, Tally
-from flora_hf.app.tasks.hub import hub_records
+from flora_hf.app.tasks.hub import has_images, hub_records, with_stored_images
 from flora_hf.messages import logger
 
-SHUFFLED_ROWS = 10_000
+SHUFFLED_ROWS, SHUFFLED_WITH_IMAGES = 10_000, 256  # are held in memory
 
 
 class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
@@ -22,7 +22,8 @@ class Stream(torch.utils.data.IterableDataset[dict[str, Any]]):
     def __init__(self, reader: Reader, rows: Any, source: str, seed: int, left_out: set[int]) -> None:
         limit = reader.options.max_train_samples
         self.reader, self.source, self._left_out = reader, source, left_out
-        self.rows = (rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=SHUFFLED_ROWS)
+        size = SHUFFLED_WITH_IMAGES if getattr(reader, "images", None) and has_images(rows) else SHUFFLED_ROWS
+        self.rows = with_stored_images(rows.take(limit) if limit else rows).shuffle(seed=seed, buffer_size=size)
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         for example in self.examples():

@@ -234,7 +234,7 @@ def test_the_saved_processor_keeps_to_the_bound_for_any_shape(family, most, reac
     ).items():
         (tmp_path / name).write_bytes(content)
     processor, counts = load_without_video(str(tmp_path)), []
-    for size in ((300, 300), (400, 200), (90, 300), (9, 12)):
+    for size in ((300, 300), (400, 200), (90, 300), (9, 12), (5, 3)):
         ids = processor(text=bounded.placeholder, images=[toy_images.picture(0, size)])["input_ids"][0]
         counts.append(list(ids).count(bounded.token_id))
         assert counts[-1] == bounded.expansion(size).tokens

@@ -25,7 +25,7 @@ class Examples(NamedTuple):
     def digests(self) -> dict[str, str | None]:
         """One for each split that shapes the weights, and for how rows become tokens and pixels."""
         digests = {name: split.digest for name, split in self.splits.items() if name != "test"}
-        images = {IMAGE_DIGEST: self.task.images.digest} if self.task.images else {}
+        images = {IMAGE_DIGEST: self.task.images.processor.digest} if self.task.images else {}
         return digests | images | {"format": self.task.format_digest()}
 
     @property

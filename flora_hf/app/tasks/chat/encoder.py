@@ -50,7 +50,7 @@ class Encoder:
         examples: list[Tokens] = []
         previous, is_stable = None, False  # whether the previous exchange keeps its tokens in a later prompt
         exchanges = self._renderer.render(turns, tools, notes)
-        for exchange in self._with_images([*exchanges], images) if images else exchanges:
+        for exchange in self._with_images([*exchanges], images) if self._images else exchanges:
             gap = self._gap(previous, exchange.prompt, is_long) if previous and is_stable else None
             if gap is None and previous and is_long:
                 gap = self._gap_after_empty_blocks(previous, exchange.prompt, notes)

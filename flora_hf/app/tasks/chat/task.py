@@ -167,7 +167,7 @@ class Chat(TextTask):
         self._encoder = Encoder(self._template, self._fallbacks, self._stops, self.images)
 
     def identity(self) -> Any:
-        images = self.images and self.images.processor.identity()
+        images = self.images and self.images.processor.digest
         return super().identity(), self.tokenizer.chat_template, self._mode.is_off, self._can_see, images
 
     def _format(self) -> Any:
