@@ -10,7 +10,13 @@ import torch
 import transformers as hf
 
 from flora_hf.app.cli.main import main
+from flora_hf.app.export import check
+from flora_hf.app.export.prompting import Prompting
+from flora_hf.app.export.rows import Rows, data_recipe
+from flora_hf.app.export.server import Reply
+from flora_hf.app.recipe.folder.record import read_record
 from flora_hf.app.recipe.trainer import RecipeTrainer
+from flora_hf.app.weights.stored import StoredModel
 from flora_hf.compat.processors import load_without_video
 from flora_hf.packing import images as packed_images
 from tests import launch, toy_chat, toy_images
@@ -180,3 +186,36 @@ def test_an_export_sees_and_is_measured_on_images(target, run, seeing):
     report = json.loads((folder / "export.json").read_text())
     assert report["exported_loss"] == pytest.approx(float(loss), rel=1e-3)
     assert report["share_of_gain"] > 0.3
+
+
+class SeeingServer:
+    """Runs the model in transformers on what a server is sent. A blind one gets black images."""
+
+    def __init__(self, folder, is_blind):
+        (self.model, self.processor), self.is_blind = toy_images.load(folder), is_blind
+
+    def reply_to_images(self, prompt, length):
+        (turn,), (ollamas,) = prompt.for_openai(), prompt.for_ollama()
+        picture, text = turn["content"]
+        assert picture["image_url"]["url"] == f"data:image/png;base64,{ollamas['images'][0]}"
+        assert text["text"] == ollamas["content"]
+        options = {"tokenize": True, "return_dict": True, "return_tensors": "pt"}
+        inputs = self.processor.apply_chat_template([turn], add_generation_prompt=True, **options)
+        if self.is_blind:
+            inputs["pixel_values"].fill_(-1)
+        count = inputs["input_ids"].shape[1]
+        *tokens, _ = self.model.generate(**inputs, max_new_tokens=length, do_sample=False)[0, count:].tolist()
+        return Reply(prompt.ids, tokens, True, prompt.images), count
+
+
+@pytest.mark.slow
+def test_the_check_of_a_server_notices_that_it_does_not_see(run, tmp_path):
+    stored = StoredModel(str(run), tmp_path)
+    rows = Rows(data_recipe(str(run), read_record(run), (), use_cpu=True), stored, with_training=True)
+    prompting = Prompting(hf.AutoTokenizer.from_pretrained(run), stored.model.generation_config, True, None, [rows])
+    assert [probe.conversation.turns[0]["content"] for probe in prompting.probes[:3]] == ["Say"] * 3
+    for is_blind in (False, True):
+        replies, differences = check.collect_image_replies(SeeingServer(run, is_blind), prompting)
+        differences += check.reply_differences(replies, prompting, rows.blank_model(), stored.read, rows.device, False)
+        assert len(replies) == 3
+        assert len(differences) >= 2 if is_blind else not differences

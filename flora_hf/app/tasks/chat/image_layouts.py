@@ -19,7 +19,7 @@ _COLUMN = re.compile(r"(?:image|img)s?(?:_?(?:path|file|url|name)s?|_?(\d+))?")
 _MAYBE = re.compile(r"(file_?)?(name|path)s?|files?|photos?|pictures?|screenshots?")  # if their cells look like images
 _CAPTIONS = ("text", "caption", "ground_truth")
 # The line break beside a mark only sets it apart. The chat template decides what stands around an image.
-_TYPED_MARK = re.compile(r"\n<image>\Z|<image>\n?")
+_TYPED_MARK = re.compile(r"\r?\n<image>\Z|<image>(\r?\n)?")
 
 
 class ImageReader:
