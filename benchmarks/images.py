@@ -22,7 +22,7 @@ from flora_hf.app.recipe.callbacks.memory import process_peak_mib
 
 MODEL, IMAGE_TOKENS, ONE_TILE = "HuggingFaceTB/SmolVLM-256M-Instruct", 64, {"longest_edge": 512}
 TRAIN_ROWS, TEST_ROWS, BATCH, TIMED_STEPS = 192, 48, 4, 3
-LORA_RATES = (1e-3, 5e-4, 2e-3)
+LORA_RATES = (1e-3, 2e-3)
 
 
 class StepTimes(hf.TrainerCallback):
