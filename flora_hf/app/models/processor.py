@@ -131,15 +131,11 @@ def _load(name: str) -> Any:
         raise ValueError(missing_extra("A row with an image", "pillow", "images"))
     try:
         return load_without_video(name)
-    except ImportError as error:
-        if "torchvision" not in str(error).lower():
-            raise ValueError(f"The processor of {name} lacks a package: {' '.join(str(error).split())}") from error
-        raise ValueError(
-            f"The processor of {name} needs torchvision. Install the one for torch {torch.__version__}, as "
-            "https://pytorch.org/get-started says."
-        ) from error
-    except (OSError, ValueError, TypeError) as error:
-        raise ValueError(
-            f"Could not load the processor of {name}, which images need ({str(error).strip().splitlines()[0]}). Copy "
-            "preprocessor_config.json and processor_config.json from the original model into its folder."
-        ) from error
+    except (ImportError, OSError, ValueError, TypeError) as error:
+        cause = " ".join(str(error).split())
+        if "torchvision" in cause.lower() and not find_spec("torchvision"):
+            advice = f"Install the one for torch {torch.__version__}, as https://pytorch.org/get-started says."
+            raise ValueError(f"The processor of {name} needs torchvision. {advice}") from error
+        if not isinstance(error, ImportError):
+            cause += f" Copy {' and '.join(PROCESSOR_CONFIGS)} from the original model into its folder."
+        raise ValueError(f"Could not load the processor of {name}, which images need: {cause}") from error
