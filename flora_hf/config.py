@@ -48,6 +48,9 @@ class FloraConfig:
         scale_parameter: Scale each weight's learning rate by the weight's root mean square.
         relative_lr: A learning rate as a share of the weights' own size, which takes the place of the usual one.
             `"auto"` chooses it from the model's depth and the run's length.
+        weight_bits: `8` stores the compressed matrices in 8 bits. `16` leaves them in the dtype that they have.
+        hold_steps: The number of optimizer steps for which a projection is held. A weight in 8 bits, or an offloaded
+            one, is rounded once for all of them. `"auto"`, the default with 8 bits, chooses it from the run's length.
         layerwise: Update each matrix during the backward pass, as soon as its gradient is complete.
         chunked_loss: Compute the loss a few tokens at a time, without the full logits. By default this is on in a
             Trainer that does not read the logits.
@@ -72,6 +75,8 @@ class FloraConfig:
     factored: bool = True
     scale_parameter: bool = False
     relative_lr: float | Literal["auto"] | None = None
+    weight_bits: Literal[8, 16] = 16
+    hold_steps: int | Literal["auto"] | None = None
     layerwise: bool = False
     chunked_loss: bool | None = None
     lean: bool = True
@@ -92,6 +97,7 @@ class FloraConfig:
             self._require("momentum_rank", _is_rank(self.momentum_rank), "a positive integer or 'full'")
         self._require("kappa", _is_integer(self.kappa) and self.kappa >= 1, "an integer of at least 1")
         self._check_relative_lr()
+        self._check_holding()
         self._check_targets()
         self._check_momentum([field.name for field in fields(self) if getattr(self, field.name) != field.default])
         for field in fields(self):  # NumPy's numbers, as a sweep gives them, would not load under `weights_only`
@@ -103,6 +109,21 @@ class FloraConfig:
     def rule(self) -> str:
         """The update rule that a new run uses. Only Adafactor can keep an unfactored second moment."""
         return self.update or ("orthogonal" if self.factored else "adafactor")
+
+    @property
+    def holds(self) -> bool:
+        """Whether steps wait in a pending change before they are rounded into the weights."""
+        return self.weight_bits == 8 or self.hold_steps not in (None, 1)
+
+    @property
+    def chooses_hold(self) -> bool:
+        """Whether the run's length decides for how many steps a projection is held."""
+        return self.holds and self.hold_steps in (None, "auto")
+
+    @property
+    def holding_option(self) -> str:
+        """The option that makes `holds` true, as a user writes it."""
+        return "weight_bits=8" if self.weight_bits == 8 else f"hold_steps={self.hold_steps}"
 
     @classmethod
     def from_options(cls, options: Mapping[str, Any]) -> Self:
@@ -145,6 +166,27 @@ class FloraConfig:
         self._require("relative_lr", rate in (None, "auto") or (_is_decay(rate) and rate != 0), "'auto' or in (0, 1)")
         if rate and self.scale_parameter:
             raise ValueError(f"FLORA's relative_lr={rate} and scale_parameter=true both scale the steps. Drop one.")
+
+    def _check_holding(self) -> None:
+        self._require("weight_bits", _is_integer(self.weight_bits) and self.weight_bits in (8, 16), "8 or 16")
+        is_count = _is_integer(self.hold_steps) and self.hold_steps >= 1  # type: ignore[operator]
+        self._require("hold_steps", is_count or self.hold_steps in (None, "auto"), "a positive integer or 'auto'")
+        if self.holds and (conflict := self.conflict_with_holding()):
+            raise ValueError(
+                f"FLORA's {self.holding_option} adds steps up under one folded projection, so it does not work with "
+                f"{conflict}. Drop one of the two."
+            )
+
+    def conflict_with_holding(self) -> str | None:
+        """An option under which the steps of a hold would not fit into one matrix of a sketch's size."""
+        conflicts = {
+            "rank": self.rank == "full",
+            "projection": self.projection != "fold",
+            "beta1": self.beta1 is not None,
+            "factored": not self.factored,
+            "update": self.update not in (None, "orthogonal", "adafactor"),
+        }
+        return next((f"{name}={getattr(self, name)}".lower() for name, holds in conflicts.items() if holds), None)
 
     def _check_targets(self) -> None:
         if self.target_modules is None:

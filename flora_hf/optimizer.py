@@ -13,8 +13,10 @@ from torch.distributed.tensor import DTensor
 
 from flora_hf.compat import foreach
 from flora_hf.config import FloraConfig
+from flora_hf.layers.holding import hold_weights
 from flora_hf.layers.sketched_model import SketchedModel, weakly
 from flora_hf.optim import figures
+from flora_hf.optim.holding import choose_hold_steps
 from flora_hf.optim.record import RECORD
 from flora_hf.optim.relative import choose_relative_lr
 from flora_hf.optim.sketch import Sketch
@@ -23,6 +25,7 @@ from flora_hf.optim.update import GroupOptions, prepare
 from flora_hf.optim.vectors import update_vectors
 from flora_hf.placement import ddp, fsdp
 from flora_hf.placement.offload.model import with_offloaded_weights
+from flora_hf.placement.parameter_groups import groups_of, with_replaced_weights
 
 
 class Flora(torch.optim.Optimizer):
@@ -37,7 +40,7 @@ class Flora(torch.optim.Optimizer):
         lr: The learning rate, by default 1e-3. Leave it out if you give the option `relative_lr`.
         params: Parameters of `model`, or groups with their own `lr` and `weight_decay`. By default, all trainable ones.
         weight_decay: Decoupled weight decay, as in AdamW.
-        total_steps: The number of optimizer steps in the run, which `relative_lr="auto"` needs.
+        total_steps: The number of optimizer steps in the run, which `relative_lr="auto"` and `weight_bits=8` need.
         config: FLORA's options as one object.
         **options: Or the options one by one, by their names in `FloraConfig`.
 
@@ -71,12 +74,13 @@ class Flora(torch.optim.Optimizer):
         for name, value in (("lr", lr), ("weight_decay", weight_decay)):
             if not value >= 0:
                 raise ValueError(f"FLORA's {name} must be at least 0, not {value!r}.")
+        hold = _hold_steps(self.config, total_steps)
         if params is None:
             params = [weight for weight in model.parameters() if weight.requires_grad]
-        super().__init__(with_offloaded_weights(model, params), {"lr": lr, "weight_decay": weight_decay})
+        super().__init__(_as_trained(model, params, self.config), {"lr": lr, "weight_decay": weight_decay})
         self._early_norms: dict[Sketch, Tensor] = {}
         self._accumulating = False
-        self._sketched = SketchedModel(model, self.config, weakly(self._update_early))
+        self._sketched = SketchedModel(model, self.config, weakly(self._update_early), hold)
         weakref.finalize(self, self._sketched.detach).atexit = False
         self.attach()
         self._sketched.join(ddp.find_wrapper(model))
@@ -141,7 +145,7 @@ class Flora(torch.optim.Optimizer):
         self._current_sketches()
         self._sketched.transpose_stacks(transposed_stacks(state_dict))
         sketches = self._current_sketches()
-        progress, rule, states = read_state(state_dict, self.config, sketches)
+        progress, rule, states = read_state(state_dict, self.config, sketches, self._sketched.progress.hold)
         groups = [{key: value for key, value in group.items() if key != RECORD} for group in state_dict["param_groups"]]
         # The state goes around torch's loader, which would cast it to the weights' dtype.
         super().load_state_dict({"state": {}, "param_groups": groups})
@@ -225,6 +229,28 @@ def _learning_rate(model: nn.Module, lr: float | None, config: FloraConfig, tota
         raise ValueError("relative_lr='auto' depends on the length of the run. Pass Flora its `total_steps`.")
     inner = ddp.find_wrapper(model)
     return choose_relative_lr(getattr(inner.module if inner else model, "config", None), total_steps)
+
+
+def _hold_steps(config: FloraConfig, total_steps: int | None) -> int:
+    if not config.chooses_hold:
+        return int(config.hold_steps or 1)
+    if total_steps is None:
+        raise ValueError(
+            f"With {config.holding_option}, how long a projection is held depends on the length of the run. "
+            "Pass Flora its `total_steps`, or a number for `hold_steps`."
+        )
+    return choose_hold_steps(total_steps)
+
+
+def _as_trained(model: nn.Module, params: Iterable[Any], config: FloraConfig) -> Iterable[Any]:
+    """`params`, with the tensors that take the place of held and offloaded weights."""
+    if config.holds and not isinstance(params, Tensor):
+        groups = groups_of(params)
+        wrapper, weights = ddp.find_wrapper(model), [weight for group in groups for weight in group["params"]]
+        params = with_replaced_weights(
+            model, groups, hold_weights(wrapper.module if wrapper else model, config, weights)
+        )
+    return with_offloaded_weights(model, params)
 
 
 def _all_finite(sums: list[Tensor]) -> bool:

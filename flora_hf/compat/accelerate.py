@@ -1,11 +1,13 @@
 """The private parts of accelerate: the hooks with which it offloads a module's weights, and its shared state."""
 
 from collections.abc import Iterator, MutableMapping
+from contextlib import suppress
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 from accelerate import PartialState
-from accelerate.hooks import AlignDevicesHook
+from accelerate.hooks import AlignDevicesHook, remove_hook_from_submodules
 from accelerate.state import AcceleratorState
 from accelerate.utils import (
     OffloadedWeightsLoader,
@@ -69,6 +71,22 @@ def write_offloaded(hook: AlignDevicesHook, name: str, values: Tensor) -> None:
     else:
         source, key = _unprefixed(hook.weights_map, name)
         offload_weight(values, key, source.save_folder, source.index)
+
+
+def discard_offloaded(hook: AlignDevicesHook, name: str, also_its_file: bool) -> None:
+    """Free an offloaded tensor's memory on the host, or the file that loading wrote for it alone."""
+    source, key = _unprefixed(hook.weights_map, name)
+    if entry := host_entry(hook, name):
+        del entry[0][entry[1]]
+    elif also_its_file and (folder := getattr(source, "save_folder", None)):
+        with suppress(OSError):  # Windows keeps a file that is still mapped
+            Path(folder, f"{key}.safetensors").unlink()
+
+
+def remove_hooks(model: nn.Module) -> None:
+    """Make a model that accelerate has dispatched a plain one. Its hooks must offload nothing any more."""
+    remove_hook_from_submodules(model)
+    vars(model).pop("hf_device_map", None)
 
 
 def offload_folder(hook: AlignDevicesHook) -> str | None:

@@ -5,6 +5,7 @@ its target still exists. This module imports nothing heavy, so that `import flor
 """
 
 import functools
+import inspect
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, ExitStack
@@ -17,19 +18,20 @@ from flora_hf.compat.transformers import OPTIM_NAME, unsupported_release
 
 Function = Callable[..., Any]
 
+_SAVES_BY_BLOCK = "_flora_saves_by_block"
 _attention_wrappers: list[Function] = []
 
 
-def patch_on_import(on_init: Function, find_optimizer: Function, around_train: Function) -> None:
+def patch_on_import(around_init: Function, find_optimizer: Function, around_train: Function) -> None:
     """Make `optim="flora"` work, as soon as transformers loads the modules concerned.
 
     Args:
-        on_init: Is given each new Trainer.
+        around_init: Given a new Trainer and its arguments by name, it returns the context in which `__init__` runs.
         find_optimizer: Is asked `(args, model)` before the Trainer's own lookup, and returns `None` to decline.
         around_train: Given `(trainer, resume_from_checkpoint)`, it returns the context in which `train` runs. The
             context yields the checkpoint to resume from.
     """
-    patch_trainer = functools.partial(_patch_trainer_class, on_init, find_optimizer, around_train)
+    patch_trainer = functools.partial(_patch_trainer_class, around_init, find_optimizer, around_train)
     for name, patch in (("training_args", _add_optimizer_name), ("trainer", patch_trainer)):
         after_import(f"transformers.{name}", patch)
 
@@ -48,14 +50,15 @@ def _add_optimizer_name(training_args: ModuleType) -> None:
     names._member_map_[member._name_] = names._value2member_map_[OPTIM_NAME] = member
 
 
-def _patch_trainer_class(on_init: Function, find_optimizer: Function, around_train: Function, module: Any) -> None:
+def _patch_trainer_class(around_init: Function, find_optimizer: Function, around_train: Function, module: Any) -> None:
     kind = module.Trainer
     original_init, original_lookup, original_train = kind.__init__, kind.get_optimizer_cls_and_kwargs, kind.train
 
     @functools.wraps(original_init)
     def __init__(self: Any, *args: Any, **kwargs: Any) -> None:
-        original_init(self, *args, **kwargs)
-        on_init(self)
+        names = list(inspect.signature(original_init).parameters)[1:]
+        with around_init(self, dict(zip(names, args, strict=False)) | kwargs):
+            original_init(self, *args, **kwargs)
 
     @functools.wraps(original_lookup)
     def look_up(args: Any, model: Any = None) -> tuple[Any, dict[str, Any]]:
@@ -97,6 +100,27 @@ def before_scheduler(trainer: Any, prepare: Callable[[int], None]) -> ExitStack:
         return original(num_training_steps, *args, **kwargs)
 
     return _wrap(trainer, "create_scheduler", create)
+
+
+def before_move(trainer: Any, prepare: Function) -> ExitStack:
+    """Call `prepare(model, device)` before this Trainer moves a model to its device."""
+
+    def move(original: Function, model: Any, device: Any) -> None:
+        prepare(model, device)
+        original(model, device)
+
+    return _wrap(trainer, "_move_model_to_device", move)
+
+
+def around_checkpoints(trainer: Any, context: Callable[[], AbstractContextManager[Any]]) -> None:
+    """Have one Trainer write each checkpoint inside `context()`, from now on."""
+
+    def save(original: Function, *args: Any, **kwargs: Any) -> Any:
+        with context():
+            return original(*args, **kwargs)
+
+    if "_save_checkpoint" not in vars(trainer):
+        _wrap(trainer, "_save_checkpoint", save)
 
 
 def load_weights_with(trainer: Any, load: Callable[[Path], bool]) -> ExitStack:
@@ -162,11 +186,17 @@ def reset_save_defaults(model: Any) -> None:
     del model.save_pretrained
 
 
+def save_by_block(model: Any, save: Function) -> None:
+    """Have one model call `save(original, ...)` in place of `save_pretrained`. It reads the weights one by one."""
+    _wrap(model, "save_pretrained", save)
+    setattr(model, _SAVES_BY_BLOCK, True)
+
+
 def save_also(model: Any, weights: Mapping[str, Any]) -> ExitStack:
     """Have one model's `save_pretrained` write these weights with its own."""
 
     def save(original: Function, *args: Any, state_dict: Any = None, **kwargs: Any) -> Any:
-        own = model.state_dict() if state_dict is None else state_dict
+        own = model.state_dict(keep_vars=hasattr(model, _SAVES_BY_BLOCK)) if state_dict is None else state_dict
         return original(*args, state_dict={**own, **weights}, **kwargs)
 
     return _wrap(model, "save_pretrained", save)

@@ -40,6 +40,14 @@ def only_memory_counts(tensor: Tensor) -> bool:
 class StandIn(Tensor):
     """A subclass that computes exactly as a plain tensor does."""
 
+    def to_reuse(self, dtype: torch.dtype) -> Tensor:
+        return self.to(dtype)
+
+
+def cast_to_reuse(weight: Tensor, dtype: torch.dtype) -> Tensor:
+    """`weight.to(dtype)`, for many products in a row. One that is stored in 8 bits is unpacked once for all."""
+    return weight.to_reuse(dtype) if isinstance(weight, StandIn) else weight.to(dtype)
+
 
 def written_arguments(operator: Any, args: Any, kwargs: Any) -> list[Any]:
     """The tensors that this call changes in place."""

@@ -79,6 +79,13 @@ def under_stored_names(model: Any, weights: dict[str, Any]) -> dict[str, Any]:
     return dict(revert_weight_conversion(model, weights))
 
 
+def names_not_saved(model: Any, weights: Mapping[str, Any]) -> set[str]:
+    """Those that `save_pretrained` leaves out, such as the second name of a tied weight."""
+    ties = vars(model).get("all_tied_weights_keys", {})
+    copies = {name for name, source in ties.items() if name in weights and weights.get(source) is weights[name]}
+    return copies | (weights.keys() & {*(model._keys_to_ignore_on_save or ())})
+
+
 def _renamed(model: Any, stored: Iterable[str]) -> tuple[dict[str, str], list[Any]]:
     from transformers.conversion_mapping import get_model_conversion_mapping
     from transformers.core_model_loading import WeightConverter, WeightRenaming, dot_natural_key, rename_source_key

@@ -16,14 +16,15 @@ from flora_hf.layers.attachment import Attachment
 from flora_hf.layers.selection import select
 from flora_hf.lean.hub_kernels import settle_kernels
 from flora_hf.lean.modules import LeanLayers
-from flora_hf.messages import logger
+from flora_hf.messages import format_bytes, logger
 from flora_hf.optim import figures
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.sketch import Sketch, Spec
 from flora_hf.optim.state import Progress, is_transposed_stack
 from flora_hf.placement import ddp, fsdp
+from flora_hf.placement.held.sketch import held_sketch
+from flora_hf.placement.held.weight import HeldWeight, stored_bytes
 from flora_hf.placement.offload import model as offload
-from flora_hf.placement.offload.link import StreamLink
 from flora_hf.placement.offload.sketch import DeferringSketch, OffloadedSketch, can_defer_updates
 from flora_hf.placement.offload.weight import OffloadedWeight
 from flora_hf.placement.sharded import sharded_sketch
@@ -35,11 +36,11 @@ class SketchedModel:
     It holds no reference to the optimizer, so an optimizer that the user drops is collected, and detaches.
     """
 
-    def __init__(self, model: nn.Module, config: FloraConfig, on_complete: Callable[[Sketch], None]) -> None:
+    def __init__(self, model: nn.Module, config: FloraConfig, on_complete: Callable[[Sketch], None], hold: int) -> None:
         wrapper = ddp.find_wrapper(model)
         self.model = model if wrapper is None else wrapper.module
         self.config, self._on_complete = config, on_complete
-        self.progress = Progress(seed=config.seed or 0)
+        self.progress = Progress(seed=config.seed or 0, hold=hold)
         self.rule = config.rule  # loading a state replaces it, unless the user named a rule
         self.draws = Draws(config, self.rule, self.progress.seed, 0)
         self.sketches: dict[Tensor, Sketch] = {}
@@ -123,7 +124,8 @@ class SketchedModel:
 
     def start_step(self) -> None:
         """Give each sketch its projection for the next optimizer step."""
-        self.draws = Draws(self.config, self.rule, self.progress.seed, self.progress.steps, previous=self.draws)
+        progress = self.progress
+        self.draws = Draws(self.config, self.rule, progress.seed, progress.steps, self.draws, progress.hold)
         for sketch in self.sketches.values():
             sketch.projection = self.draws.for_sketch(sketch.spec, sketch.weight.device)
             if sketch.spec.momentum_rank is not None:
@@ -147,7 +149,15 @@ class SketchedModel:
         assert self._attachment is not None
         paths, lean = self._attachment.paths, self._lean
         details = f"{paths.shares()} {lean or ''}" if verbose else lean.unchanged() if lean else ""
-        return f"FLORA at rank {self.config.rank}. {paths.saving()} {details}".rstrip()
+        return f"FLORA at rank {self.config.rank}. {self._holding()}{paths.saving()} {details}".rstrip()
+
+    def _holding(self) -> str:
+        if not self.config.holds:
+            return ""
+        weights = list(self.model.parameters())
+        stored, plain = (format_bytes(sum(map(size, weights))) for size in (stored_bytes, lambda one: one.nbytes))
+        saving = f"With 8 bits, the weights take {stored} in place of {plain}. " * (self.config.weight_bits == 8)
+        return f"Each projection is held for {self.progress.hold} steps. {saving}"
 
     def vocabulary(self) -> int:
         """The vocabulary size of the largest head that could use the chunked loss, or 0."""
@@ -165,10 +175,13 @@ class SketchedModel:
 def _sketch(weight: nn.Parameter, spec: Spec, config: FloraConfig) -> Sketch:
     if isinstance(weight, DTensor):
         return sharded_sketch(weight, spec)
+    if isinstance(weight, HeldWeight):
+        return held_sketch(weight, spec, config)
     if not isinstance(weight, OffloadedWeight):
         return Sketch(weight, spec)
-    has_bus = isinstance(weight.fetcher.link, StreamLink)
-    return (DeferringSketch if has_bus and can_defer_updates(config) else OffloadedSketch)(weight, spec)
+    return (DeferringSketch if weight.fetcher.link.has_bus and can_defer_updates(config) else OffloadedSketch)(
+        weight, spec
+    )
 
 
 def weakly(method: Callable[..., None]) -> Callable[..., None]:

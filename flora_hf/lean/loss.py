@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd.function import once_differentiable
 
-from flora_hf.compat.tensors import FakeTensor, only_memory_counts
+from flora_hf.compat.tensors import FakeTensor, cast_to_reuse, only_memory_counts
 from flora_hf.lean import fused_loss
 from flora_hf.lean.transform import Transform, times_slope_
 from flora_hf.optim.fusion import fused
@@ -53,7 +53,7 @@ class Head(NamedTuple):
     def cast(self) -> "Head":
         """The same head with its weights in `dtype`."""
         bias = None if self.bias is None else self.bias.to(self.dtype)
-        return self._replace(weight=self.weight.to(self.dtype), bias=bias)
+        return self._replace(weight=cast_to_reuse(self.weight, self.dtype), bias=bias)
 
     def products(self, tokens: Tensor) -> Tensor:
         """The logits before `transform`, in `dtype`. The head must have been cast."""

@@ -14,8 +14,11 @@ from flora_hf.optim.sketch import Spec
 class Draws:
     """The projections of one optimizer step. Each is drawn on first use, and shared by the weights with its key."""
 
-    def __init__(self, config: FloraConfig, rule: str, seed: int, step: int, previous: "Draws | None" = None) -> None:
+    def __init__(
+        self, config: FloraConfig, rule: str, seed: int, step: int, previous: "Draws | None" = None, hold: int = 1
+    ) -> None:
         self.kind, self.seed, self.step = config.projection, seed, step
+        self._number = step // hold  # of the sketches' projections so far
         self._in_cycles = self.kind == "fold" and traits(rule).folds_in_cycles
         self.period = step // config.kappa  # the momentum's projection changes once in a period of κ steps
         self._drawn: dict[tuple[object, ...], Projection] = {}
@@ -27,9 +30,9 @@ class Draws:
         if spec.shares_projection:
             return self.for_momentum(spec, device, self.period)
         if self._in_cycles and spec.rank is not None:
-            cycle, position = divmod(self.step, Fold.cycle_length(spec.width, spec.rank))
+            cycle, position = divmod(self._number, Fold.cycle_length(spec.width, spec.rank))
             return self._get(spec, spec.rank, f"cycle/{cycle}", device, position)
-        return self._get(spec, spec.rank, f"window/{self.step}", device)
+        return self._get(spec, spec.rank, f"window/{self._number}", device)
 
     def for_momentum(self, spec: Spec, device: torch.device, period: int) -> Projection:
         """Return the projection of the momentum in `period`."""

@@ -24,7 +24,7 @@ def figures(
     return {
         "state_mib": round((state_bytes + sketch_bytes(sketches)) / 2**20, 3),
         "skipped_updates": progress.skipped,
-        "redraws": each_step * progress.steps + each_period * (progress.steps // config.kappa),
+        "redraws": each_step * (progress.steps // progress.hold) + each_period * (progress.steps // config.kappa),
     }
 
 

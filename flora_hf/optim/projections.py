@@ -83,7 +83,7 @@ class Fold(Projection):
     """
 
     def __init__(self, width: int, rank: int, key: str, device: torch.device, position: int = 0) -> None:
-        self.width, self.rank = width, rank
+        self.width, self.rank, self.key = width, rank, f"{key}/{position}"
         signs = random_signs(key, width) * _hadamard_row(position, -(-width // rank)).repeat(rank)[:width]
         self.signs = send(torch.frombuffer(signs, dtype=torch.float32), device)
         self._cast_signs = self.signs

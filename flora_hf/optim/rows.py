@@ -58,16 +58,46 @@ class Rows:
         return self.slots.copy_(self.slots.float().scatter_reduce_(0, ids.long(), wanted, "amax"))[ids]
 
 
+@dataclass
+class UsedRows(Rows):
+    """For a table with too many rows to keep a slot for each. Here, `slots` has the id of each row of `values`.
+
+    Such a table's rows are looked up on the host, so counting the distinct ids adds no wait that matters.
+    """
+
+    height: int
+
+    @classmethod
+    def zeros(cls, weight: Tensor, width: int) -> Self:
+        values = torch.zeros(0, width, dtype=sum_dtype(weight), device=weight.device)
+        return cls(values, values.new_zeros(0, dtype=torch.long), len(weight))
+
+    def make_dense(self) -> None:
+        if self.slots is not None:
+            dense = self.values.new_zeros(self.height, self.values.shape[1])
+            self.values, self.slots = dense.index_copy_(0, self.slots, self.values), None
+
+    def reserve(self, ids: Tensor) -> Tensor:
+        if self.slots is None:
+            return ids
+        known, joined = len(self.slots), torch.cat([self.slots, ids])
+        is_traced = tensors.only_memory_counts(joined)  # then all ids count as distinct
+        self.slots, places = (joined[: self.height], joined) if is_traced else joined.unique(return_inverse=True)
+        grown = self.values.new_zeros(len(self.slots), self.values.shape[1])
+        self.values = grown.index_copy_(0, places[:known], self.values)
+        return places[known:]
+
+
 class RowGradient(SketchedGradient):
     """A `.grad` that holds `Rows`. Norms, scaling and zeroing act on them, and anything else makes it dense first."""
 
     rows: Rows
 
     @staticmethod
-    def __new__(cls, like: Tensor, rows: Rows, name: str) -> Self:
+    def __new__(cls, like: Tensor, rows: Rows, name: str, projection: Projection | None = None) -> Self:
         self = tensors.make_wrapper(cls, like.shape, like.stride(), dtype=like.dtype, device=like.device)
         self.rows, self.weight_name = rows, name
-        self.projection, self.weight_layout = Identity(like.shape[-1]), Layout.PLAIN
+        self.projection, self.weight_layout = projection or Identity(like.shape[-1]), Layout.PLAIN
         return self
 
     @classmethod
@@ -90,7 +120,8 @@ class RowGradient(SketchedGradient):
         return self.open_matrix()[0].tolist()
 
     def _with_sketch(self, sketch: Tensor) -> SketchedGradient:
-        return RowGradient(self, self.rows if sketch is self.sketch else Rows(sketch, None), self.weight_name)
+        rows = self.rows if sketch is self.sketch else Rows(sketch, None)
+        return RowGradient(self, rows, self.weight_name, self.projection)
 
     def _make_dense_for(self, func: Any) -> None:
         # Autograd calls `add_` when the weight has a second use, such as a tied head, which deserves no warning.

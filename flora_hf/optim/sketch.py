@@ -162,7 +162,7 @@ class Sketch:
         """Yield this process's shard of the weight as a matrix, for the update to change in place."""
         yield self.spec.layout.matrix(self.weight.detach())
 
-    def update_weight(self, change: Callable[[Tensor], None]) -> None:
+    def update_weight(self, change: Callable[..., Any]) -> None:
         with self.editing_weight() as weight:
             change(weight)
 

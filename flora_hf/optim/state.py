@@ -16,7 +16,7 @@ from flora_hf.optim.sketch import Sketch, State
 
 # A resumed run cannot change these options: they set the scale of the stored second moments, and the size of a step.
 _FIXED = ("rank", "projection", "embeddings", "target_modules", "factored", "scale_parameter")
-_NOT_STORED = ("update", "lean", "tiles", "relative_lr")
+_NOT_STORED = ("update", "lean", "tiles", "relative_lr", "weight_bits", "hold_steps")
 _RELATIVE = "relative_lr"
 _SHARED_BY_RULES = ("momentum", "momentum_period")
 
@@ -28,11 +28,13 @@ class Progress:
     seed: int
     steps: int = 0  # optimizer steps so far, the skipped ones included
     skipped: int = 0
+    hold: int = 1  # the steps for which a projection is held
 
 
 def make_record(config: FloraConfig, rule: str, progress: Progress, sketches: Sequence[Sketch]) -> dict[str, Any]:
     weights = [f"{_describe(sketch)}: {rule_of(sketch.spec, config, rule)}" for sketch in sketches]
     counts = {"seed": progress.seed, "windows": progress.steps, "skipped": progress.skipped}
+    counts |= {"hold": progress.hold} if config.holds else {}  # such a run is never sharded
     return {"format_version": FORMAT_VERSION, "options": _options(config), **counts, "weights": weights}
 
 
@@ -47,9 +49,12 @@ def is_transposed_stack(sketch: Sketch) -> bool:
 
 
 def read_state(
-    state_dict: Mapping[str, Any], config: FloraConfig, sketches: Sequence[Sketch]
+    state_dict: Mapping[str, Any], config: FloraConfig, sketches: Sequence[Sketch], hold: int
 ) -> tuple[Progress, str, list[State]]:
-    """Check that the state suits this optimizer. Return how far it had come, the rule, and each weight's state."""
+    """Check that the state suits this optimizer. Return how far it had come, the rule, and each weight's state.
+
+    `hold` is the optimizer's own. If that was chosen from the run's length, the state's takes its place.
+    """
     record = read_record(state_dict)
     _check_options(record["options"], _options(config))
     entries = [entry.rpartition(": ") for entry in record["weights"]]
@@ -70,7 +75,8 @@ def read_state(
                 "gives an optimizer only what its own rule keeps. Resume with update=adafactor."
             )
         states.append(state)
-    return Progress(record["seed"], record["windows"], record["skipped"]), rule, states
+    hold = record.get("hold", hold) if config.chooses_hold else hold
+    return Progress(record["seed"], record["windows"], record["skipped"], hold), rule, states
 
 
 def _check_weights(saved: list[str], current: list[str]) -> None:

@@ -17,6 +17,7 @@ from flora_hf.optim import adafactor, momentum, relative, rule
 from flora_hf.optim.change import Change
 from flora_hf.optim.draws import Draws
 from flora_hf.optim.fused.update import apply_fused
+from flora_hf.optim.holding import within_projection
 from flora_hf.optim.layout import sum_dtype
 from flora_hf.optim.rounding import rounding_noise
 from flora_hf.optim.sketch import Sketch, State
@@ -52,20 +53,24 @@ class WeightUpdate(NamedTuple):
     def apply(self) -> None:
         self.sketch.update_weight(self._change)
 
-    def _change(self, weight: Tensor) -> None:
+    def _change(self, weight: Tensor, pending: Tensor | None = None) -> Change:
+        """Add the step to the weight, or to its pending change if it has one."""
+        target, step = (weight, self.step) if pending is None else (pending, within_projection(self.step))
         shard, (lr, decay), dtype = self.sketch.shard, self.group, sum_dtype(weight)
         if self.config.scale_parameter:
             lr = lr * adafactor.parameter_scale(weight, dtype, shard)
         noise = None
-        if weight.dtype != dtype:
-            row_noise, column_noise = rounding_noise(self.rounding_key, shard.full_shape, weight.device)
+        if target.dtype != sum_dtype(target):
+            shape = shard.full_shape if pending is None else pending.shape
+            row_noise, column_noise = rounding_noise(self.rounding_key, shape, weight.device)
             noise = shard.part(row_noise), column_noise
         scales = None
         if self.config.relative_lr:
             scales = relative.row_scales(weight, self.sketch, self.config, self.chosen_rule, self.table_shares)
-        change = Change(self.step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise, scales)
-        if not apply_fused(weight, change):
-            change.apply(weight)
+        change = Change(step, lr, decay, None if self.is_used is None else self.is_used.to(dtype), noise, scales)
+        if not apply_fused(target, change):
+            change.apply(target)
+        return change
 
 
 def prepare(

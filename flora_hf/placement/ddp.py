@@ -16,6 +16,7 @@ from flora_hf.compat.ddp import existing_wrappers, set_ignored
 from flora_hf.optim.sketch import Sketch
 from flora_hf.placement.backward import around_backward
 from flora_hf.placement.buckets import in_buckets
+from flora_hf.placement.held.weight import kept_on_device
 
 _averagers: "weakref.WeakKeyDictionary[DistributedDataParallel, _Averager]" = weakref.WeakKeyDictionary()
 
@@ -98,7 +99,7 @@ class _Averager:
 
     def copy_first_weights(self) -> None:
         source = dist.get_global_rank(self._group, 0)
-        weights = [weight.detach() for weight in self.all_weights()]
+        weights = [part for weight in self.all_weights() for part in kept_on_device(weight)]
         in_buckets(weights, lambda flat: dist.broadcast(flat, source, self._group))
 
     @torch.compiler.disable

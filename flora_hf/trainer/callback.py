@@ -44,17 +44,21 @@ class FloraCallback(TrainerCallback):
         self._trainer: Any = None
         self._sketched: Any = None
 
+    def checked_config(self, trainer: Any) -> FloraConfig:
+        """Not for users: the options with which this Trainer is about to train, if its set-up allows them."""
+        if isinstance(existing := _existing_optimizer(trainer), Flora):
+            self._check_agrees(trainer.args, existing)
+        config = existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
+        check_setup(trainer, config)
+        return config
+
     @contextmanager
-    def bound_to(self, trainer: Any, added_by_user: bool) -> Iterator[None]:
+    def bound_to(self, trainer: Any, config: FloraConfig, added_by_user: bool) -> Iterator[None]:
         """Not for users: the patched `train()` runs in this context, which leaves a plain model however it ends.
 
         A user who added this callback need not have set `optim="flora"`.
         """
-        existing = None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new optimizer
-        if isinstance(existing, Flora):
-            self._check_agrees(trainer.args, existing)
-        config = existing.config if isinstance(existing, Flora) else resolve_config(trainer.args, self.config)
-        check_setup(trainer, config)
+        existing = _existing_optimizer(trainer)
         self._trainer, self._has_begun = trainer, False
         try:
             with ExitStack() as stack:
@@ -129,6 +133,10 @@ class FloraCallback(TrainerCallback):
             figures = {f"flora_{name}": value for name, value in unwrap(self._trainer.optimizer).figures().items()}
             logs.update(figures)
             state.log_history[-1].update(figures)  # the Trainer copied `logs` there already
+
+
+def _existing_optimizer(trainer: Any) -> Any:
+    return None if trainer.model_init else unwrap(trainer.optimizer)  # each new model gets a new optimizer
 
 
 def announce_device(device: Any, args: Any) -> None:

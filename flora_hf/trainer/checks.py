@@ -6,6 +6,7 @@ from accelerate.utils import parse_flag_from_env
 
 from flora_hf.compat import transformers as compat
 from flora_hf.config import FloraConfig
+from flora_hf.layers.holding import refusal_of_fsdp
 from flora_hf.placement import fsdp
 
 
@@ -37,6 +38,14 @@ def check_arguments(args: Any, config: FloraConfig) -> None:
         )
     if config.layerwise:
         _check_layerwise(args)
+    check_holding(args, config)
+
+
+def check_holding(args: Any, config: FloraConfig) -> None:
+    if config.holds and (args.fsdp or parse_flag_from_env("ACCELERATE_USE_FSDP")):
+        raise ValueError(refusal_of_fsdp(config))
+    if config.holds and args.torch_compile:
+        raise ValueError(f"FLORA's {config.holding_option} does not work with torch_compile. Drop one of the two.")
 
 
 def _check_layerwise(args: Any) -> None:

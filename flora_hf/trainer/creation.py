@@ -53,9 +53,10 @@ def optimizer_cls_and_kwargs(
     if model is None and not owner:
         raise ValueError("FLORA needs the model: call `get_optimizer_cls_and_kwargs(args, model)`.")
     config = resolve_config(args, given)
-    # The Trainer tells the run's length only to the scheduler, so `learning_rate.py` chooses again there.
-    rate = {"total_steps": 1} if config.relative_lr else {"lr": args.learning_rate}
-    return FloraOfGroups, {"owner": owner, **rate, "config": config}
+    # The Trainer tells the run's length only to the scheduler, so `learning_rate.py` and `held.py` choose again there.
+    length = {"total_steps": 1} if config.relative_lr or config.chooses_hold else {}
+    rate = {} if config.relative_lr else {"lr": args.learning_rate}
+    return FloraOfGroups, {"owner": owner, **length, **rate, "config": config}
 
 
 def look_up_for(

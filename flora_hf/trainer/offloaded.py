@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from flora_hf.placement.held.weight import stored_bytes
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.discovery import find_offloaded
 from flora_hf.placement.offload.weight import OffloadedWeight
@@ -17,12 +18,9 @@ from flora_hf.trainer.checkpoints import check_space, read_weight, refuse_missin
 from flora_hf.trainer.renamed import Readers, converted
 
 
-@contextmanager
-def training_offloaded(trainer: Any) -> Iterator[None]:
-    """Does nothing for a model that is all on its devices. A model from `model_init` is left to the optimizer."""
+def check_offloading(trainer: Any) -> None:
     args = trainer.args
     if trainer.model is None or not offload.is_offloaded(trainer.model):
-        yield
         return
     if args.world_size > 1 or args.torch_compile:
         cause = "torch_compile" if args.torch_compile else f"{args.world_size} processes"
@@ -31,12 +29,18 @@ def training_offloaded(trainer: Any) -> Iterator[None]:
             "Use one process without torch_compile, or load the model without a device map."
         )
     _check_computes_on(args.device, trainer.model)
-    if trainer.model_init:
+
+
+@contextmanager
+def training_offloaded(trainer: Any) -> Iterator[None]:
+    """Does nothing for a model that is all on its devices. A model from `model_init` is left to the optimizer."""
+    args = trainer.args
+    if trainer.model is None or trainer.model_init or not offload.is_offloaded(trainer.model):
         yield
         return
     with offload.streaming_weights(trainer.model, args.output_dir):
         if args.save_strategy != "no":
-            check_space(Path(args.output_dir), {"a checkpoint": sum(one.nbytes for one in trainer.model.parameters())})
+            check_space(Path(args.output_dir), {"a checkpoint": sum(map(stored_bytes, trainer.model.parameters()))})
         yield
 
 
@@ -65,17 +69,21 @@ def restore(trainer: Any, folder: Path) -> bool:
         sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
         refuse_missing(folder, [name for name, weight in trainer.model.named_parameters() if weight not in sources])
         for tensor, read in sources.items():
-            _overwrite(tensor, read(), folder)
+            overwrite(tensor, read(), folder)
     return True
 
 
-@torch.no_grad()
-def _overwrite(tensor: Tensor, values: Tensor, folder: Path) -> None:
-    if values.shape != tensor.shape:
+def check_shape(tensor: Tensor, shape: torch.Size, folder: Path) -> None:
+    if shape != tensor.shape:
         raise ValueError(
-            f"{folder} holds a weight of shape {tuple(values.shape)} where the model has {tuple(tensor.shape)}. "
+            f"{folder} holds a weight of shape {tuple(shape)} where the model has {tuple(tensor.shape)}. "
             "Build the model as it was when saved."
         )
+
+
+@torch.no_grad()
+def overwrite(tensor: Tensor, values: Tensor, folder: Path) -> None:
+    check_shape(tensor, values.shape, folder)
     if isinstance(tensor, OffloadedWeight):
         tensor.fetcher.replace(tensor.address, values.to(tensor.dtype))
     else:

@@ -1,8 +1,9 @@
 """What the patched Trainer calls. Nothing here imports the optimizer until a run asks for FLORA."""
 
+import re
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from flora_hf.compat import patches
@@ -11,7 +12,27 @@ from flora_hf.trainer.lookup import current_request, trainers, unwrap
 
 
 def register() -> None:
-    patches.patch_on_import(trainers.add, _find_optimizer, _around_train)
+    patches.patch_on_import(_around_init, _find_optimizer, _around_train)
+
+
+@contextmanager
+def _around_init(trainer: Any, given: Mapping[str, Any]) -> Iterator[None]:
+    with _converting_before_moves(trainer, given):
+        yield
+    trainers.add(trainer)
+
+
+def _converting_before_moves(trainer: Any, given: Mapping[str, Any]) -> ExitStack:
+    args, callbacks = given.get("args"), [*(given.get("callbacks") or ()), vars(trainer).get("_flora_callback")]
+    config = next((callback.config for callback in callbacks if isinstance(callback, _callback_class())), False)
+    if config is False and getattr(args, "optim", None) != compat.OPTIM_NAME:
+        return ExitStack()
+    if not (config.holds if config else re.search("weight_bits|hold_steps", getattr(args, "optim_args", None) or "")):
+        return ExitStack()
+    from flora_hf.trainer.creation import resolve_config
+    from flora_hf.trainer.held import converting_before_moves
+
+    return converting_before_moves(trainer, resolve_config(args, config or None) if args else config)
 
 
 def _find_optimizer(args: Any, model: Any) -> tuple[Any, dict[str, Any]] | None:
@@ -41,9 +62,13 @@ def _around_train(trainer: Any, resume_from_checkpoint: str | bool | None) -> It
 def _uses_flora(trainer: Any) -> bool:
     """Nobody can have an instance of one of our classes before its module is imported, so this imports nothing."""
     flora = getattr(sys.modules.get("flora_hf.optimizer"), "Flora", ())
-    callback = getattr(sys.modules.get("flora_hf.trainer.callback"), "FloraCallback", ())
+    callback = _callback_class()
     custom_class = (trainer.optimizer_cls_and_kwargs or (None,))[0]
     if isinstance(custom_class, type) and issubclass(custom_class, flora):
         raise ValueError("`optimizer_cls_and_kwargs` cannot build Flora, which needs the model. Use optim='flora'.")
     has_callback = any(isinstance(entry, callback) for entry in compat.callbacks(trainer, required=False))
     return trainer.args.optim == compat.OPTIM_NAME or has_callback or isinstance(unwrap(trainer.optimizer), flora)
+
+
+def _callback_class() -> Any:
+    return getattr(sys.modules.get("flora_hf.trainer.callback"), "FloraCallback", ())

@@ -10,8 +10,9 @@ from torch.nn.parallel import DistributedDataParallel
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
 from flora_hf.compat.accelerate import forget_preparation
+from flora_hf.placement.held.model import is_held
 from flora_hf.placement.offload.model import is_offloaded
-from flora_hf.trainer import offloaded, renamed
+from flora_hf.trainer import held, offloaded, renamed
 from flora_hf.trainer.callback import FloraCallback
 from flora_hf.trainer.loss_shares import counting_router_loss_once
 
@@ -28,9 +29,12 @@ def training_with_flora(trainer: Any) -> Iterator[None]:
         callbacks.remove(callback)
     callbacks.insert(0, callback)  # ahead of the reporters, so that they see our figures
     try:
+        config = callback.checked_config(trainer)
+        offloaded.check_offloading(trainer)
         with (
+            held.training_held(trainer, config),
             offloaded.training_offloaded(trainer),
-            callback.bound_to(trainer, added_by_user=bool(given)),
+            callback.bound_to(trainer, config, added_by_user=bool(given)),
             restoring_weights(trainer),
             counting_router_loss_once(trainer),
             patches.clip_as_on_one_mesh(trainer, _is_on_one_mesh),
@@ -55,9 +59,10 @@ def _is_on_one_mesh(model: Any) -> bool:
 
 
 def restoring_weights(trainer: Any) -> ExitStack:
-    """A context in which we read the checkpoints that the Trainer gets wrong: those of offloaded or renamed weights."""
+    """A context in which we read the checkpoints that the Trainer gets wrong: of held, offloaded or renamed weights."""
 
     def restore(folder: Path) -> bool:
-        return (offloaded if is_offloaded(trainer.model) else renamed).restore(trainer, folder)
+        reads_by_weight = is_offloaded(trainer.model) or is_held(trainer.model)
+        return held.restore(trainer, folder) or (offloaded if reads_by_weight else renamed).restore(trainer, folder)
 
     return patches.load_weights_with(trainer, restore)

@@ -1,22 +1,18 @@
 """Writing a model a few blocks at a time."""
 
 import copy
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import save_file
 from torch import Tensor
-from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
-from flora_hf.app.files.writing import write_json
 from flora_hf.app.weights.stored import StoredModel, Values
 from flora_hf.compat.transformers import under_stored_names
-from flora_hf.lean.blocks import block_of
 from flora_hf.optim.rounding import round_into_, rounding_noise
 from flora_hf.placement.offload.model import SHARD_BYTES
+from flora_hf.placement.shards import shards_of, write_shards
 
 CHUNK_VALUES = 2**22  # of a weight are in fp32 at a time
 
@@ -44,32 +40,17 @@ def save_model(like: StoredModel, values: Values, folder: Path, config: Any = No
     is_tied = ties_head(config) == ties_head(like.config)
     copies = vars(like.model).get("all_tied_weights_keys", {}) if is_tied else {}
     names = [name for name in like.model.state_dict() if name not in copies and name not in like.missing]
-    shards, files, size = _shards(like, names), dict[str, str](), 0
-    for number, shard in enumerate(shards, start=1):
+    tensors = like.model.state_dict()
+    shards = shards_of(like.model, {name: tensors[name].nbytes for name in names}, SHARD_BYTES)
+
+    def stored(shard: list[str]) -> dict[str, Tensor]:
         weights = under_stored_names(like.model, {name: values(name) for name in shard})
-        weights |= like.ignored_weights() if number == len(shards) else {}
-        file = f"model-{number:05}-of-{len(shards):05}.safetensors" if len(shards) > 1 else SAFE_WEIGHTS_NAME
-        # Parts of one weight share their memory, which safetensors refuses.
-        weights = {name: weight.clone(memory_format=torch.contiguous_format) for name, weight in weights.items()}
-        save_file(weights, folder / file, metadata={"format": "pt"})
-        files |= dict.fromkeys(weights, file)
-        size += sum(weight.nbytes for weight in weights.values())
-    if len(shards) > 1:
-        write_json(folder / SAFE_WEIGHTS_INDEX_NAME, {"metadata": {"total_size": size}, "weight_map": files})
+        weights |= like.ignored_weights() if shard is shards[-1] else {}
+        # An untied head may share its memory with the embedding, which safetensors refuses.
+        return {name: weight.clone(memory_format=torch.contiguous_format) for name, weight in weights.items()}
+
+    write_shards(map(stored, shards), len(shards), folder)
 
 
 def ties_head(config: Any) -> bool:
     return any(getattr(part, "tie_word_embeddings", False) for part in (config, config.get_text_config()))
-
-
-def _shards(like: StoredModel, names: Sequence[str]) -> list[list[str]]:
-    """A block stays in one shard, since the checkpoint may store several of its weights as one."""
-    blocks, tensors = defaultdict(list), like.model.state_dict()
-    for name in names:
-        blocks[block_of(like.model, name.rpartition(".")[0])[0]].append(name)
-    shards: list[list[str]] = [[]]
-    for block in blocks.values():
-        if shards[-1] and sum(tensors[name].nbytes for name in (*shards[-1], *block)) > SHARD_BYTES:
-            shards.append([])
-        shards[-1] += block
-    return shards

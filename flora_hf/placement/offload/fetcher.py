@@ -4,8 +4,8 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from typing import NamedTuple
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -27,10 +27,19 @@ class Block(NamedTuple):
 
     storages: Sequence[Storage]
     likes: Sequence[Tensor]  # meta tensors with the weights' shapes and dtypes
+    has_one_weight: bool  # then it is large, like the output head, and has a shape of its own
 
     @property
     def size(self) -> int:
         return sum(like.nbytes for like in self.likes)
+
+
+class Edit(NamedTuple):
+    """A change to some tensors of one block."""
+
+    addresses: Sequence[Address]
+    written: Sequence[Address]  # those of them that it changes
+    change: Callable[..., Any]  # is given the values at all the addresses
 
 
 class _Transition(NamedTuple):
@@ -51,7 +60,7 @@ class Fetcher:
         self.blocks, self.link = blocks, link
         # No read overtakes a write: only the current block is written, and leaving it waits for that.
         self._reader, self._writer = ThreadPoolExecutor(1, "flora-fetch"), ThreadPoolExecutor(1, "flora-write")
-        self._deferred: dict[int, dict[int, Callable[[Tensor], None]]] = defaultdict(dict)  # by block and position
+        self._deferred: dict[int, list[Edit]] = defaultdict(list)  # by block
         self._transition = _Transition(-1, -1, False)
         self._values: list[Tensor] = []
         self._prefetch: tuple[int, Future[Fetched]] | None = None
@@ -69,23 +78,29 @@ class Fetcher:
     def editing(self, address: Address) -> Iterator[Tensor]:
         """Yield a weight's values on the device, and write them back to its storage afterwards."""
         values = self.values(address)
-        if not self._has_one_weight(address.block):
+        if not self.blocks[address.block].has_one_weight:  # a scratch copy of that could not be used again
             values = self._values[address.position] = self.link.editable(address.position, values)
         try:
             yield values
         finally:
             self._write(address, values)
 
-    def defer(self, address: Address, change: Callable[[Tensor], None]) -> None:
-        """Have `change` edit a weight's values as soon as its block is on the device, and before anything reads it."""
-        self.catch_up(address)
-        self._deferred[address.block][address.position] = change
+    def edit(self, edit: Edit) -> None:
+        with ExitStack() as stack:
+            for address in edit.written:
+                stack.enter_context(self.editing(address))
+            edit.change(*map(self.values, edit.addresses))
+
+    def defer(self, edit: Edit) -> None:
+        """Make the edit as soon as its block is on the device, and before anything reads it."""
+        self.catch_up(address := edit.addresses[0])
+        self._deferred[address.block].append(edit)
         if address.block == self._transition.current and self._values:
             self._apply_deferred()
 
     def catch_up(self, address: Address) -> None:
         """Apply the weight's deferred change now, if it has one."""
-        if address.position in self._deferred[address.block]:
+        if any(address in edit.addresses for edit in self._deferred[address.block]):
             self.values(address)
 
     def on_host(self, address: Address) -> Tensor:
@@ -99,6 +114,11 @@ class Fetcher:
         self.empty()
         self._storage(address).write(values)
 
+    def writable(self, address: Address) -> Tensor:
+        """Return a weight's stored values, to be changed in place before anything is fetched again."""
+        self.empty()
+        return self._storage(address).writable()
+
     def empty(self) -> None:
         """Finish all changes and copies, and free everything on the device."""
         for block in sorted(block for block, changes in self._deferred.items() if changes):
@@ -108,10 +128,6 @@ class Fetcher:
         self._discard_prefetch()
         self.link.end_update()
 
-    def _has_one_weight(self, block: int) -> bool:
-        """Such a block, like the output head, is large and has a shape of its own, so it gets no scratch copy."""
-        return len(self.blocks[block].storages) == 1
-
     def _storage(self, address: Address) -> Storage:
         return self.blocks[address.block].storages[address.position]
 
@@ -119,7 +135,7 @@ class Fetcher:
         is_updating = bool(self._writes)
         self._finish_writes()
         self._values = []
-        if not is_updating or self._has_one_weight(block):
+        if not is_updating or self.blocks[block].has_one_weight:
             self.link.end_update()
         if self._prefetch is None or self._prefetch[0] != block:
             self._discard_prefetch()
@@ -136,8 +152,8 @@ class Fetcher:
 
     def _is_large(self, block: int) -> bool:
         """Two that are larger than any layer, such as the embedding and the head, are never on the device together."""
-        layers = (other.size for other in self.blocks if len(other.likes) > 1)
-        return self._has_one_weight(block) and self.blocks[block].size > max(layers, default=math.inf)
+        layers = (other.size for other in self.blocks if not other.has_one_weight)
+        return self.blocks[block].has_one_weight and self.blocks[block].size > max(layers, default=math.inf)
 
     def _apply_deferred(self) -> None:
         """This mostly runs in the middle of a forward pass, whose modes must not reach it."""
@@ -146,17 +162,18 @@ class Fetcher:
             return
         values, self._values = self._values, []  # if a change fails midway, the block is fetched and changed anew
         with torch.no_grad(), torch.autocast(self.link.device.type, enabled=False), without_torch_function():
-            for position in list(changes):
-                changes[position](values[position])
-                self._write(Address(block, position), values[position])
-                del changes[position]
+            while changes:
+                changes[0].change(*(values[address.position] for address in changes[0].addresses))
+                for address in changes.pop(0).written:
+                    self._write(address, values[address.position])
         self._values = values
 
     def _write(self, address: Address, values: Tensor) -> None:
         self._writes.append(self._writer.submit(self.link.write_job(self._storage(address), values)))
 
     def _fetch(self, block: int) -> None:
-        self._prefetch = block, self._reader.submit(self.link.fetch_job(*self.blocks[block]))
+        storages, likes, _ = self.blocks[block]
+        self._prefetch = block, self._reader.submit(self.link.fetch_job(storages, likes))
 
     def _take_prefetch(self) -> Fetched:
         assert self._prefetch is not None

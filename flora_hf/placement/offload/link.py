@@ -18,6 +18,8 @@ class Link:
     `fetch_job` and `write_job` are called where the model computes, and return a function for a fetcher's thread.
     """
 
+    has_bus = False  # whether a fetch is worth sparing
+
     def __init__(self, device: torch.device) -> None:
         self.device = device
         self._scratch: dict[int, Tensor] = {}
@@ -63,6 +65,8 @@ class StreamLink(Link):
     The compute stream waits for each copy before it reads or frees the buffer. So the allocator can reuse the memory at
     once, whereas `record_stream` would hold many blocks while the host runs ahead.
     """
+
+    has_bus = True
 
     def __init__(self, device: torch.device, backend: Any) -> None:
         super().__init__(device)

@@ -16,8 +16,9 @@ from flora_hf.compat.transformers import joins_weights_to_save
 from flora_hf.placement.offload import heap, link
 from flora_hf.placement.offload.discovery import OffloadedTensor, Slot, find_offloaded
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
-from flora_hf.placement.offload.storage import HostStorage, Storage, Store
+from flora_hf.placement.offload.storage import Storage, allocate_blocks
 from flora_hf.placement.offload.weight import OffloadedWeight
+from flora_hf.placement.parameter_groups import groups_of, with_replaced_weights
 
 SHARD_BYTES = 2**29
 _ATTRIBUTE = "_flora_offload"
@@ -40,34 +41,25 @@ class Offload:
         for hook, tensors in by_hook.items():
             hook.weights_map = _Values(tensors)
         for module, tensors in by_module.items():
-            setattr(module, _ATTRIBUTE, self)
+            mark_offloaded(module, self)
             module.register_state_dict_post_hook(partial(_put_values_in_state_dict, _Values(tensors)))
         for module in model.modules():
             if hasattr(module, "hf_device_map") and hasattr(module, "save_pretrained"):
                 _save_in_small_shards(module)
 
     def _make_fetcher(self, found: list[OffloadedTensor], folder: Path) -> Fetcher:
-        devices = {entry.device for entry in found}
-        if len(devices) > 1:
-            raise ValueError(f"FLORA streams offloaded weights to one device, not to {sorted(map(str, devices))}.")
-        device_link = link.link_to(devices.pop() if devices else torch.device("cpu"))
+        device_link = link.link_to(only_device(found))
         blocks = defaultdict(list)
         for entry in found:
             blocks[entry.block, entry.is_on_host].append(entry)
-        likes = {key: [entry.slots[0].tensor.detach() for entry in block] for key, block in blocks.items()}
-        on_host, on_disk = [key for key in blocks if key[1]], [key for key in blocks if not key[1]]
-        storages: dict[Any, list[Storage]] = {}
-        if on_disk:
-            chosen = compat.offload_folder(blocks[on_disk[0]][0].slots[0].hook) or folder
-            storages |= zip(on_disk, Store(Path(chosen), [likes[key] for key in on_disk]).storages, strict=True)
-        fetcher = Fetcher(filled := [], device_link)
-        for number, (key, block) in enumerate(blocks.items()):
-            filled.append(Block(storages.setdefault(key, []), likes[key]))
-            for position, (entry, like) in enumerate(zip(block, likes[key], strict=True)):
-                if key in on_host:
-                    storages[key].append(HostStorage(device_link.host_memory(like.nbytes), like))
-                _copy_in(entry, storages[key][position])
-                self._add(entry, OffloadedWeight(fetcher, Address(number, position), like))
+        likes = [[entry.slots[0].tensor.detach() for entry in block] for block in blocks.values()]
+        folder = Path((found and compat.offload_folder(found[0].slots[0].hook)) or folder)
+        stored = allocate_blocks(likes, [is_on_host for _, is_on_host in blocks], device_link.host_memory, folder)
+        fetcher = Fetcher([Block(*pair, len(pair[0]) == 1) for pair in zip(stored, likes, strict=True)], device_link)
+        for number, block in enumerate(blocks.values()):
+            for position, entry in enumerate(block):
+                _copy_in(entry, stored[number][position])
+                self._add(entry, OffloadedWeight(fetcher, Address(number, position), likes[number][position]))
         return fetcher
 
     def _add(self, entry: OffloadedTensor, tensor: Tensor) -> None:
@@ -125,8 +117,24 @@ class _Values(Mapping[str, Tensor]):
         return len(self._tensors)
 
 
+def only_device(found: list[OffloadedTensor]) -> torch.device:
+    devices = {entry.device for entry in found}
+    if len(devices) > 1:
+        raise ValueError(f"FLORA streams offloaded weights to one device, not to {sorted(map(str, devices))}.")
+    return devices.pop() if devices else torch.device("cpu")
+
+
+def mark_offloaded(module: nn.Module, owner: Any) -> None:
+    """`owner` keeps the module's weights. It has `tensors` and `streaming_weights`, as an `Offload` does."""
+    setattr(module, _ATTRIBUTE, owner)
+
+
+def has_trained_offloaded(model: nn.Module) -> bool:
+    return any(_ATTRIBUTE in vars(module) for module in model.modules())
+
+
 def is_offloaded(model: nn.Module) -> bool:
-    return any(_ATTRIBUTE in vars(module) or compat.offloading_hooks(module) for module in model.modules())
+    return has_trained_offloaded(model) or any(map(compat.offloading_hooks, model.modules()))
 
 
 def offloads(model: nn.Module, folder: str | Path = ".") -> list[Offload]:
@@ -148,32 +156,7 @@ def streaming_weights(model: nn.Module, folder: str | Path = ".") -> Iterator[No
 def with_offloaded_weights(model: nn.Module, params: Iterable[Any]) -> Iterable[Any]:
     """An optimizer's `params`, with our offloaded weights in place of accelerate's meta tensors."""
     trained = {slot.tensor: tensor for offload in offloads(model) for slot, tensor in offload.tensors.items()}
-    if not trained:
-        return params
-    seen: set[Tensor] = set()
-
-    def replaced(weights: Any) -> list[Tensor]:
-        found = dict.fromkeys(
-            trained.get(weight, weight) for weight in ([weights] if isinstance(weights, Tensor) else weights)
-        )
-        fresh = [weight for weight in found if weight not in seen]
-        seen.update(fresh)
-        _refuse_without_values(model, fresh)
-        return fresh
-
-    groups = list(params)
-    if groups and isinstance(groups[0], dict):
-        return [{**group, "params": replaced(group["params"])} for group in groups]
-    return replaced(groups)
-
-
-def _refuse_without_values(model: nn.Module, weights: list[Tensor]) -> None:
-    for weight in (weight for weight in weights if weight.is_meta):
-        name = next((name for name, other in model.named_parameters() if other is weight), "a weight that it was given")
-        raise ValueError(
-            f"FLORA cannot train {name}, which has no values: it was added to an offloaded module, as PEFT's adapters "
-            "are, or collected before the model last ran. Train an offloaded model itself, without adapters."
-        )
+    return with_replaced_weights(model, groups_of(params), trained) if trained else params
 
 
 def _copy_in(entry: OffloadedTensor, storage: Storage) -> None:

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from flora_hf.config import FloraConfig
 from flora_hf.optim.sketch import Estimate, Sketch, State
+from flora_hf.placement.offload.fetcher import Edit
 from flora_hf.placement.offload.weight import OffloadedWeight
 
 
@@ -29,8 +31,9 @@ class DeferringSketch(OffloadedSketch):
 
     keeps_gradient = False  # the waiting step reads it, so `zero_grad` must not reach it
 
-    def update_weight(self, change: Callable[[Tensor], None]) -> None:
-        self.weight.fetcher.defer(self.weight.address, lambda values: change(self.spec.layout.matrix(values)))
+    def update_weight(self, change: Callable[..., Any]) -> None:
+        own = [self.weight.address]
+        self.weight.fetcher.defer(Edit(own, own, lambda values: change(self.spec.layout.matrix(values))))
         torch.autograd.graph.increment_version(self.weight)
 
     def estimate(self, state: State) -> AbstractContextManager[Estimate]:  # type: ignore[override]

@@ -6,7 +6,8 @@ import os
 import shutil
 import tempfile
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Protocol
 
@@ -27,6 +28,10 @@ class Storage(Protocol):
     def write(self, values: Tensor) -> None:
         """Store `values`, which may be on any device, and return when the copy is complete."""
 
+    def writable(self) -> Tensor:
+        """Like `read`, but changes in place are kept. This suits a part of a weight that is larger than the memory."""
+        return self.read()
+
     def read_ahead(self) -> Tensor:
         """Like `read`, but load the values into memory now, so that using them does not wait for the disk."""
         return self.read()
@@ -35,8 +40,12 @@ class Storage(Protocol):
 class HostStorage(Storage):
     """Holds one weight in host memory."""
 
-    def __init__(self, memory: Tensor, like: Tensor) -> None:
-        self._values = memory.view(like.dtype).view(like.shape)
+    def __init__(self, host_memory: Callable[[int], Tensor], like: Tensor) -> None:
+        self._host_memory, self._like = host_memory, like
+
+    @cached_property
+    def _values(self) -> Tensor:
+        return self._host_memory(self._like.nbytes).view(self._like.dtype).view(self._like.shape)
 
     def read(self) -> Tensor:
         return self._values
@@ -91,6 +100,18 @@ class Store:
 _stores = weakref.WeakSet[Store]()
 
 
+def allocate_blocks(
+    blocks: Sequence[Sequence[Tensor]], on_host: Sequence[bool], host_memory: Callable[[int], Tensor], folder: Path
+) -> list[list[Storage]]:
+    """An empty storage for each meta tensor. Pinning takes the memory at once, so the host's come on first use."""
+    on_disk = [block for block, is_on_host in zip(blocks, on_host, strict=True) if not is_on_host]
+    in_file = iter(Store(folder, on_disk).storages if on_disk else ())
+    return [
+        [HostStorage(host_memory, like) for like in block] if is_on_host else next(in_file)
+        for block, is_on_host in zip(blocks, on_host, strict=True)
+    ]
+
+
 def close_stores_in(folder: Path) -> None:
     """Discard the weights that are stored in `folder`. On Windows their open file would keep it from being deleted."""
     for store in list(_stores):
@@ -124,7 +145,15 @@ class _DiskStorage(Storage):
         self._region, self._offset, self._like = region, offset, like
 
     def read(self) -> Tensor:
-        mapping, like = self._region.mapping(), self._like
+        return self._in(self._region.mapping())
+
+    def writable(self) -> Tensor:
+        region = self._region
+        region.forget_mapping()
+        return self._in(mmap.mmap(region.store.file.fileno(), region.size, offset=region.start))
+
+    def _in(self, mapping: mmap.mmap) -> Tensor:
+        like = self._like
         return torch.frombuffer(mapping, dtype=like.dtype, count=like.numel(), offset=self._offset).view(like.shape)
 
     def read_ahead(self) -> Tensor:
