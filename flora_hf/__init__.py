@@ -8,12 +8,21 @@ from flora_hf.trainer import registration as _registration
 
 if TYPE_CHECKING:
     from flora_hf.optimizer import Flora
+    from flora_hf.placement.held.checkpoint import unpack_checkpoint
     from flora_hf.trainer.callback import FloraCallback
     from flora_hf.trainer.packing import pack_rows
     from flora_hf.trainer.trainers import FloraSeq2SeqTrainer, FloraTrainer
 
 __version__ = "0.4.0.dev0"
-__all__ = ["Flora", "FloraCallback", "FloraConfig", "FloraSeq2SeqTrainer", "FloraTrainer", "pack_rows"]
+__all__ = [
+    "Flora",
+    "FloraCallback",
+    "FloraConfig",
+    "FloraSeq2SeqTrainer",
+    "FloraTrainer",
+    "pack_rows",
+    "unpack_checkpoint",
+]
 
 # Loaded on first use, because importing torch and the Trainer takes seconds.
 _LAZY_IMPORTS = {
@@ -22,6 +31,7 @@ _LAZY_IMPORTS = {
     "FloraSeq2SeqTrainer": "flora_hf.trainer.trainers",
     "FloraTrainer": "flora_hf.trainer.trainers",
     "pack_rows": "flora_hf.trainer.packing",
+    "unpack_checkpoint": "flora_hf.placement.held.checkpoint",
 }
 
 _registration.register()

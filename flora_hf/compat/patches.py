@@ -175,11 +175,18 @@ def set_save_defaults(model: Any, **defaults: Any) -> None:
     """Give one model's `save_pretrained` other default arguments, until `reset_save_defaults`."""
 
     def save(original: Function, *args: Any, **kwargs: Any) -> Any:
-        with warnings.catch_warnings():  # the warning is about shards of 50 GB, which these defaults replace
-            warnings.filterwarnings("ignore", "Attempting to save a model with offloaded modules")
-            return original(*args, **defaults | kwargs)
+        return original(*args, **defaults | kwargs)
 
-    _wrap(model, "save_pretrained", save)
+    _save_in_small_shards(model, save)
+
+
+def _save_in_small_shards(model: Any, save: Function) -> None:
+    def quietly(*args: Any, **kwargs: Any) -> Any:
+        with warnings.catch_warnings():  # the warning is about shards of 50 GB
+            warnings.filterwarnings("ignore", "Attempting to save a model with offloaded modules")
+            return save(*args, **kwargs)
+
+    _wrap(model, "save_pretrained", quietly)
 
 
 def reset_save_defaults(model: Any) -> None:
@@ -188,7 +195,7 @@ def reset_save_defaults(model: Any) -> None:
 
 def save_by_block(model: Any, save: Function) -> None:
     """Have one model call `save(original, ...)` in place of `save_pretrained`. It reads the weights one by one."""
-    _wrap(model, "save_pretrained", save)
+    _save_in_small_shards(model, save)
     setattr(model, _SAVES_BY_BLOCK, True)
 
 

@@ -79,6 +79,11 @@ def under_stored_names(model: Any, weights: dict[str, Any]) -> dict[str, Any]:
     return dict(revert_weight_conversion(model, weights))
 
 
+def saves_in_this_process(model: Any, is_main_process: bool) -> bool:
+    """Newer releases save in the first process alone, whatever they are told."""
+    return bool(getattr(model, "should_save_on_this_rank", bool)(is_main_process))
+
+
 def names_not_saved(model: Any, weights: Mapping[str, Any]) -> set[str]:
     """Those that `save_pretrained` leaves out, such as the second name of a tied weight."""
     ties = vars(model).get("all_tied_weights_keys", {})

@@ -13,6 +13,8 @@ from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 from flora_hf.compat.transformers import under_stored_names
 from flora_hf.lean.blocks import block_of
 
+ENTRY_FILES = SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME  # transformers finds a model's weights by one of these
+
 
 def shards_of(model: nn.Module, sizes: Mapping[str, int], most_bytes: int) -> list[list[str]]:
     """Divide the names of weights. A block stays in one shard, since the checkpoint may store several as one."""
@@ -34,7 +36,7 @@ def write_model(model: Any, shards: Sequence[Sequence[str]], values: Callable[[s
 
 
 def write_shards(shards: Iterator[Mapping[str, Tensor]], count: int, folder: Path) -> None:
-    for earlier in (SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME):  # either would hide the new files
+    for earlier in ENTRY_FILES:  # either would hide the new files
         (folder / earlier).unlink(missing_ok=True)
     files, size = dict[str, str](), 0
     for number in range(1, count + 1):

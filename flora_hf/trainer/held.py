@@ -69,7 +69,7 @@ def restore(trainer: Any, folder: Path) -> bool:
             if (target := targets.get(name)) is not None:
                 check_shape(target, checkpoint.shape_of(stored), folder)
                 if not checkpoint.restore_as_stored(target, stored):
-                    overwrite(target, checkpoint.ordinary(stored), folder)
+                    overwrite(target, checkpoint.ordinary(stored, folder), folder)
                 restored.add(target)
         refuse_missing(folder, [name for name, weight in model.named_parameters() if weight not in restored])
     return True

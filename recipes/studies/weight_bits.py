@@ -92,7 +92,9 @@ def run(setting: Setting, method: str, rate: str, folder: Path, split: str = "te
             output, max_steps=setting.steps, per_device_train_batch_size=setting.rows, save_strategy="no", seed=1,
             use_cpu=True, disable_tqdm=True, remove_unused_columns=False, log_level="error", **options,
         )  # fmt: skip
-        trainer = Trainer(model, args, small_tasks.collate, data.train, callbacks=[RoundToBfloat16] * (method == "bf16"))
+        trainer = Trainer(
+            model, args, small_tasks.collate, data.train, callbacks=[RoundToBfloat16] * (method == "bf16")
+        )
         trainer.remove_callback(PrinterCallback)
         if method != "untrained":
             trainer.train()

@@ -13,6 +13,7 @@ from transformers.quantizers import AutoHfQuantizer
 from flora_hf.app.models import source
 from flora_hf.app.models.vocabulary import buildable
 from flora_hf.compat.transformers import save_under_stored_names
+from flora_hf.placement.held.checkpoint import unpack_checkpoint
 from flora_hf.trainer.checkpoints import weight_shapes
 
 UNPACKED_DTYPE = torch.bfloat16
@@ -49,6 +50,7 @@ def without_quantization(config: Any) -> Any:
 
 def load_unpacked(kind: Any, name: str, config: Any, **options: Any) -> tuple[Any, set[str], set[str]]:
     """Load a checkpoint with the auto class `kind`. Also return the names of the missing and the unexpected weights."""
+    unpack_checkpoint(name)
     options |= _loading_options(buildable(config))
     model, report = kind.from_pretrained(name, output_loading_info=True, use_kernels=False, **options)
     missing, unexpected = set(report["missing_keys"]), set(report["unexpected_keys"])

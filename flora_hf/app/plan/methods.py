@@ -12,6 +12,7 @@ class Method:
     optim: str
     options: OptimArgs = OptimArgs()  # FLORA's
     lora_rank: int | None = None
+    is_offloaded: bool = False  # said only where it changes how FLORA stores the weights
 
     @classmethod
     def flora(cls, optim_args: str = "") -> "Method":

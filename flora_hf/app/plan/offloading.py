@@ -1,17 +1,19 @@
 """Which weights leave the device, and what that costs. It follows what `placement/offload` does."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from flora_hf.app.plan.capacity import CPU_PROCESS_BYTES, PROCESS_BYTES
+from flora_hf.app.plan.storing import Storing
 from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.lean.blocks import block_of
 from flora_hf.messages import format_bytes
 from flora_hf.placement.offload.pinning import STAGING_BUFFERS, STAGING_BYTES
+
+USUAL_HOLD = 16  # the steps of a hold in a run of 60, which the planner assumes, as it does not know the length
 
 
 class Unit(NamedTuple):
@@ -21,6 +23,7 @@ class Unit(NamedTuple):
     size: int
     is_block: bool
     fetches: int  # copies to the device in a micro-batch
+    written: int  # the bytes that go back after an optimizer step, on average
 
 
 @dataclass(frozen=True)
@@ -50,30 +53,41 @@ class Offloading:
 
 
 def offload(
-    model: Any, prediction: Prediction, workload: Workload, budget: int, host_memory: int, defers_updates: bool = False
+    model: Any,
+    prediction: Prediction,
+    workload: Workload,
+    budget: int,
+    host_memory: int,
+    defers_updates: bool = False,
+    storing: Storing = Storing(),  # noqa: B008
 ) -> Offloading:
     """Keep the first units that fit in `budget`. The next go to the host, and the rest to the disk.
 
-    A CPU or a Mac has no memory beside the host's, so all that leaves it goes to the disk.
+    A CPU or a Mac has no memory beside the host's, so all that leaves it goes to the disk. A table that is read by rows
+    always leaves, and is the first to go to the disk.
     """
-    units = units_of(model)
+    units = units_of(model, storing)
+    tables = [Unit([path], storing.nbytes(weight), False, 0, 0) for weight, path in storing.tables.items()]
     # accelerate computes on the device only if the map keeps a module there: the last norm, or else the first unit.
     fewest = int(sum(len(unit.paths) for unit in units) == len(_parts(model)))
-    counts, on_gpu = reversed(range(fewest, len(units))), workload.device == "gpu"
+    counts, on_gpu = reversed(range(fewest, len(units) + bool(tables))), workload.device == "gpu"
     defers_updates = defers_updates and on_gpu
-    peak_without = partial(_peak, prediction, on_gpu, defers_updates)
+
+    def peak_without(away: list[Unit]) -> int:
+        return _peak(prediction, on_gpu, defers_updates, away) - sum(table.size for table in tables)
+
     kept = next((count for count in counts if peak_without(units[count:]) <= budget), fewest)
     away = units[kept:]
     overhead = PROCESS_BYTES + STAGING_BUFFERS * STAGING_BYTES + prediction.host_checkpoints
     places: dict[str, Any] = {}
-    on_host, size = 0, sum(unit.size for unit in away)
-    for unit in away:
+    on_host, size = 0, sum(unit.size for unit in (*away, *tables))
+    for unit in (*away, *sorted(tables, key=lambda table: table.size)):
         fits = on_gpu and overhead + on_host + unit.size <= host_memory
         on_host += unit.size * fits
         places |= dict.fromkeys(unit.paths, "cpu" if fits else "disk")
     peak = peak_without(away)
     return Offloading(
-        device_map=_device_map(model, places, 0 if on_gpu else workload.device),
+        device_map=_device_map(model, places, 0 if on_gpu else workload.device) | places,
         peak=peak,
         least_peak=peak_without(units[fewest:]),
         kept_weights=prediction.weights - size,
@@ -88,7 +102,7 @@ def offload(
 def bus_bytes(away: list[Unit], micro_batches: float, defers_updates: bool, host_checkpoints: int = 0) -> int:
     """What crosses the bus in an optimizer step, both ways. A deferred update needs no fetch of its own."""
     in_each_pass = sum(unit.size * unit.fetches for unit in away) + 2 * host_checkpoints
-    return round(micro_batches * in_each_pass) + (1 if defers_updates else 2) * sum(unit.size for unit in away)
+    return round(micro_batches * in_each_pass) + sum(unit.written + unit.size * (not defers_updates) for unit in away)
 
 
 def _peak(prediction: Prediction, on_gpu: bool, defers_updates: bool, away: list[Unit]) -> int:
@@ -106,11 +120,11 @@ def _peak(prediction: Prediction, on_gpu: bool, defers_updates: bool, away: list
     return prediction.peak - prediction.activations - sum(sizes) + max(passing, updating)
 
 
-def units_of(model: Any) -> list[Unit]:
+def units_of(model: Any, storing: Storing = Storing()) -> list[Unit]:  # noqa: B008
     owners: dict[nn.Parameter, Unit] = {}
     units: list[Unit] = []
     for path, module, is_block in _parts(model):
-        matrices = [weight for weight in module.parameters() if weight.ndim >= 2]
+        matrices = [weight for weight in module.parameters() if weight.ndim >= 2 and weight not in storing.tables]
         if tied := next((owners[weight] for weight in matrices if weight in owners), None):
             tied.paths.append(path)
             index = next(index for index, unit in enumerate(units) if unit.paths is tied.paths)
@@ -118,9 +132,16 @@ def units_of(model: Any) -> list[Unit]:
         elif matrices:
             # A lookup needs no weight in the backward pass, and the chunked loss takes the head's gradients at once.
             once = isinstance(module, nn.Embedding) or module is model.get_output_embeddings()
-            units.append(Unit([path], sum(weight.nbytes for weight in matrices), is_block, 1 if once else 2))
+            size, written = sum(map(storing.nbytes, matrices)), sum(_written(one, storing) for one in matrices)
+            units.append(Unit([path], size, is_block, 1 if once else 2, written))
             owners |= dict.fromkeys(matrices, units[-1])
     return units
+
+
+def _written(weight: Tensor, storing: Storing) -> int:
+    """The last of a weight's parts changes in every step, and the others once in a hold."""
+    *others, last = storing.format_of(weight).likes(weight)
+    return last.nbytes + sum(part.nbytes for part in others) // USUAL_HOLD
 
 
 def _parts(model: nn.Module) -> list[tuple[str, nn.Module, bool]]:

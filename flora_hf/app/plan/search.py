@@ -12,9 +12,13 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
 from flora_hf.app.plan.predict import predict
 from flora_hf.app.plan.setting import Setting
+from flora_hf.app.plan.storing import Storing
 from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
+from flora_hf.layers.selection import select
 from flora_hf.lean import mlp
+from flora_hf.optim.sketch import Sketch
+from flora_hf.placement.held.format import MOST_HELD_ROWS
 from flora_hf.placement.offload.sketch import can_defer_updates
 
 LOWER_RANKS = (128, 64, 32, 8)
@@ -44,6 +48,7 @@ class Search:
         may_set_checkpointing_kwargs: Whether it may checkpoint only some layers, or keep checkpoints on the host.
         may_lower_rank: Whether it may set `rank` and `embeddings`, where the user has not.
         may_offload: Whether it may move weights to the host or the disk.
+        may_use_8_bits: Whether it may set `weight_bits`, if it may lower the rank too and the user has not set it.
     """
 
     model: Any
@@ -55,6 +60,8 @@ class Search:
     may_set_checkpointing_kwargs: bool = True
     may_lower_rank: bool = True
     may_offload: bool = True
+    may_use_8_bits: bool = True
+    _storings: dict[Method, Storing] = field(default_factory=dict)
     _predictions: dict[Any, Prediction] = field(default_factory=dict)
 
     @property
@@ -63,16 +70,69 @@ class Search:
         return usable(self.memory, self.workload.device)
 
     def best(self, method: Method) -> Setting | None:
-        """The best setting that fits, if any. It gives up speed first, then rank, and only then offloads weights.
+        """The best setting that fits, if any. It gives up speed, then rank, then bits, and only then offloads weights.
 
         Compressed embeddings cost little, so it takes them before speed if they spare any recomputation.
         """
-        has_space_for_weights = sum(weight.nbytes for weight in self.model.parameters()) < self.budget
-        for offloaded, is_possible in ((False, has_space_for_weights), (True, self._can_offload(method))):
-            for variant in self._variants(method) if is_possible else ():
-                if found := self._fastest(variant, offloaded):
-                    return found if offloaded else self._or_with_compressed_embeddings(variant, found)
-        return None
+        in_8_bits = self._in_8_bits(method)
+        for variant in (*self._variants(method), *in_8_bits):
+            if self._may_fit(variant, offloaded=False) and (found := self._fastest(variant, offloaded=False)):
+                return self._or_with_compressed_embeddings(variant, found)
+        if not self._can_offload(method):
+            return None
+        # Unpacking the head takes more of the device than fetching it in 16 bits, so those may fit where 8 do not.
+        return self._best_offloaded(in_8_bits) or self._best_offloaded(self._variants(method))
+
+    def _best_offloaded(self, variants: list[Method]) -> Setting | None:
+        """The first that fits. With 8 bits, a pending change shrinks with the rank, which may then spare the disk."""
+        found = (self._fastest(variant, offloaded=True) for variant in variants if self._may_fit(variant, True))
+        fitting = filter(None, found)
+        if not (first := next(fitting, None)) or first.method.options.config.weight_bits != 8:
+            return first
+        if self._spares_disk(first) or not self._may_spare_disk(variants[-1]):
+            return first
+        return next(filter(self._spares_disk, fitting), first)
+
+    def _spares_disk(self, setting: Setting) -> bool:
+        return _on_disk(setting) <= self._unheld_tables(setting.method)
+
+    def _may_spare_disk(self, method: Method) -> bool:
+        stored = self._stored_bytes(method, True) - self._unheld_tables(method)
+        return self.workload.device == "gpu" and stored < self.budget + (self.host_memory or 0) - PROCESS_BYTES
+
+    def _unheld_tables(self, method: Method) -> int:
+        """A step reads so little of a table of n-grams that the disk is fast enough for it."""
+        return sum(table.nbytes for table in self._storing(method, True).tables if len(table) > MOST_HELD_ROWS)
+
+    def _storing(self, method: Method, offloaded: bool) -> Storing:
+        if (key := _placed(method, offloaded)) not in self._storings:
+            self._storings[key] = Storing.of(self.model, key)
+        return self._storings[key]
+
+    def _stored_bytes(self, method: Method, offloaded: bool) -> int:
+        return sum(map(self._storing(method, offloaded).nbytes, self.model.parameters()))
+
+    def _may_fit(self, method: Method, offloaded: bool) -> bool:
+        """Whether the weights and the gradients alone leave any memory, which takes no trace to tell."""
+        weights = 0 if offloaded else self._stored_bytes(method, False)
+        if weights >= self.budget or method.lora_rank:
+            return weights < self.budget
+        trained = [weight for weight in self.model.parameters() if weight.requires_grad]
+        if method.optim != "flora":
+            return weights + sum(weight.nbytes for weight in trained) < self.budget
+        specs = select(self.model, trained, method.options.config)
+        sketches = (Sketch(weight, spec) for weight, spec in specs.items() if not spec.is_embedding)
+        return weights + sum(sketch.nbytes for sketch in sketches) < self.budget
+
+    def _in_8_bits(self, method: Method) -> list[Method]:
+        options = method.options
+        is_open = self.may_use_8_bits and self.may_lower_rank and "weight_bits" not in options
+        if not (is_open and method.trains_weights_with_flora) or options.config.conflict_with_holding():
+            return []
+        variants = self._variants(replace(method, options=options.with_defaults(weight_bits=8)))
+        # An embedding that is not compressed stays in 16 bits, so that first variant saves the least.
+        variants = variants[1:] if "embeddings" not in options else variants
+        return [variant for variant in variants if self._storing(variant, False).formats]
 
     def smallest(self, method: Method) -> Setting:
         level = self._levels(method, offloaded := self._can_offload(method))[-1].workload
@@ -80,12 +140,15 @@ class Search:
 
     def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
         workload = replace(level, **split._asdict())
-        if (key := (method.optim, method.options.config, method.lora_rank, workload)) not in self._predictions:
-            self._predictions[key] = predict(self.model, method, workload)
-        prediction, host_memory = self._predictions[key], self.host_memory or 0
-        defers = can_defer_updates(method.options.config)
-        offloading = offload(self.model, prediction, workload, self.budget, host_memory, defers) if offloaded else None
-        return Setting(method, workload, prediction, offloading)
+        placed = _placed(method, offloaded)
+        key = method.optim, method.options.config, method.lora_rank, placed.is_offloaded, workload
+        if key not in self._predictions:
+            self._predictions[key] = predict(self.model, placed, workload)
+        prediction, defers = self._predictions[key], can_defer_updates(method.options.config)
+        if not offloaded:
+            return Setting(method, workload, prediction)
+        limits = self.budget, self.host_memory or 0, defers, self._storing(method, True)
+        return Setting(method, workload, prediction, offload(self.model, prediction, workload, *limits))
 
     def _can_offload(self, method: Method) -> bool:
         return self.may_offload and method.trains_weights_with_flora
@@ -184,6 +247,10 @@ class Search:
         """Offloaded weights cross the bus for each micro-batch, so with them only the largest counts as fast."""
         is_busy = self.workload.device == "cpu" or split.tokens(self.workload.seq_len) >= BUSY_TOKENS
         return split == self.splits[0] or (is_busy and not offloaded)
+
+
+def _placed(method: Method, offloaded: bool) -> Method:
+    return replace(method, is_offloaded=offloaded and method.options.config.holds)
 
 
 def _recomputed(setting: Setting) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from flora_hf.app.plan.storing import Storing
 from flora_hf.lean.blocks import stacks_of
 
 
@@ -42,13 +43,13 @@ def shallow_copy(model: nn.Module, marked: Collection[nn.Module]) -> tuple[nn.Mo
     return copy.deepcopy(model, copies), [copies[id(block)] for block in marked if id(block) in copies]
 
 
-def allocate(model: nn.Module, device: torch.device | str) -> None:
+def allocate(model: nn.Module, device: torch.device | str, storing: Storing = Storing()) -> None:  # noqa: B008
     """Give a model on the meta device empty tensors. Unlike `to_empty`, it keeps tied weights tied."""
     moved: dict[torch.Tensor, torch.Tensor] = {}
     for module in model.modules():
         for name, old in [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]:
             if old not in moved:
-                new = torch.empty(old.shape, dtype=old.dtype, device=device)
+                new = storing.allocate(old, torch.device(device))
                 moved[old] = nn.Parameter(new, old.requires_grad) if isinstance(old, nn.Parameter) else new
             setattr(module, name, moved[old])
 

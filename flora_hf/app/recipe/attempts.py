@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from flora_hf.app.recipe.folder.record import RunRecord
 from flora_hf.app.recipe.folder.run_folder import RunFolder
 from flora_hf.app.recipe.inputs.examples import Examples
 from flora_hf.app.recipe.inputs.general import Row
+from flora_hf.app.recipe.inputs.held_model import load_held_model
 from flora_hf.app.recipe.inputs.model import load_model
 from flora_hf.app.recipe.inputs.starting_model import bases_of
 from flora_hf.app.recipe.settings.reading import Recipe
@@ -71,20 +73,23 @@ class Attempts:
         """Return None if the run must save its starting weights, which the next attempt then does."""
         folder, recipe, examples, options = self._folder, self._recipe, self._examples, self._recipe.run
         args = TrainingArguments(**plan.training)
-        offloading: Any = folder.offload_folder() if plan.device_map else nullcontext()
+        flora = resolve_config(args) if recipe.trains_with_flora else None
+        holds = flora is not None and flora.holds
+        offloading: Any = folder.offload_folder() if plan.device_map or holds else nullcontext()
         with offloading as offload_folder:
             set_seed(args.seed)
             config, task, splits = examples
             tokens = task.vocabulary_needed(splits)
-            model, rest = load_model(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
+            load: Any = partial(load_held_model, flora=flora, device=args.device) if holds else load_model
+            model, rest = load(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
             record = self._record._replace(chosen=dict(plan.chosen), bases=bases_of(recipe))
             # What can fail must do so before anything is overwritten.
             if self._earlier and self._checkpoint and not self._is_cleared:
                 resuming.check_base(self._earlier, recipe, record.bases, self._checkpoint)
             if args.should_save:
                 run_files.check_nothing_is_replaced(folder.path, rest.files)
-            if recipe.trains_with_flora:
-                select(model, [weight for weight in model.parameters() if weight.requires_grad], resolve_config(args))
+            if flora is not None:
+                select(model, [weight for weight in model.parameters() if weight.requires_grad], flora)
             if args.do_train and args.should_save:
                 check_disk_space(recipe, plan, model, rest, folder)
             callback = resuming.ResumeCallback(self._has_changes, self._checkpoint)

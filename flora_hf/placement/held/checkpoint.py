@@ -5,25 +5,28 @@ held one as `NAME:0`, `NAME:1`, ... for its parts, `NAME:signs` and `NAME:kept`.
 """
 
 import json
-import shutil
+import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from filelock import FileLock
 from safetensors import safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
+from flora_hf.messages import logger
 from flora_hf.optim.layout import Layout
 from flora_hf.placement.held.format import Format
 from flora_hf.placement.held.homes import Home, OnDevice
 from flora_hf.placement.held.weight import HeldWeight
-from flora_hf.placement.shards import write_shards
+from flora_hf.placement.offload.storage import Store
+from flora_hf.placement.shards import ENTRY_FILES, write_shards
 
 FORMAT_VERSION = 1
+SHARD_BYTES = 2**28
 _PATTERN = "held-*.safetensors"
-_TRAINING_STATE = ("optimizer.pt", "scheduler.pt", "scaler.pt", "rng_state*.pth", "trainer_state.json", "whole")
 
 
 def held_files(checkpoint: Path) -> list[Path]:
@@ -31,8 +34,8 @@ def held_files(checkpoint: Path) -> list[Path]:
 
 
 def write_checkpoint(weights: Mapping[str, Tensor], shards: Sequence[Sequence[str]], folder: Path) -> None:
-    for earlier in held_files(folder):
-        earlier.unlink()
+    for earlier in (*held_files(folder), *(folder / name for name in ENTRY_FILES)):
+        earlier.unlink(missing_ok=True)
     for number, names in enumerate(shards, start=1):
         tensors, described = {}, dict[str, Any]()
         for name in names:
@@ -88,12 +91,38 @@ def restore_as_stored(weight: Tensor, stored: Tensor | Home) -> bool:
     return True
 
 
-def ordinary(stored: Tensor | Home) -> Tensor:
-    return stored.read() if isinstance(stored, Home) else stored
+def ordinary(stored: Tensor | Home, folder: Path) -> Tensor:
+    """The values on the CPU. Those of a large table may not fit in memory, and go to a temporary file in `folder`."""
+
+    def in_file(like: Tensor) -> Tensor:
+        return Store(folder, [[like]]).storages[0][0].writable()
+
+    if not isinstance(stored, Home):
+        return stored.detach().cpu()
+    return stored.read(in_file if stored.like.nbytes > SHARD_BYTES else None)
 
 
-def unpack_checkpoint(checkpoint: Path, folder: Path) -> None:
-    """Write the checkpoint's model to a new folder as an ordinary one, with its configs and its tokenizer."""
-    files = held_files(checkpoint)
-    shutil.copytree(checkpoint, folder, ignore=shutil.ignore_patterns(_PATTERN, *_TRAINING_STATE), dirs_exist_ok=True)
-    write_shards(({name: ordinary(one) for name, one in read_checkpoint(file)} for file in files), len(files), folder)
+def unpack_checkpoint(checkpoint: str | Path) -> None:
+    """Add an ordinary model's files to a checkpoint of a run with `weight_bits=8` or `hold_steps`.
+
+    Such a checkpoint keeps the weights in a form that only a resumed run reads. Afterwards `from_pretrained` loads it
+    too, and the run still resumes from it to the same bits. Any other folder is left as it is.
+
+    Args:
+        checkpoint: The folder. The new files take as much disk space as the model does.
+
+    Example:
+        unpack_checkpoint("outputs/run/checkpoint-500")
+        model = AutoModelForCausalLM.from_pretrained("outputs/run/checkpoint-500")
+    """
+    if not (files := held_files(folder := Path(checkpoint))):
+        return
+    with FileLock(folder / ".lock"):  # each process of a run may ask
+        if any((folder / name).exists() for name in ENTRY_FILES):
+            return
+        logger.info(f"{folder} keeps its weights as they were in training, so an ordinary model is added to it.")
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            shards = ({name: ordinary(stored, folder) for name, stored in read_checkpoint(file)} for file in files)
+            write_shards(shards, len(files), Path(scratch))
+            for file in sorted(Path(scratch).iterdir(), key=lambda file: file.name in ENTRY_FILES):
+                file.replace(folder / file.name)

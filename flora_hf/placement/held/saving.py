@@ -1,21 +1,16 @@
 """`save_pretrained` for a model with held weights, which never holds more than a few blocks of them unpacked."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from flora_hf.compat.transformers import names_not_saved
-from flora_hf.placement.held.checkpoint import write_checkpoint
+from flora_hf.compat.transformers import names_not_saved, saves_in_this_process
+from flora_hf.placement.held.checkpoint import SHARD_BYTES, ordinary, write_checkpoint
 from flora_hf.placement.held.weight import HeldWeight
-from flora_hf.placement.offload.storage import Store
 from flora_hf.placement.shards import shards_of, write_model
 
-SHARD_BYTES = 2**28
 _is_checkpoint = ContextVar("is_checkpoint", default=False)
 
 
@@ -36,7 +31,7 @@ def save_pretrained(
     if options.get("push_to_hub") or options.get("variant"):  # only transformers' own code does these
         return original(save_directory, is_main_process, state_dict=given, **options)
     original(save_directory, is_main_process, state_dict={}, **options)  # the configs
-    if not is_main_process or (torch.distributed.is_initialized() and not Path(save_directory, "config.json").exists()):
+    if not saves_in_this_process(model, is_main_process):
         return None
     own, folder = model.state_dict(keep_vars=True), Path(save_directory)
     weights = dict(own if given is None else given)
@@ -47,13 +42,5 @@ def save_pretrained(
     shards += [list(others)] if others else []
     if _is_checkpoint.get():
         return write_checkpoint(weights, shards, folder)
-    return write_model(model, shards, lambda name: _ordinary(weights, name, folder), folder)
-
-
-def _ordinary(weights: Mapping[str, Tensor], name: str, folder: Path) -> Tensor:
-    def in_file(like: Tensor) -> Tensor:
-        return Store(folder, [[like]]).storages[0][0].writable()
-
-    if not isinstance(weight := weights[name], HeldWeight):
-        return weight.detach().cpu()
-    return weight.home.read(in_file if weight.nbytes > SHARD_BYTES else None)  # a table may not fit in memory
+    homes = {name: weight.home for name, weight in weights.items() if isinstance(weight, HeldWeight)}
+    return write_model(model, shards, lambda name: ordinary(homes.get(name, weights[name]), folder), folder)

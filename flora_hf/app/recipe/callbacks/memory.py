@@ -7,7 +7,7 @@ from typing import Self
 import psutil
 import torch
 
-from flora_hf.placement.offload.weight import OffloadedWeight
+from flora_hf.placement.held.weight import kept_on_device
 
 TRACED_UPDATES = 2  # the second has the optimizer's state in place
 
@@ -18,7 +18,7 @@ class PeakMemory:
     def __init__(self, model: torch.nn.Module) -> None:
         self.device = next(weight.device for weight in model.parameters() if not weight.is_meta)
         tensors = *model.parameters(), *model.buffers()
-        self.resting = sum(t.nbytes for t in tensors if not t.is_meta and not isinstance(t, OffloadedWeight))
+        self.resting = sum(part.nbytes for tensor in tensors for part in kept_on_device(tensor))
 
     def __enter__(self) -> Self:
         if self.device.type == "cpu":

@@ -13,6 +13,8 @@ from flora_hf.app.recipe.folder.run_folder import RunFolder
 from flora_hf.app.recipe.inputs.model import Remainder
 from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.messages import logger
+from flora_hf.placement.held.model import is_held
+from flora_hf.placement.held.weight import stored_bytes
 from flora_hf.trainer.checkpoints import check_space
 
 SAVING_SHARE = 0.1  # the most of a run's time that timed checkpoints may take
@@ -24,9 +26,11 @@ def check_disk_space(recipe: Recipe, plan: RunPlan, model: Any, rest: Remainder,
     trained = sum(weight.nbytes for weight in weights.values() if weight.requires_grad)
     saved = trained if recipe.run.lora_rank and not recipe.run.merges_lora else sum(w.nbytes for w in weights.values())
     saved += sum(weight.nbytes for weight in rest.weights.values())
-    checkpoint = saved + 2 * trained * recipe.args.optim.startswith("adamw_torch")  # other optimizers store little
+    checkpoint = saved - sum(weight.nbytes - stored_bytes(weight) for weight in weights.values())
+    checkpoint += 2 * trained * recipe.args.optim.startswith("adamw_torch")  # other optimizers store little
     on_disk = tuple(f"{path}." for path, place in (plan.device_map or {}).items() if place == "disk")
-    offloaded = sum(weight.nbytes for name, weight in weights.items() if name.startswith(on_disk))
+    # Held weights have taken their place on the disk by now.
+    offloaded = 0 if is_held(model) else sum(one.nbytes for name, one in weights.items() if name.startswith(on_disk))
     parts = {"the model": saved, "checkpoints": plan.checkpoints * checkpoint, "offloaded weights": offloaded}
     fewer = " --save_total_limit 1 keeps fewer checkpoints, and --save_strategy no keeps none."
     check_space(folder.path, parts, fewer if plan.checkpoints else "", folder.replaced_bytes())
