@@ -34,21 +34,19 @@ def batch(**options):
     return {name: values.cuda() for name, values in tiny.batch(**options).items()}
 
 
-def offloaded(folder, place="cpu", **shape):
+def offloaded(folder, place="cpu", table=0, **shape):
     """A Llama whose layers are all offloaded."""
     tiny.build(**shape).save_pretrained(folder)
-    places = {"model.layers": place} | dict.fromkeys(
-        ["model.embed_tokens", "model.norm", "model.rotary_emb", "lm_head"], 0
-    )
+    places = {"model.layers": place, "model.embed_tokens": table, "model.norm": 0, "model.rotary_emb": 0, "lm_head": 0}
     return hf.AutoModelForCausalLM.from_pretrained(
         folder, device_map=places, offload_folder=folder, use_kernels=False
     ).train()
 
 
-def passes_over_the_bus(folder):
+def passes_over_the_bus(folder, steps=2, options=None):
     """How often the offloaded weights go to the device and back, in a step of one micro-batch."""
-    model, steps = offloaded(folder, **DEEP | {"num_hidden_layers": 12}), 2
-    optimizer, inputs = Flora(model, rank=8, chunked_loss=True), batch()
+    model = offloaded(folder, **DEEP | {"num_hidden_layers": 12})
+    optimizer, inputs = Flora(model, chunked_loss=True, **options or {"rank": 8}), batch()
 
     def train():
         for _ in range(steps):

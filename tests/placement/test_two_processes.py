@@ -41,6 +41,13 @@ def test_ddp_gives_the_update_of_one_process(folder, variant, tmp_path):
     assert together["norms"] == pytest.approx(tiny.logged(alone, "grad_norm"), rel=1e-4)
 
 
+def test_replicas_in_8_bits_stay_identical_and_have_the_gradients_of_one_process(folder, tmp_path):
+    model = worker.build("mixtral", torch.float32)
+    alone = tiny.trainer(tmp_path, model, per_device_train_batch_size=4, optim_args=worker.IN_8_BITS)
+    alone.train()
+    assert result(folder, "ddp-8-bits")["norms"] == pytest.approx(tiny.logged(alone, "grad_norm"), rel=0.01)
+
+
 @pytest.mark.parametrize("set_up", wrappers.SET_UPS)
 def test_any_wrapper_gives_the_result_of_one_process_and_keeps_no_dense_gradient(folder, set_up):
     together = result(folder, f"wrapper-{set_up.__name__}")

@@ -29,6 +29,7 @@ VARIANTS = {
     "relative": {"rank": 5, "relative_lr": 1e-2},
     "other": {"rank": 5, "projection": "gaussian", "factored": False, "beta1": 0.9, "kappa": 2, "momentum_rank": 3},
 }
+IN_8_BITS = "rank=5,embeddings=true,weight_bits=8,hold_steps=2,seed=0"
 MODELS = ("gpt2", "mixtral")  # sharded by columns; and by rows and by experts
 TILED = [(kind, checkpointing) for kind in ("ddp", "fsdp") for checkpointing in (False, True)]
 PACKED = (("llama", True), ("mixtral", False))  # and whether with checkpointing
@@ -85,6 +86,10 @@ def ddp_scenarios(folder, rank):
     dist.barrier()
     resumed.train(resume_from_checkpoint=str(folder / "saved" / "checkpoint-3"))
     yield "ddp-bf16", {"weights": tiny.weights(uninterrupted.model), "resumed": tiny.weights(resumed.model)}
+
+    in_8_bits = tiny.trainer(folder, build("mixtral", torch.float32, rank), optim_args=IN_8_BITS)
+    in_8_bits.train()
+    yield "ddp-8-bits", {"weights": tiny.weights(in_8_bits.model), "norms": tiny.logged(in_8_bits, "grad_norm")}
 
     for name, flags in {
         "reentrant": {"gradient_checkpointing": True, "gradient_checkpointing_kwargs": {"use_reentrant": True}},

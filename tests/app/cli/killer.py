@@ -20,7 +20,7 @@ def wait_for_checkpoint(output, step, child):
     return time.monotonic()
 
 
-def kill_and_resume(kills, output, arguments):
+def kill_and_resume(kills, output, arguments, some_while_saving=True):
     """Call this through `launch.forked`, which has made the slow imports and sets the time limit.
 
     The run must save at every step. Each kill falls at a random point of one step and its saving, so the run gains one
@@ -41,5 +41,5 @@ def kill_and_resume(kills, output, arguments):
         assert os.WIFSIGNALED(os.waitpid(child, 0)[1])
         while_saving += len(complete_steps(output)) < len(list(output.glob("checkpoint-*")))
         assert max(complete_steps(output), default=0) > reached
-    assert while_saving > 0
+    assert while_saving or not some_while_saving
     main(arguments)
