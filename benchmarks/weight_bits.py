@@ -1,0 +1,100 @@
+"""The memory, the time and the traffic of weights in 8 bits, beside the same without them.
+
+    python benchmarks/weight_bits.py memory DIR
+    python benchmarks/weight_bits.py time HuggingFaceTB/SmolLM2-135M
+    python -m tests.imitated_gpu benchmarks/weight_bits.py traffic DIR
+
+`memory` writes a random model of 4 GiB in bf16 to DIR. `flora-hf train` then trains it, and resumes in a new process.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import offload
+import torch
+import transformers as hf
+
+from flora_hf import Flora, FloraConfig
+from flora_hf.compat.transformers import enable_checkpointing
+
+TOKENIZER = "HuggingFaceTB/SmolLM2-135M-Instruct"
+offload.SHAPES["4gib-bf16"] = offload.SHAPES["4gib"] | {
+    "vocab_size": 49152, "num_hidden_layers": 44, "dtype": "bfloat16",
+}  # fmt: skip
+
+
+def memory(folder: Path) -> None:
+    if not ((model := folder / "4gib-bf16") / "config.json").exists():
+        subprocess.run([sys.executable, __file__, "write", folder], check=True)  # a child's peak starts at its parent's
+    (folder / "rows.txt").write_text("One two three four five six seven eight.\n" * 4, encoding="utf-8")
+    size = sum(file.stat().st_size for file in model.glob("*.safetensors"))
+    command = [
+        sys.executable, "-m", "flora_hf", "train", "text", "--model_name_or_path", model, "--dtype", "bfloat16",
+        "--train_file", folder / "rows.txt", "--output_dir", folder / "run", "--block_size", "8", "--use_cpu", "true",
+        "--optim_args", "rank=32,embeddings=true,weight_bits=8,hold_steps=2,relative_lr=1e-4", "--do_eval", "false",
+        "--total_batch_size", "1", "--do_predict", "false",
+    ]  # fmt: skip
+    runs = {"trains": ["1", "--overwrite_output_dir"], "resumes": ["3", "--resume_from_checkpoint", "true"]}
+    for name, flags in runs.items():
+        _, status, usage = os.wait4(subprocess.Popen([*command, "--max_steps", *flags]).pid, 0)
+        peak = usage.ru_maxrss * 2**10
+        figures = {"weights_gib": size / 2**30, "peak_gib": peak / 2**30, "share": peak / size}
+        print(json.dumps({"run": name, "status": status} | {key: round(one, 3) for key, one in figures.items()}))
+
+
+def write(folder: Path) -> None:
+    offload.write_model("4gib-bf16", folder / "4gib-bf16")
+    hf.AutoTokenizer.from_pretrained(TOKENIZER).save_pretrained(folder / "4gib-bf16")
+
+
+def step_time(name: Path, tokens: int = 2048, rounds: int = 3, hold: int = 16) -> None:
+    """The two take turns. The first step in 8 bits merges, and its extra time counts once in each hold."""
+    device = torch.accelerator.current_accelerator(check_available=True)
+    runs, seconds = {}, {bits: [] for bits in (16, 8)}
+    for bits in seconds:
+        model = hf.AutoModelForCausalLM.from_pretrained(name, dtype=torch.bfloat16 if device else torch.float32)
+        enable_checkpointing(model.to(device or "cpu").train())
+        holding = f"weight_bits=8,hold_steps={hold}" * (bits == 8)
+        config = FloraConfig.from_optim_args(f"rank=32,embeddings=true,chunked_loss=true,relative_lr=1e-4,{holding}")
+        runs[bits] = model, Flora(model, config=config)
+    ids = torch.randint(1000, (tokens // 512, 512), device=device)
+    for _ in range(1 + rounds):
+        for bits, (model, optimizer) in runs.items():
+            start = time.perf_counter()
+            model(ids, labels=ids, use_cache=False).loss.backward()
+            optimizer.step()
+            if device:
+                torch.accelerator.synchronize()
+            seconds[bits].append(time.perf_counter() - start)
+    plain, held = (statistics.median(own[1:]) for own in seconds.values())
+    merge = max(0, seconds[8][0] - held)
+    print(json.dumps({"seconds": seconds, "ratio": round((held + merge / hold) / plain, 3)}))
+
+
+def traffic(folder: Path, hold: int = 16) -> None:
+    """Bytes over the bus in a hold of steps with one micro-batch each, for layers that compress as an 8B model's do."""
+    from tests.gpu.measures import passes_over_the_bus
+
+    plain = sum(passes_over_the_bus(folder, hold, {"rank": 4}))
+    for rank, bits in ((4, 8), (8, 8), (4, 16)):
+        moved = passes_over_the_bus(folder, hold, {"rank": rank, "weight_bits": bits, "hold_steps": hold})
+        print(json.dumps({"compression": 128 // rank, "bits": bits, "share": round(sum(moved) / plain, 3)}))
+
+
+def main() -> None:
+    measures = {"memory": memory, "write": write, "time": step_time, "traffic": traffic}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("measure", choices=measures)
+    parser.add_argument("path", type=Path, help="a folder for files, or for `time` the model")
+    args = parser.parse_args()
+    measures[args.measure](args.path)
+
+
+if __name__ == "__main__":
+    main()
