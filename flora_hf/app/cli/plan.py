@@ -13,6 +13,7 @@ from flora_hf.messages import format_bytes, parse_size
 USAGE = "flora-hf plan MODEL [--memory 24GiB ...]"
 _DTYPES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
 _COLUMNS = ("weights", "gradients", "state", "activations", "peak")
+_IN_8_BITS = "The weights are stored in 8 bits while they train. --weight-bits 16 plans without that."
 
 Entry = Mapping[str, Any]  # one of the plan's settings, as `--json` prints it
 
@@ -44,7 +45,8 @@ def main(arguments: Sequence[str]) -> None:
         images=RowImages(args.image_tokens * sides, args.train_vision) if args.image_tokens else None,
     )
     splits = possible_splits(USUAL_BATCH_SIZE, args.batch_size or (args.accumulation and 1), args.accumulation)
-    plan = make_plan(args.model, _DTYPES.get(args.dtype, args.dtype), workload, splits, args.memory, args.host_memory)
+    dtype = _DTYPES.get(args.dtype, args.dtype)
+    plan = make_plan(args.model, dtype, workload, splits, args.memory, args.host_memory, args.weight_bits)
     print(json.dumps(plan, indent=2) if args.json else describe(plan))
 
 
@@ -60,6 +62,7 @@ def _parser() -> CommandParser:
     add("--train-vision", "--train_vision", action="store_true", help="with images, the vision tower trains too")
     add("--pairs", action="store_true", help="for `train preference`, with --seq-len tokens on each side of a pair")
     add("--dtype", choices=[*_DTYPES.values(), *_DTYPES], help="of the weights (the stored one)")
+    add("--weight-bits", "--weight_bits", type=int, choices=[8, 16], help="FLORA's (8 only where 16 do not fit)")
     add("--autocast", choices=["bfloat16", "float16", "bf16", "fp16"], help="as the Trainer's --bf16 or --fp16")
     add("--checkpointing", action="store_true", help="with activation checkpointing")
     add("--host-checkpoints", "--host_checkpoints", action="store_true", help="and the checkpoints on the host")
@@ -159,6 +162,7 @@ def _verdict(plan: Mapping[str, Any], row: Entry) -> list[str]:
     own, config = None if plan["train"] == row else plan["train"], "preference" if plan.get("pairs") else "chat"
     return [
         f"The best that fits in {limit}, is marked *. It leaves {format_bytes(plan['usable'] - row['peak'])} of that.",
+        *[_IN_8_BITS] * ("weight_bits=8" in row["method"]),
         *_elsewhere(row),
         f"For {'pairs' if plan.get('pairs') else 'rows'} of up to {plan['seq_len']} tokens, give `flora-hf train`:",
         "",

@@ -30,13 +30,28 @@ def make_plan(
     splits: list[BatchSplit],
     memory: int | None,
     host_memory: int | None,
+    weight_bits: int | None = None,
 ) -> dict[str, Any]:
-    """The plan as `--json` prints it. Sizes are in bytes, and the table is for the smallest of `splits`."""
+    """The plan as `--json` prints it. Sizes are in bytes, and the table is for the smallest of `splits`.
+
+    Without `weight_bits`, the search takes 8 bits where 16 do not fit.
+    """
     model = _load(name, dtype, workload)
-    search = Search(model, workload, splits, memory or 0, host_memory, may_offload=host_memory is not None)
+    search = Search(
+        model,
+        workload,
+        splits,
+        memory or 0,
+        host_memory,
+        may_offload=host_memory is not None,
+        may_use_8_bits=not weight_bits,
+    )
     methods = [method for method in METHODS if not method.lora_rank or find_spec("peft")]
     if len(methods) < len(METHODS):
         logger.warning(missing_extra("The row for LoRA", "peft", "lora"))
+    flora = Method.flora("weight_bits=8" * (weight_bits == 8))
+    if weight_bits == 8:
+        methods = [one for one in map(_in_8_bits, methods) if search.can_store(one)]
     table = [search.setting(method, False, workload, splits[-1]) for method in methods]
     if host_memory and not memory:
         table += [search.setting(method, True, workload, splits[-1]) for method in methods if method.optim == "flora"]
@@ -53,12 +68,12 @@ def make_plan(
     if memory is None:
         return plan
     # `train` starts from FLORA's defaults. LoRA comes last, because it does not train the weights.
-    train = flora = search.best(Method.flora())
-    best = search.best(ADAMW) or search.best(ADAFACTOR) or flora or (search.best(LORA) if LORA in methods else None)
+    train = search.best(flora)
+    best = search.best(ADAMW) or search.best(ADAFACTOR) or train or (search.best(LORA) if LORA in methods else None)
     if len(splits) > 1 and not model.config.is_encoder_decoder:  # it packs rows, unless the user sets the micro-batch
         packed = packed_splits(splits[0], [workload.seq_len], workload.seq_len)
-        train = replace(search, splits=packed).best(Method.flora())
-    tried = [best] if best else [search.smallest(method) for method in (Method.flora(), *{LORA}.intersection(methods))]
+        train = replace(search, splits=packed).best(flora)
+    tried = [best] if best else [search.smallest(method) for method in (flora, *{LORA}.intersection(methods))]
     smallest = min(table + tried, key=lambda setting: setting.peak)
     return plan | {
         "memory": memory,
@@ -69,6 +84,10 @@ def make_plan(
         "smallest": _row(smallest, search),
         "short_by": max(0, smallest.peak - search.budget),
     }
+
+
+def _in_8_bits(method: Method) -> Method:
+    return replace(method, options=method.options.with_defaults(weight_bits=8)) if method.optim == "flora" else method
 
 
 def _load(name: str, dtype: str | None, workload: Workload) -> Any:

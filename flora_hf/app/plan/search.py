@@ -114,6 +114,8 @@ class Search:
 
     def _may_fit(self, method: Method, offloaded: bool) -> bool:
         """Whether the weights and the gradients alone leave any memory, which takes no trace to tell."""
+        if not self.can_store(method):
+            return False
         weights = 0 if offloaded else self._stored_bytes(method, False)
         if weights >= self.budget or method.lora_rank:
             return weights < self.budget
@@ -132,11 +134,16 @@ class Search:
         variants = self._variants(replace(method, options=options.with_defaults(weight_bits=8)))
         # An embedding that is not compressed stays in 16 bits, so that first variant saves the least.
         variants = variants[1:] if "embeddings" not in options else variants
-        return [variant for variant in variants if self._storing(variant, False).formats]
+        return list(filter(self.can_store, variants))
+
+    def can_store(self, method: Method) -> bool:
+        """8 bits need a rank at which some matrix is compressed."""
+        return method.options.config.weight_bits != 8 or bool(self._storing(method, False).formats)
 
     def smallest(self, method: Method) -> Setting:
         level = self._levels(method, offloaded := self._can_offload(method))[-1].workload
-        return self.setting(self._variants(method)[-1], offloaded, level, self.splits[-1])
+        last = self._variants(method)[-1:] + self._in_8_bits(method)[-1:]
+        return min((self.setting(one, offloaded, level, self.splits[-1]) for one in last), key=lambda one: one.peak)
 
     def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
         workload = replace(level, **split._asdict())

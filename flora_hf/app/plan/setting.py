@@ -14,7 +14,6 @@ from flora_hf.messages import shell_line
 
 MICRO_BATCH, ACCUMULATION = "per_device_train_batch_size", "gradient_accumulation_steps"
 MICRO_BATCH_TOKENS = "micro_batch_tokens"
-CHOSE_8_BITS = "The weights are stored in 8 bits while they train, since they do not fit as they are."
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.scans import imitating_scans
 from flora_hf.app.plan.skeleton import allocate
 from flora_hf.app.plan.step import loss_of, optimizer_of, trained_copy
+from flora_hf.app.plan.storing import Storing
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.patches import assume_no_row_is_packed
 from flora_hf.compat.tensors import MemoryOnlyMode
@@ -26,6 +27,8 @@ from flora_hf.optim.sketch import Sketch
 from flora_hf.optimizer import Flora, sketched_model_of
 from flora_hf.packing.attention import attending_within_rows
 from flora_hf.packing.layout import Layout, Placed
+from flora_hf.placement.held.format import MOST_HELD_ROWS
+from flora_hf.placement.held.weight import HeldWeight, stored_bytes
 
 PACKED_INPUTS = "input_ids", "labels", "position_ids", "attention_mask"
 
@@ -52,15 +55,17 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
     """`model` is on the meta device. Only a few of its blocks run, and the result is extended to all."""
     is_classifier = type(model).__name__.endswith("ForSequenceClassification")
     model = trained_copy(model, method, workload)
+    storing = Storing.of(model, method)
     with ExitStack() as stack:
         kernels = stack.enter_context(kernels_of(workload))
         stack.enter_context(assume_no_row_is_packed())
         stack.enter_context(MemoryOnlyMode(allow_non_fake_inputs=True))
-        allocate(model, "cpu")
+        allocate(model, "cpu", storing)
         batch = _batch(model.config, workload, padded, is_classifier)
         if workload.packing:
             stack.enter_context(attending_within_rows(_fullest_layout(workload)))
-        allocations = stack.enter_context(Allocations([*model.parameters(), *model.buffers(), *batch.values()]))
+        existing = [part for weight in model.parameters() for part in _stored(weight)]
+        allocations = stack.enter_context(Allocations([*existing, *model.buffers(), *batch.values()]))
         stack.enter_context(allocations.moving_checkpoints_to_host())
         stack.enter_context(imitating_scans(model, allocations))
         stack.enter_context(imitating_fusion(allocations, fused))
@@ -90,7 +95,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
             update += depth.of_skipped(state_bytes) // 2
         passes = depth.peak(end) + earlier_gradients - gradients
         return Prediction(
-            weights=total(lambda module: _bytes([*module.parameters(), *module.buffers()])),
+            weights=total(lambda module: sum(map(stored_bytes, [*module.parameters(), *module.buffers()]))),
             gradients=gradients,
             state=total(state_bytes),
             activations=max(passes, update),
@@ -99,6 +104,10 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
             keeps_scores=SDPBackend.MATH in kernels,
             forward=forward,
         )
+
+
+def _stored(weight: Tensor) -> list[Tensor]:
+    return [*weight.home.stored(), *weight.home.on_device()] if isinstance(weight, HeldWeight) else [weight]
 
 
 def _gradient_bytes(module: nn.Module) -> int:
@@ -110,6 +119,7 @@ def _add_earlier_gradients(model: Any, optimizer: torch.optim.Optimizer, workloa
     sketches = sketched_model_of(optimizer).sketches if isinstance(optimizer, Flora) else {}
     tokens = workload.tokens + workload.batch_size * workload.target_len * model.config.is_encoder_decoder
     # Embeddings come last, so that a head that is tied to one has already made their gradient dense.
+    lookups = _lookups_per_token(model.config)
     for module in sorted(model.modules(), key=lambda module: isinstance(module, nn.Embedding)):
         for weight in module.parameters(recurse=False):
             if not weight.requires_grad or weight.grad is not None:
@@ -117,9 +127,16 @@ def _add_earlier_gradients(model: Any, optimizer: torch.optim.Optimizer, workloa
             if weight not in sketches:
                 weight.grad = torch.empty_like(weight)
             elif isinstance(module.forward, FusedEmbedding):
-                _add_rows(sketches[weight], (math.ceil(workload.micro_batches) - 1) * tokens)
+                count = (math.ceil(workload.micro_batches) - 1) * tokens
+                _add_rows(sketches[weight], count * (lookups if len(weight) > MOST_HELD_ROWS else 1))
             else:
                 sketches[weight].open()
+
+
+def _lookups_per_token(config: Any) -> int:
+    """In a table of n-grams, each head reads a row of its own."""
+    text = config.get_text_config()
+    return int(getattr(text, "heads_per_ngram", 1) * (getattr(text, "ngram_size", 2) - 1))
 
 
 def _add_rows(sketch: Sketch, count: int) -> None:

@@ -11,7 +11,7 @@ from flora_hf.app.plan import batches, capacity
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.predict import CannotPlan
 from flora_hf.app.plan.search import Search
-from flora_hf.app.plan.setting import CHOSE_8_BITS, Setting, command_line, options_of_split
+from flora_hf.app.plan.setting import Setting, command_line, options_of_split
 from flora_hf.app.recipe.choices.micro_batches import common_start, splits_of, tokens_of
 from flora_hf.app.recipe.choices.workload import model_and_workload
 from flora_hf.app.recipe.inputs.examples import Examples
@@ -141,7 +141,10 @@ def _best_or_smallest(search: Search, method: Method, must_fit: bool) -> Setting
     if best:
         offloading = f" The weights do not fit. {best.offloading.describe(best.workload)}" if best.offloading else ""
         is_chosen = best.method.options.config.weight_bits != method.options.config.weight_bits
-        bits = f" {CHOSE_8_BITS} --optim_args weight_bits=16 overrules that." * is_chosen
+        bits = (
+            " The weights are stored in 8 bits while they train, and --optim_args weight_bits=16 overrules that."
+            * is_chosen
+        )
         logger.info(f"To fit in {limit}: {command_line(best.options)}. That takes {need}.{bits}{offloading}")
         return best
     host = ", and more --host_memory for its checkpoints" * (setting.peak <= search.budget)
