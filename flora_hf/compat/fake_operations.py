@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from flora_hf.compat.tensors import FakeTensor
+from flora_hf.compat.tensors import FakeTensor, without_dispatch
 
 _CPU, _META = torch.device("cpu"), torch.device("meta")
 _PLAIN_VALUES = {int, float, bool, str, type(None), torch.dtype, torch.device, torch.layout, torch.memory_format}
 _GROUPED_PRODUCT = torch.ops.aten._grouped_mm.default  # it takes any float, but on fake tensors only bf16
-_without_dispatch = torch._C._DisableTorchDispatch
 _make_subclass = Tensor._make_subclass
 
 
@@ -67,7 +66,7 @@ class FakeOperations:
 
     def _make(self, output: _Output, args: Any) -> Tensor:
         shape, strides, offset, dtype, is_view = output
-        with _without_dispatch():
+        with without_dispatch():
             values = torch.empty_strided(shape, strides, dtype=dtype, device=_META)
             if is_view:
                 values.set_(args[0].untyped_storage(), offset, shape, strides)

@@ -14,6 +14,7 @@ make_wrapper = Tensor._make_wrapper_subclass
 no_torch_function: Any = torch._C._disabled_torch_function_impl
 below_torch_function = torch._C.DisableTorchFunctionSubclass
 without_torch_function = torch._C.DisableTorchFunction  # that of modes too
+without_dispatch = torch._C._DisableTorchDispatch
 
 UNSCALE_ALL = torch.ops.aten._amp_foreach_non_finite_check_and_unscale_
 ZERO_ALL = torch.ops.aten._foreach_zero_

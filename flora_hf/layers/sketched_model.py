@@ -22,6 +22,7 @@ from flora_hf.optim.draws import Draws
 from flora_hf.optim.sketch import Sketch, Spec
 from flora_hf.optim.state import Progress, is_transposed_stack
 from flora_hf.placement import ddp, fsdp
+from flora_hf.placement.held.model import unpacking_off_the_heap
 from flora_hf.placement.held.sketch import held_sketch
 from flora_hf.placement.held.weight import HeldWeight, stored_bytes
 from flora_hf.placement.offload import model as offload
@@ -96,6 +97,7 @@ class SketchedModel:
             self._attachment = Attachment(self.model, self.sketches, self._on_complete, fuse=not is_sharded)
             self._attachment.undo.enter_context(offload.streaming_weights(self.model))
         undo = self._attachment.undo
+        undo.enter_context(unpacking_off_the_heap(self.model))
         self._lean = LeanLayers(self.model, undo, self.config.tiles) if self.config.lean else None
         self.defer_logits(self._defers_logits)
         if is_sharded:

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
+from flora_hf.compat.tensors import only_memory_counts
 from flora_hf.optim.fusion import fused
 from flora_hf.optim.layout import Chunk, row_chunks, sum_dtype
 from flora_hf.optim.projections import Identity
@@ -24,13 +25,12 @@ from flora_hf.optim.scaled_step import ScaledStep
 
 GROUP, LARGEST = 32, 127
 SMALL_DTYPE = torch.bfloat16  # of the scales and the pending change, which need the range of fp32 but not its digits
-MOST_MERGES = 32
 _CACHED_CHUNK = 1 / 16  # of a usual chunk. It stays in a CPU's cache between the passes of unpacking
 
 
 def choose_hold_steps(steps: int) -> int:
-    """Each merge adds the noise of rounding, and each brings new directions to learn in."""
-    return math.ceil(steps / min(math.sqrt(max(steps, 1)), MOST_MERGES)) or 1
+    """Each merge adds the noise of rounding, and each brings new directions to learn in. So both grow slowly."""
+    return math.ceil(2 * math.sqrt(max(steps, 1)))
 
 
 class Parts(NamedTuple):
@@ -61,7 +61,9 @@ class Parts(NamedTuple):
             if (result := fused(_unpacked, rows, self.signs, dtype)) is not None:
                 return result.view(self.values.shape)
         result = torch.empty_like(self.values, dtype=dtype)
-        is_chunked = type(result) is Tensor and result.is_cpu and result.ndim > 1 and result.is_contiguous()
+        if only_memory_counts(result):
+            return result
+        is_chunked = result.is_cpu and result.ndim > 1 and result.is_contiguous()
         for chunk in row_chunks(result, growth=_CACHED_CHUNK) if is_chunked else [...]:
             self.at(chunk)._unpack_into(result[chunk])  # type: ignore[arg-type]
         return result
@@ -115,8 +117,7 @@ class Parts(NamedTuple):
             parts = self._replace(scales=self.scales * kept)
         elif kept is not None:
             parts = self._replace(values=self.values * kept)
-        parts._unpack_into(exact := torch.empty_like(self.values, dtype=dtype))
-        return exact
+        return parts.unpack(dtype)
 
 
 def within_projection(step: Step) -> ScaledStep:

@@ -31,7 +31,9 @@ class Layout(Enum):
         return tensor.flatten(1) if self is Layout.FLATTENED else tensor
 
     def matrix_shape(self, shape: torch.Size) -> torch.Size:
-        return self.matrix(torch.empty(shape, device="meta")).shape
+        if self is Layout.TRANSPOSED:
+            return torch.Size((*shape[:-2], shape[-1], shape[-2]))
+        return torch.Size((shape[0], math.prod(shape[1:]))) if self is Layout.FLATTENED else shape
 
     def stored(self, matrix: Tensor) -> Tensor:
         """Return a sketch in the weight's orientation, so that element-wise work reads both in the same order."""

@@ -113,7 +113,8 @@ class LazyWeight(tensors.StandIn):
         def view(values: Tensor) -> Any:
             return func(values, *args, **kwargs)
 
-        like = view(self._like)
+        with tensors.without_dispatch():  # no mode needs to see this, and the planner's would take long
+            like = view(self._like)
         if isinstance(like, Tensor):
             return self._viewed(like, view, func, args)
         return [

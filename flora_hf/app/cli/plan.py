@@ -46,7 +46,7 @@ def main(arguments: Sequence[str]) -> None:
     )
     splits = possible_splits(USUAL_BATCH_SIZE, args.batch_size or (args.accumulation and 1), args.accumulation)
     dtype = _DTYPES.get(args.dtype, args.dtype)
-    plan = make_plan(args.model, dtype, workload, splits, args.memory, args.host_memory, args.weight_bits)
+    plan = make_plan(args.model, dtype, workload, splits, args.memory, args.host_memory, args.weight_bits, args.json)
     print(json.dumps(plan, indent=2) if args.json else describe(plan))
 
 
@@ -103,6 +103,10 @@ def describe(plan: Mapping[str, Any]) -> str:
     for title, row in zip(titles, rows, strict=True):
         lines.append(title.ljust(width) + "".join(f"{format_bytes(row[column]):>13}" for column in _COLUMNS))
     lines += ["", "These are tensors alone, with gradient accumulation. The runtime and its allocator need memory too."]
+    if not plan["methods"]:
+        lines.append(
+            "The weights as they are take more than --memory, so the other methods are only listed without it."
+        )
     if slow := [row["method"] for row in rows if row["keeps_scores"]]:
         lines.append(
             f"With {', '.join(dict.fromkeys(slow))}, attention falls back on the kernel that keeps every score. "

@@ -31,10 +31,12 @@ def make_plan(
     memory: int | None,
     host_memory: int | None,
     weight_bits: int | None = None,
+    lists_all: bool = True,
 ) -> dict[str, Any]:
     """The plan as `--json` prints it. Sizes are in bytes, and the table is for the smallest of `splits`.
 
-    Without `weight_bits`, the search takes 8 bits where 16 do not fit.
+    Without `weight_bits`, the search takes 8 bits where 16 do not fit. Without `lists_all`, the table is left empty if the
+    weights alone exceed `memory`, which spares most of the time.
     """
     model = _load(name, dtype, workload)
     search = Search(
@@ -52,15 +54,17 @@ def make_plan(
     flora = Method.flora("weight_bits=8" * (weight_bits == 8))
     if weight_bits == 8:
         methods = [one for one in map(_in_8_bits, methods) if search.can_store(one)]
-    table = [search.setting(method, False, workload, splits[-1]) for method in methods]
+    is_listed = lists_all or not memory or sum(weight.nbytes for weight in model.parameters()) < search.budget
+    table = [search.setting(method, False, workload, splits[-1]) for method in methods if is_listed]
     if host_memory and not memory:
         table += [search.setting(method, True, workload, splits[-1]) for method in methods if method.optim == "flora"]
+    heading = replace(workload, **splits[-1]._asdict())
     plan = {
         "format_version": FORMAT_VERSION,
         "model": name,
         "parameters": model.num_parameters(),
         "dtype": str(model.dtype).removeprefix("torch."),
-        **{name: value for name, value in asdict(table[0].workload).items() if name not in _NOT_IN_HEADING},
+        **{name: value for name, value in asdict(heading).items() if name not in _NOT_IN_HEADING},
         **({"pairs": True} if workload.objective.rows_per_example == 2 else {}),
         **({"host_memory": host_memory} if host_memory else {}),
         "methods": [_row(setting, search) for setting in table],

@@ -17,6 +17,7 @@ from flora_hf.compat.planning import attention_done_by, attention_kernel_on, ref
 from flora_hf.compat.tensors import only_memory_counts
 from flora_hf.lean import cpu_attention, grouped_heads
 from flora_hf.optim import fusion
+from flora_hf.optim.update import WeightUpdate
 
 ASSUMED_CAPABILITY = 8.6  # an RTX 3090
 
@@ -130,6 +131,20 @@ def fused_dtypes(workload: Workload) -> set[torch.dtype]:
         return set()
     device = torch.device("cuda", torch.cuda.current_device())
     return {dtype for dtype in (torch.float32, torch.float16, torch.bfloat16) if fusion.works_on(device, dtype)}
+
+
+def updating_each_shape_once() -> ExitStack:
+    """Adding a step to a large weight takes many operations, and as much memory as with any other of its kind."""
+    apply, seen = WeightUpdate.apply, set()
+
+    def apply_if_new(update: WeightUpdate) -> None:
+        weight, spec = update.sketch.weight, update.sketch.spec
+        kind = weight.shape, spec.rank, spec.is_embedding, type(weight)
+        if kind not in seen or weight.numel() < fusion.SMALLEST_ENTRIES:
+            seen.add(kind)
+            apply(update)
+
+    return replace(WeightUpdate, apply=apply_if_new)
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from flora_hf.app.plan.batches import BatchSplit
 from flora_hf.app.plan.capacity import PROCESS_BYTES, usable
 from flora_hf.app.plan.methods import Method
-from flora_hf.app.plan.offloading import offload
+from flora_hf.app.plan.offloading import offload, units_of
 from flora_hf.app.plan.predict import predict
 from flora_hf.app.plan.setting import Setting
 from flora_hf.app.plan.storing import Storing
@@ -24,6 +24,7 @@ from flora_hf.placement.offload.sketch import can_defer_updates
 LOWER_RANKS = (128, 64, 32, 8)
 BUSY_TOKENS = 2048  # a micro-batch of fewer leaves a GPU idle, which costs more than checkpointing does
 EVERY_N_LAYERS = (8, 4, 3, 2)  # the shares of the layers that it tries to checkpoint, before all of them
+SURELY_OVER = 1.05  # an estimate this far above the budget is not worth a trace
 TILES_SHARE = 0.7  # tiles repeat the products of an MLP's gate and up, which are this much of what a checkpoint repeats
 
 
@@ -116,7 +117,10 @@ class Search:
         """Whether the weights and the gradients alone leave any memory, which takes no trace to tell."""
         if not self.can_store(method):
             return False
-        weights = 0 if offloaded else self._stored_bytes(method, False)
+        if offloaded:  # two blocks are on the device at a time
+            weights = sum(sorted(unit.size for unit in units_of(self.model, self._storing(method, True)))[:-1][-2:])
+        else:
+            weights = self._stored_bytes(method, False)
         if weights >= self.budget or method.lora_rank:
             return weights < self.budget
         trained = [weight for weight in self.model.parameters() if weight.requires_grad]
@@ -217,8 +221,6 @@ class Search:
         wanted = self.splits[-len(slow) - 1 :]
         if not offloaded and self._fits(at(levels[0], wanted[0])):
             return self._largest(partial(at, levels[0]), self.splits)
-        if at(levels[-1], self.splits[-1]).peak > self.budget:
-            return None
         if not (most := self._largest(partial(at, on_device[-1]), wanted)):
             return self._largest(partial(at, levels[-1]), self.splits)
 
@@ -226,21 +228,27 @@ class Search:
             setting = at(level, most.workload.split)
             return self._fits(setting) and _on_disk(setting) <= _on_disk(most)
 
-        level = on_device[bisect_left(on_device, True, key=suffices)]
+        # Where memory is short, the last level is the usual answer, and then one trace shows it.
+        faster = on_device[:-1]
+        level = faster[bisect_left(faster, True, key=suffices)] if faster and suffices(faster[-1]) else on_device[-1]
+        if most.workload.split != wanted[0]:  # a larger one did not fit even at the last level
+            return at(level, most.workload.split)
         return self._largest(partial(at, level), self.splits[: self.splits.index(most.workload.split) + 1])
 
     def _largest(self, setting_of: Callable[[BatchSplit], Setting], splits: list[BatchSplit]) -> Setting | None:
         """The largest micro-batch that fits. Large ones are slow to trace, so it starts from an estimate."""
         if not self._fits(best := setting_of(splits[-1])):
             return None
-        per_token = best.prediction.activations / best.workload.tokens
-        rest = best.peak - best.prediction.activations
+        smallest, per_token = best, best.prediction.activations / best.workload.tokens
+        rest = _least_peak(best) - best.prediction.activations
         too_large = sum(rest + split.tokens(best.workload.seq_len) * per_token > self.budget for split in splits)
         start = min(too_large, len(splits) - 1)
         while not self._fits(best := setting_of(splits[start])):  # the estimate left out the padding's mask
             start += 1
         for split in reversed(splits[:start]):
-            if not self._fits(larger := setting_of(split)):
+            if _extended(smallest, best, split) > SURELY_OVER * self.budget or not self._fits(
+                larger := setting_of(split)
+            ):
                 break
             best = larger
         return best
@@ -254,6 +262,17 @@ class Search:
         """Offloaded weights cross the bus for each micro-batch, so with them only the largest counts as fast."""
         is_busy = self.workload.device == "cpu" or split.tokens(self.workload.seq_len) >= BUSY_TOKENS
         return split == self.splits[0] or (is_busy and not offloaded)
+
+
+def _least_peak(setting: Setting) -> int:
+    return setting.offloading.least_peak if setting.offloading else setting.peak
+
+
+def _extended(small: Setting, large: Setting, split: BatchSplit) -> float:
+    """The peak with `split`, if it grows with the tokens as it did between the two settings."""
+    tokens = [one.tokens(small.workload.seq_len) for one in (small.workload.split, large.workload.split, split)]
+    slope = (_least_peak(large) - _least_peak(small)) / max(1, tokens[1] - tokens[0])
+    return _least_peak(large) + slope * (tokens[2] - tokens[1])
 
 
 def _placed(method: Method, offloaded: bool) -> Method:

@@ -13,7 +13,7 @@ from torch.nn.attention import SDPBackend
 from flora_hf.app.plan.allocations import Allocations
 from flora_hf.app.plan.depth import Depth
 from flora_hf.app.plan.images import run_tower
-from flora_hf.app.plan.kernels import imitating_fusion, kernels_of
+from flora_hf.app.plan.kernels import imitating_fusion, kernels_of, updating_each_shape_once
 from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.scans import imitating_scans
 from flora_hf.app.plan.skeleton import allocate
@@ -69,6 +69,7 @@ def trace(model: Any, method: Method, workload: Workload, padded: bool, fused: s
         stack.enter_context(allocations.moving_checkpoints_to_host())
         stack.enter_context(imitating_scans(model, allocations))
         stack.enter_context(imitating_fusion(allocations, fused))
+        stack.enter_context(updating_each_shape_once())
         optimizer, depth, history = optimizer_of(model, method), Depth(model, allocations), allocations.history
 
         def total(size_of: Callable[[nn.Module], int]) -> int:

@@ -2,7 +2,7 @@
 
 import pickle
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from flora_hf.app.recipe.settings.options import OWN_SAMPLES
 from flora_hf.app.recipe.trainer import RecipeTrainer
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora
+from flora_hf.placement.held.model import is_held, unpacking_off_the_heap
 from flora_hf.placement.offload.model import is_offloaded, streaming_weights
 from flora_hf.trainer.lookup import unwrap
 
@@ -123,7 +124,8 @@ def _ask(trainer: RecipeTrainer, examples: Examples, timer: ReplyTimer, train_se
     if not ((validation := examples.splits.get("validation")) and trainer.args.do_predict):
         return []
     with _prefetching(trainer), timer.timing(train_seconds):
-        stopping = [timer] if trainer.args.do_train and is_offloaded(trainer.model) else []
+        is_slow = is_offloaded(trainer.model) or is_held(trainer.model)  # each token fetches or unpacks all weights
+        stopping = [timer] if trainer.args.do_train and is_slow else []
         return examples.task.replies(trainer, validation, stopping)
 
 
@@ -132,9 +134,13 @@ def _measure_general(trainer: RecipeTrainer, general: Sequence[Row], key: str) -
         return {key: general_loss(trainer, general)} if general else {}
 
 
-def _prefetching(trainer: RecipeTrainer) -> AbstractContextManager[None]:
+def _prefetching(trainer: RecipeTrainer) -> ExitStack:
     """Fetch offloaded weights as training does, a block ahead. accelerate would wait for each layer's in turn."""
-    return streaming_weights(trainer.model) if trainer.recipe.trains_with_flora else nullcontext()
+    with ExitStack() as stack:
+        if trainer.recipe.trains_with_flora:
+            stack.enter_context(streaming_weights(trainer.model))
+            stack.enter_context(unpacking_off_the_heap(trainer.model))
+        return stack.pop_all()
 
 
 def _train(trainer: RecipeTrainer, checkpoint: Any) -> dict[str, Any]:

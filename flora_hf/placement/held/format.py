@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from flora_hf.compat.tensors import without_dispatch
 from flora_hf.optim.holding import GROUP, SMALL_DTYPE, Parts
 from flora_hf.optim.layout import Layout
 from flora_hf.optim.sketch import Spec
@@ -30,13 +31,16 @@ class Format(NamedTuple):
 
     def likes(self, weight: Tensor) -> list[Tensor]:
         """A meta tensor for each part, in the weight's orientation."""
-        parts = [(weight.shape, torch.int8 if self.bits == 8 else weight.dtype)]
-        groups = -(-self.layout.matrix_shape(weight.shape)[-1] // GROUP) if self.bits == 8 else None
-        parts += [(self.layout.compressed_shape(weight.shape, n), SMALL_DTYPE) for n in (groups, self.rank) if n]
-        return [torch.empty(shape, dtype=dtype, device="meta") for shape, dtype in parts]
+        with without_dispatch():
+            return [torch.empty(shape, dtype=dtype, device="meta") for shape, dtype in self._parts_of(weight)]
 
     def nbytes(self, weight: Tensor) -> int:
-        return sum(like.nbytes for like in self.likes(weight))
+        return sum(shape.numel() * dtype.itemsize for shape, dtype in self._parts_of(weight))
+
+    def _parts_of(self, weight: Tensor) -> list[tuple[torch.Size, torch.dtype]]:
+        groups = -(-self.layout.matrix_shape(weight.shape)[-1] // GROUP) if self.bits == 8 else None
+        small = [(self.layout.compressed_shape(weight.shape, n), SMALL_DTYPE) for n in (groups, self.rank) if n]
+        return [(weight.shape, torch.int8 if self.bits == 8 else weight.dtype), *small]
 
     def parts(self, stored: Sequence[Tensor], signs: Tensor | None) -> Parts:
         views = [self.layout.matrix(part) for part in stored]

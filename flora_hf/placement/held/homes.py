@@ -119,7 +119,9 @@ class Home(ABC):
 class OnDevice(Home):
     def __init__(self, format: Format, like: Tensor, device: torch.device, stored: list[Tensor] | None = None) -> None:
         super().__init__(format, like, device)
-        self._stored = stored or [torch.empty_like(part, device=device) for part in format.likes(like)]
+        self._stored = stored or [
+            torch.empty(part.shape, dtype=part.dtype, device=device) for part in format.likes(like)
+        ]
 
     def fetch(self, select: Select) -> Parts:
         return self._stored_parts().select(select)

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,13 @@ def is_held(model: nn.Module) -> bool:
     return any(isinstance(weight, HeldWeight) for weight in model.parameters())
 
 
+def unpacking_off_the_heap(model: nn.Module) -> AbstractContextManager[None]:
+    is_on_cpu = any(isinstance(weight, HeldWeight) and weight.is_cpu for weight in model.parameters())
+    return heap.tensors_mapped(heap.SMALLEST_UNPACKED_BYTES) if is_on_cpu else nullcontext()
+
+
 @torch.no_grad()
+@heap.tensors_mapped()
 def hold(
     model: nn.Module,
     formats: Mapping[Tensor, Format],

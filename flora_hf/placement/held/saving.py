@@ -9,6 +9,7 @@ from typing import Any
 from flora_hf.compat.transformers import names_not_saved, saves_in_this_process
 from flora_hf.placement.held.checkpoint import SHARD_BYTES, ordinary, write_checkpoint
 from flora_hf.placement.held.weight import HeldWeight
+from flora_hf.placement.offload import heap
 from flora_hf.placement.shards import shards_of, write_model
 
 _is_checkpoint = ContextVar("is_checkpoint", default=False)
@@ -24,6 +25,7 @@ def saving_checkpoint() -> Iterator[None]:
         _is_checkpoint.reset(token)
 
 
+@heap.tensors_mapped()
 def save_pretrained(
     model: Any, original: Callable[..., None], save_directory: Any, is_main_process: bool = True, **options: Any
 ) -> None:
