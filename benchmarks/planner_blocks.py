@@ -26,11 +26,15 @@ def first_blocks(name: str, count: int) -> hf.PreTrainedConfig:
     return config
 
 
-def random_model(config: hf.PreTrainedConfig, dtype: torch.dtype) -> torch.nn.Module:
+def random_model(config: hf.PreTrainedConfig, dtype: torch.dtype, device: str | None = None) -> torch.nn.Module:
     """A large matrix repeats one random row, which is quicker to draw and takes the same memory."""
-    model = build_without_weights(config, dtype).to_empty(device=torch.accelerator.current_accelerator(True) or "cpu")
+    place = device or torch.accelerator.current_accelerator(True) or "cpu"
+    model = build_without_weights(config, dtype).to_empty(device=place)
     model.tie_weights()
     for tensor in (*model.parameters(), *model.buffers()):
+        if not tensor.is_floating_point():  # such as the sizes by which n-grams are hashed
+            tensor.fill_(7)
+            continue
         tensor.detach().copy_(torch.randn(tensor.shape if tensor.numel() < 2**20 else tensor.shape[-1]) * 0.02)
     return model
 

@@ -3,6 +3,7 @@
     python benchmarks/weight_bits.py memory DIR
     python benchmarks/weight_bits.py time HuggingFaceTB/SmolLM2-135M
     python -m tests.imitated_gpu benchmarks/weight_bits.py traffic DIR
+    python -m tests.imitated_gpu benchmarks/weight_bits.py plan MODEL --rank 128 --offloaded
 
 `memory` writes a random model of 4 GiB in bf16 to DIR. `flora-hf train` then trains it, and resumes in a new process.
 """
@@ -16,11 +17,19 @@ import sys
 import time
 from pathlib import Path
 
+import accelerate
 import offload
+import planner_blocks
 import torch
 import transformers as hf
 
 from flora_hf import Flora, FloraConfig
+from flora_hf.app.plan.batches import BatchSplit
+from flora_hf.app.plan.methods import Method
+from flora_hf.app.plan.predict import build_without_weights
+from flora_hf.app.plan.search import Search
+from flora_hf.app.plan.workload import Workload
+from flora_hf.app.recipe.inputs.kernels import choose_kernels
 from flora_hf.compat.transformers import enable_checkpointing
 
 TOKENIZER = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -87,13 +96,40 @@ def traffic(folder: Path, hold: int = 16) -> None:
         print(json.dumps({"compression": 128 // rank, "bits": bits, "share": round(sum(moved) / plain, 3)}))
 
 
+def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 32) -> None:
+    """The planner beside a GPU's peak, for the first blocks of a model's shape. The second step applies the first's."""
+    config = planner_blocks.first_blocks(str(name), blocks)
+    for key, most in {"num_kv_shared_layers": 0, "ngram_vocab_size_base": 2**18 + 1}.items():
+        if hasattr(text := config.get_text_config(), key):
+            setattr(text, key, most)
+    method = Method.flora(f"rank={rank},embeddings=true,weight_bits=8,hold_steps=2,chunked_loss=true")
+    workload = Workload(1, tokens, tokens, True, "gpu")
+    search = Search(build_without_weights(config, torch.bfloat16), workload, [], 0, 2**40)
+    predicted = search.setting(method, offloaded, workload, BatchSplit(1, 1)).peak
+    model = planner_blocks.random_model(config, torch.bfloat16, "cpu" if offloaded else None).train()
+    if offloaded:
+        accelerate.cpu_offload(model, torch.device("cuda", 0))
+    choose_kernels(model)
+    enable_checkpointing(model)
+    optimizer, ids = Flora(model, 1e-5, config=method.options.config), torch.randint(1000, (1, tokens), device="cuda")
+    torch.cuda.reset_peak_memory_stats()
+    for _ in range(2):
+        model(ids, labels=ids, use_cache=False).loss.backward()
+        optimizer.step()
+    peaks = {"predicted_mib": predicted, "measured_mib": torch.cuda.max_memory_allocated()}
+    print(json.dumps({"model": name.name} | {key: round(peak / 2**20) for key, peak in peaks.items()}), flush=True)
+    os._exit(0)  # spares the update that still waits
+
+
 def main() -> None:
-    measures = {"memory": memory, "write": write, "time": step_time, "traffic": traffic}
+    measures = {"memory": memory, "write": write, "time": step_time, "traffic": traffic, "plan": plan}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("measure", choices=measures)
-    parser.add_argument("path", type=Path, help="a folder for files, or for `time` the model")
+    parser.add_argument("path", type=Path, help="a folder for files, or for `time` and `plan` the model")
+    parser.add_argument("--rank", type=int, default=128, help="for `plan`")
+    parser.add_argument("--offloaded", action="store_true", help="for `plan`, with every matrix on the host")
     args = parser.parse_args()
-    measures[args.measure](args.path)
+    measures[args.measure](args.path, *[args.rank, args.offloaded] * (args.measure == "plan"))
 
 
 if __name__ == "__main__":

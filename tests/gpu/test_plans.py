@@ -8,7 +8,10 @@ pytest.importorskip("datasets")
 
 
 @pytest.mark.mostly_slow
-@pytest.mark.parametrize("name", ["offloaded experts", "in memory", "offloaded", "some layers checkpointed"])
+@pytest.mark.parametrize(
+    "name",
+    ["offloaded experts", "in memory", "offloaded", "some layers checkpointed", "in 8 bits", "offloaded in 8 bits"],
+)
 def test_a_runs_peak_is_that_of_its_plan_and_it_leaves_nothing_for_the_next_attempt(name, tmp_path):
     from flora_hf.compat.allocator import release_memory
 

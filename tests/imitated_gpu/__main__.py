@@ -25,4 +25,5 @@ elif first == "-c":
     exec(others[0], {})
 else:
     sys.argv = [first, *others]
+    sys.path.insert(0, os.path.dirname(os.path.abspath(first)))
     runpy.run_path(first, run_name="__main__")

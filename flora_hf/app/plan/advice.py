@@ -35,8 +35,8 @@ def make_plan(
 ) -> dict[str, Any]:
     """The plan as `--json` prints it. Sizes are in bytes, and the table is for the smallest of `splits`.
 
-    Without `weight_bits`, the search takes 8 bits where 16 do not fit. Without `lists_all`, the table is left empty if the
-    weights alone exceed `memory`, which spares most of the time.
+    Without `weight_bits`, the search takes 8 bits where 16 do not fit. Without `lists_all`, the table is left empty if
+    the weights alone exceed `memory`, which spares most of the time.
     """
     model = _load(name, dtype, workload)
     search = Search(
@@ -118,7 +118,10 @@ def _row(setting: Setting, search: Search) -> dict[str, Any]:
     if method.optim == "flora":  # with its rank named, so that the flags leave nothing to be chosen again
         method = replace(method, options=method.options.with_defaults(rank=method.options.config.rank))
     dtype = str(search.model.dtype).removeprefix("torch.")
-    options = {"optim": method.optim, **replace(setting, method=method).options, "dtype": dtype}
+    # `train` plans an offloaded run again, and would otherwise choose the bits again too.
+    bits = {"weight_bits": method.options.config.weight_bits} if setting.offloading else {}
+    flagged = replace(method, options=method.options.with_defaults(**bits))
+    options = {"optim": method.optim, **replace(setting, method=flagged).options, "dtype": dtype}
     options |= {"lora_rank": method.lora_rank} if method.lora_rank else {}
     options |= {_AUTOCAST_FLAGS[workload.autocast]: True} if workload.autocast else {}
     row = {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -81,7 +82,10 @@ class Attempts:
             config, task, splits = examples
             tokens = task.vocabulary_needed(splits)
             load: Any = partial(load_held_model, flora=flora, device=args.device) if holds else load_model
-            model, rest = load(options, config, task, tokens, plan.dtype, plan.device_map, offload_folder)
+            places = plan.device_map
+            if flora and flora.weight_bits == 8 and self._discarded:  # the starting weights are saved as they came
+                load, places = partial(load, flora=replace(flora, weight_bits=16, hold_steps=2)), {"": "disk"}
+            model, rest = load(options, config, task, tokens, plan.dtype, places, offload_folder)
             record = self._record._replace(chosen=dict(plan.chosen), bases=bases_of(recipe))
             # What can fail must do so before anything is overwritten.
             if self._earlier and self._checkpoint and not self._is_cleared:

@@ -73,3 +73,10 @@ def test_the_planner_takes_8_bits_before_offloading_and_a_flag_overrules_it(tmp_
         chosen.append(json.loads((tmp_path / name / "run.json").read_text())["chosen"])
     assert [("weight_bits=8" in one["optim_args"], "device_map" in one) for one in chosen] == [(1, 0), (0, 1)]
     assert capfd.readouterr().err.count("weight_bits=16 overrules that") == 1
+
+
+def test_a_run_that_got_worse_saves_the_starting_weights_as_they_came(chat_model, tmp_path):
+    worse = "--learning_rate", 3, "--max_steps", 2, "--keep_worse_weights", "false", "--dtype", "float32"
+    assert toy_chat.train(chat_model, tmp_path / "run", *flags(tmp_path, *IN_8_BITS, *worse))["best_step"] == 0
+    saved, original = (tiny.load_file(folder / "model.safetensors") for folder in (tmp_path / "run", chat_model))
+    torch.testing.assert_close(saved, original, rtol=0, atol=0)

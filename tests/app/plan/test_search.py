@@ -13,6 +13,7 @@ from flora_hf.app.plan.methods import Method
 from flora_hf.app.plan.offloading import offload
 from flora_hf.app.plan.predict import build_without_weights, predict
 from flora_hf.app.plan.search import Search
+from flora_hf.app.plan.storing import Storing
 from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.compat.transformers import checkpointing_option
@@ -53,7 +54,8 @@ def choose(monkeypatch):
         row = GIB // 2 if workload.host_checkpoints else GIB if workload.checkpointing else 4 * GIB
         row += (4 * GIB - row) * (workload.every_n_layers - 1) // workload.every_n_layers
         activations = (row + GIB // 2 * (not config.tiles)) * workload.tokens // workload.seq_len
-        return Prediction(WEIGHTS, gradients, 0, activations, 0, GIB * workload.host_checkpoints, False)
+        weights = sum(map(Storing.of(model, method).nbytes, model.parameters()))
+        return Prediction(weights, gradients, 0, activations, 0, GIB * workload.host_checkpoints, False)
 
     def run(
         spare,
@@ -65,6 +67,7 @@ def choose(monkeypatch):
         lengths=(),
         **limits,
     ):
+        limits.setdefault("may_use_8_bits", False)
         workload, splits = Workload(1, seq_len, seq_len, False, "gpu"), possible_splits(12, micro_batch, accumulation)
         splits = packed_splits(splits[0], lengths, seq_len) if lengths else splits
         memory = needed(WEIGHTS + spare * GIB, "gpu")
@@ -119,6 +122,23 @@ def test_packed_rows_are_recomputed_only_as_far_as_memory_demands(choose, spare,
     assert (options["per_device_train_batch_size"], options["gradient_accumulation_steps"]) == (12, 1)
     assert (options["micro_batch_tokens"], options.get("optim_args")) == (tokens, optim_args)
     assert checkpointing_in(options) == checkpointing
+
+
+@pytest.mark.parametrize(
+    ("spare", "host", "given", "chosen", "is_offloaded"),
+    [
+        (1.2, 32, "", "rank=128,embeddings=true", False),
+        (-2, 32, "", "embeddings=true,weight_bits=8", False),
+        (-2, 32, "weight_bits=16", "weight_bits=16", True),
+        (-2, 32, "beta1=0.9", "beta1=0.9", True),
+        (-10, 32, "", "embeddings=true,weight_bits=8", True),
+        (-10, 8.5, "", "rank=128,embeddings=true,weight_bits=8", True),  # which spares the disk
+    ],
+)
+def test_8_bits_come_after_the_rank_and_before_offloading(choose, spare, host, given, chosen, is_offloaded):
+    found = choose(spare, given, micro_batch=1, host_memory=int(host * GIB), may_use_8_bits=True)
+    assert (str(found.method.options.without("tiles")), bool(found.offloading)) == (chosen, is_offloaded)
+    assert not (found.offloading and found.offloading.disk_weights)
 
 
 def test_offloaded_weights_cross_the_bus_for_each_packed_micro_batch(choose):
@@ -181,7 +201,11 @@ def test_the_device_map_loads_and_trains(name, tmp_path):
     model = tiny.build(name)
     model.save_pretrained(tmp_path / "model")
     skeleton, workload = build_without_weights(model.config, torch.float32), Workload(1, 4, 4, False, "cpu")
-    found = Search(skeleton, workload, possible_splits(1), 1, GIB).smallest(Method.flora("rank=2")).offloading
+    found = (
+        Search(skeleton, workload, possible_splits(1), 1, GIB)
+        .smallest(Method.flora("rank=2,weight_bits=16"))
+        .offloading
+    )
     loaded = type(model).from_pretrained(tmp_path / "model", device_map=found.device_map, offload_folder=tmp_path)
     offloaded = sum(weight.nbytes for weight in set(model.parameters()) if weight.ndim == 2)
     assert found.disk_weights == offloaded

@@ -72,6 +72,7 @@ class RunFolder:
     @contextmanager
     def offload_folder(self) -> Iterator[Path]:
         """A temporary folder for weights on the disk. It is beside the checkpoints, since /tmp is often in memory."""
+        self.path.mkdir(parents=True, exist_ok=True)  # another process may be ahead of the one that claims it
         with tempfile.TemporaryDirectory(prefix=OFFLOAD_PREFIX, dir=self.path, ignore_cleanup_errors=True) as folder:
             try:
                 yield Path(folder)

@@ -39,7 +39,7 @@ class ReplyTimer:
         self._spent += time.monotonic() - self._start
         if self._is_over:
             logger.info(
-                f"The sample replies end after {self._tokens} tokens, since offloaded weights make them slow. "
+                f"The sample replies end after {self._tokens} tokens, since offloaded or 8-bit weights make them slow. "
                 "With --max_reply_length, they take as long as they need."
             )
 
