@@ -8,6 +8,7 @@ import torch
 import transformers as hf
 
 from flora_hf.app.cli.main import main
+from flora_hf.placement.held import format
 from tests import launch, tiny, toy_chat, toy_pairs
 from tests.app.cli import killer
 
@@ -64,15 +65,16 @@ def test_preferences_are_learned(chat_model, tmp_path):
     assert results["eval_loss"] < 0.6
 
 
-def test_the_planner_takes_8_bits_before_offloading_and_a_flag_overrules_it(tmp_path, capfd):
-    shape = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 4, "head_dim": 128}
-    base, chosen = toy_chat.save_model(tmp_path / "base", **shape), []
-    small = "--memory", "8MiB", "--max_steps", 1, "--total_batch_size", 1, "--do_eval", "false", "--dtype", "float32"
-    for name, options in (("open", "rank=8"), ("overruled", "rank=8,weight_bits=16")):
-        toy_chat.train(base, tmp_path / name, *flags(tmp_path, *small, "--optim_args", options))
-        chosen.append(json.loads((tmp_path / name / "run.json").read_text())["chosen"])
-    assert [("weight_bits=8" in one["optim_args"], "device_map" in one) for one in chosen] == [(1, 0), (0, 1)]
-    assert capfd.readouterr().err.count("weight_bits=16 overrules that") == 1
+def test_a_planned_run_offloads_weights_in_8_bits_and_a_table_by_rows(tmp_path, monkeypatch):
+    monkeypatch.setattr(format, "SMALLEST_TABLE", 1000)
+    shape = {"hidden_size": 128, "intermediate_size": 256, "num_hidden_layers": 8, "head_dim": 64}
+    small = "--memory", "2700KiB", "--max_steps", 2, "--total_batch_size", 1, "--learning_rate", 1e-3
+    options = flags(tmp_path, *small, "--dtype", "float32", "--optim_args", "rank=8,weight_bits=8")
+    results = toy_chat.train(toy_chat.save_model(tmp_path / "base", **shape), tmp_path / "run", *options)
+    places = json.loads((tmp_path / "run" / "run.json").read_text())["chosen"]["device_map"]
+    assert (places["model.embed_tokens"], places["model.layers.7"]) == ("disk", "disk")
+    assert results["eval_loss"] < results["before_loss"]
+    assert not list((tmp_path / "run").glob(".offloaded*"))
 
 
 def test_a_run_that_got_worse_saves_the_starting_weights_as_they_came(chat_model, tmp_path):
