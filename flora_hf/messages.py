@@ -29,6 +29,20 @@ def without_warnings_in_logs() -> Iterator[None]:
         logging.disable(before)
 
 
+@contextmanager
+def without_message(name: str, words: str) -> Iterator[None]:
+    """Inside, the logger `name` drops the messages that have these words."""
+
+    def lacks_words(record: logging.LogRecord) -> bool:
+        return words not in record.getMessage()
+
+    logging.getLogger(name).addFilter(lacks_words)
+    try:
+        yield
+    finally:
+        logging.getLogger(name).removeFilter(lacks_words)
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name, or else lists them."""
     names = sorted(known)

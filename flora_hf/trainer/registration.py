@@ -24,15 +24,16 @@ def _around_init(trainer: Any, given: Mapping[str, Any]) -> Iterator[None]:
 
 def _converting_before_moves(trainer: Any, given: Mapping[str, Any]) -> ExitStack:
     args, callbacks = given.get("args"), [*(given.get("callbacks") or ()), vars(trainer).get("_flora_callback")]
-    config = next((callback.config for callback in callbacks if isinstance(callback, _callback_class())), False)
-    if config is False and getattr(args, "optim", None) != compat.OPTIM_NAME:
+    ours = [callback for callback in callbacks if isinstance(callback, _callback_class())]
+    if args is None or not (ours or getattr(args, "optim", None) == compat.OPTIM_NAME):
         return ExitStack()
-    if not (config.holds if config else re.search("weight_bits|hold_steps", getattr(args, "optim_args", None) or "")):
+    config = ours[0].config if ours else None
+    if not (config.holds if config else re.search("weight_bits|hold_steps", args.optim_args or "")):
         return ExitStack()
     from flora_hf.trainer.creation import resolve_config
     from flora_hf.trainer.held import converting_before_moves
 
-    return converting_before_moves(trainer, resolve_config(args, config or None) if args else config)
+    return converting_before_moves(trainer, resolve_config(args, config))
 
 
 def _find_optimizer(args: Any, model: Any) -> tuple[Any, dict[str, Any]] | None:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -75,17 +74,19 @@ class Attempts:
         folder, recipe, examples, options = self._folder, self._recipe, self._examples, self._recipe.run
         args = TrainingArguments(**plan.training)
         flora = resolve_config(args) if recipe.trains_with_flora else None
-        holds = flora is not None and flora.holds
-        offloading: Any = folder.offload_folder() if plan.device_map or holds else nullcontext()
+        offloading: Any = folder.offload_folder() if plan.device_map or (flora and flora.holds) else nullcontext()
         with offloading as offload_folder:
             set_seed(args.seed)
             config, task, splits = examples
             tokens = task.vocabulary_needed(splits)
-            load: Any = partial(load_held_model, flora=flora, device=args.device) if holds else load_model
-            places = plan.device_map
-            if flora and flora.weight_bits == 8 and self._discarded:  # the starting weights are saved as they came
-                load, places = partial(load, flora=replace(flora, weight_bits=16, hold_steps=2)), {"": "disk"}
-            model, rest = load(options, config, task, tokens, plan.dtype, places, offload_folder)
+            loading = options, config, task, tokens, plan.dtype
+            if not (flora and flora.holds):
+                model, rest = load_model(*loading, plan.device_map, offload_folder)
+            elif flora.weight_bits == 8 and self._discarded:  # the starting weights are saved as they came
+                unrounded = replace(flora, weight_bits=16, hold_steps=2)
+                model, rest = load_held_model(*loading, {"": "disk"}, offload_folder, unrounded, args.device)
+            else:
+                model, rest = load_held_model(*loading, plan.device_map, offload_folder, flora, args.device)
             record = self._record._replace(chosen=dict(plan.chosen), bases=bases_of(recipe))
             # What can fail must do so before anything is overwritten.
             if self._earlier and self._checkpoint and not self._is_cleared:

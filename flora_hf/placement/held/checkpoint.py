@@ -43,8 +43,8 @@ def write_checkpoint(weights: Mapping[str, Tensor], shards: Sequence[Sequence[st
                 tensors[name], described[name] = weight.detach(), None
                 continue
             home, (bits, rank, layout) = weight.home, weight.home.format
-            parts = {**dict(enumerate(home.stored())), "signs": home.signs, "kept": home.kept}
-            tensors |= {f"{name}:{part}": values for part, values in parts.items() if values is not None}
+            parts = [*enumerate(home.stored()), ("signs", home.signs), ("kept", home.kept)]
+            tensors |= {f"{name}:{part}": values for part, values in parts if values is not None}
             dtype = str(weight.dtype).removeprefix("torch.")
             described[name] = {"bits": bits, "rank": rank, "layout": layout.name, "dtype": dtype, "key": home.key}
         # In one entry, since safetensors writes several in any order.
@@ -67,10 +67,11 @@ def read_checkpoint(file: Path) -> Iterator[tuple[str, Tensor | Home]]:
                 yield name, opened.get_tensor(name)
                 continue
             keys = (f"{name}:{part}" for part in (0, 1, 2, "signs", "kept"))
-            *parts, signs, kept = (opened.get_tensor(key) if key in stored else None for key in keys)
+            *found, signs, kept = (opened.get_tensor(key) if key in stored else None for key in keys)
+            parts = [part for part in found if part is not None]
             format = Format(entry["bits"], entry["rank"], Layout[entry["layout"]])
             like = torch.empty_like(parts[0], dtype=getattr(torch, entry["dtype"]), device="meta")
-            home = OnDevice(format, like, torch.device("cpu"), [part for part in parts if part is not None])
+            home = OnDevice(format, like, torch.device("cpu"), parts)
             home.signs, home.kept, home.key = signs, kept, entry["key"]
             yield name, home
 

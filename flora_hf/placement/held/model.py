@@ -107,7 +107,7 @@ def _offloaded_homes(
     likes = [[part for _, format, like in block for part in format.likes(like)] for block in blocks.values()]
     folder = Path(compat.offload_folder(found[0].slots[0].hook) or folder)
     stored = allocate_blocks(likes, [place == "cpu" for _, place, _ in blocks], device_link.host_memory, folder)
-    fetcher, homes = Fetcher(filled := [], device_link), dict[int, Home]()
+    fetcher, homes = Fetcher(filled := list[Block](), device_link), dict[int, Home]()
     for ((_, _, is_table), block), storages, own_likes in zip(blocks.items(), stored, likes, strict=True):
         if is_table:
             ((entry, format, like),) = block

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, cast
+from typing import cast
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from flora_hf.config import FloraConfig
 from flora_hf.optim.change import Change
@@ -53,7 +53,7 @@ class TableSketch(HeldSketch):
 
     _ids: Tensor | None = None
 
-    def __init__(self, weight: Any, spec: Spec) -> None:
+    def __init__(self, weight: nn.Parameter, spec: Spec) -> None:
         super().__init__(weight, spec)
         self._kept_rows = 0
 
@@ -68,7 +68,7 @@ class TableSketch(HeldSketch):
         return super().open_rows(ids)
 
     @contextmanager
-    def estimate(self, state: State) -> Iterator[Estimate]:  # type: ignore[override]
+    def estimate(self, state: State) -> Iterator[Estimate]:
         gradient = self.weight.grad
         values, self._ids = (
             (gradient.sketch, gradient.rows.slots) if isinstance(gradient, RowGradient) else (self.open(), None)
@@ -90,4 +90,4 @@ def held_sketch(weight: HeldWeight, spec: Spec, config: FloraConfig) -> Sketch:
             f"An earlier optimizer stored {spec.name} with weight_bits={own.bits} and rank={own.rank}, which differs "
             "from these options. Use the same ones, or save the model with `save_pretrained` and load it again."
         )
-    return (TableSketch if isinstance(weight.home, ByRows) else HeldSketch)(weight, spec)
+    return (TableSketch if isinstance(weight.home, ByRows) else HeldSketch)(cast(nn.Parameter, weight), spec)

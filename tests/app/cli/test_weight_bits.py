@@ -68,7 +68,7 @@ def test_preferences_are_learned(chat_model, tmp_path):
 def test_a_planned_run_offloads_weights_in_8_bits_and_a_table_by_rows(tmp_path, monkeypatch):
     monkeypatch.setattr(format, "SMALLEST_TABLE", 1000)
     shape = {"hidden_size": 128, "intermediate_size": 256, "num_hidden_layers": 8, "head_dim": 64}
-    small = "--memory", "2700KiB", "--max_steps", 2, "--total_batch_size", 1, "--learning_rate", 1e-3
+    small = "--memory", "1800KiB", "--max_steps", 2, "--total_batch_size", 1, "--learning_rate", 1e-3
     options = flags(tmp_path, *small, "--dtype", "float32", "--optim_args", "rank=8,weight_bits=8")
     results = toy_chat.train(toy_chat.save_model(tmp_path / "base", **shape), tmp_path / "run", *options)
     places = json.loads((tmp_path / "run" / "run.json").read_text())["chosen"]["device_map"]

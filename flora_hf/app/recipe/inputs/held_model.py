@@ -14,6 +14,7 @@ from flora_hf.app.tasks.task import Task
 from flora_hf.compat.accelerate import remove_hooks
 from flora_hf.config import FloraConfig
 from flora_hf.layers.holding import hold_weights
+from flora_hf.messages import without_message
 
 
 def load_held_model(
@@ -30,7 +31,8 @@ def load_held_model(
     """Like `load_model`. The matrices stay in their files at first, and then go to their `places` one at a time."""
     has_files = not (options.starts_at_random or options.lora_rank)
     in_files = all_on_disk(build_on_meta(config, task.auto_class, torch.float32)) if has_files else None
-    model, rest = load_model(options, config, task, tokens, dtype, in_files, folder)
+    with without_message("accelerate.big_modeling", "on the meta device"):  # they are about to leave it
+        model, rest = load_model(options, config, task, tokens, dtype, in_files, folder)
     hold_weights(model, flora, device=device, folder=folder, device_map=places or {})
     remove_hooks(model)
     return model.to(device), rest
