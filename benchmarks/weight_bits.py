@@ -16,6 +16,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 import accelerate
 import offload
@@ -30,6 +31,7 @@ from flora_hf.app.plan.predict import build_without_weights
 from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.workload import Workload
 from flora_hf.app.recipe.inputs.kernels import choose_kernels
+from flora_hf.compat.tensors import TorchDispatchMode
 from flora_hf.compat.transformers import enable_checkpointing
 
 TOKENIZER = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -96,14 +98,25 @@ def traffic(folder: Path, hold: int = 16) -> None:
         print(json.dumps({"compression": 128 // rank, "bits": bits, "share": round(sum(moved) / plain, 3)}))
 
 
-def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 32) -> None:
-    """The planner beside a GPU's peak, for the first blocks of a model's shape. The second step applies the first's."""
+class WithoutProducts(TorchDispatchMode):
+    """Gives zeros for each product in bf16, which takes the same memory, and would take a CPU many minutes."""
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if any(kind is not torch.Tensor for kind in types):
+            return NotImplemented
+        if func is torch.ops.aten.mm.default and args[0].dtype == torch.bfloat16:
+            return args[0].new_zeros(len(args[0]), args[1].shape[1])
+        return func(*args, **kwargs or {})
+
+
+def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 128) -> None:
+    """The planner beside a GPU's peak, for the first blocks of a model's shape. A second pass applies the update."""
     config = planner_blocks.first_blocks(str(name), blocks)
     for key, most in {"num_kv_shared_layers": 0, "ngram_vocab_size_base": 2**18 + 1}.items():
         if hasattr(text := config.get_text_config(), key):
             setattr(text, key, most)
     method = Method.flora(f"rank={rank},embeddings=true,weight_bits=8,hold_steps=2,chunked_loss=true")
-    workload = Workload(1, tokens, tokens, True, "gpu")
+    workload = Workload(1, tokens, tokens, True, "gpu", capability=8.6)  # nothing is fused, as under a dispatch mode
     search = Search(build_without_weights(config, torch.bfloat16), workload, [], 0, 2**40)
     predicted = search.setting(method, offloaded, workload, BatchSplit(1, 1)).peak
     model = planner_blocks.random_model(config, torch.bfloat16, "cpu" if offloaded else None).train()
@@ -113,12 +126,13 @@ def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 
     enable_checkpointing(model)
     optimizer, ids = Flora(model, 1e-5, config=method.options.config), torch.randint(1000, (1, tokens), device="cuda")
     torch.cuda.reset_peak_memory_stats()
-    for _ in range(2):
-        model(ids, labels=ids, use_cache=False).loss.backward()
-        optimizer.step()
+    with WithoutProducts():
+        for is_first in (True, False):
+            model(ids, labels=ids, use_cache=False).loss.backward()
+            if is_first:
+                optimizer.step()
     peaks = {"predicted_mib": predicted, "measured_mib": torch.cuda.max_memory_allocated()}
     print(json.dumps({"model": name.name} | {key: round(peak / 2**20) for key, peak in peaks.items()}), flush=True)
-    os._exit(0)  # spares the update that still waits
 
 
 def main() -> None:

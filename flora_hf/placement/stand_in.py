@@ -72,6 +72,8 @@ class LazyWeight(tensors.StandIn):
         kwargs = kwargs or {}
         if func in _READ_MEMORY:
             return func(args[0]._in_memory(), *args[1:], **kwargs)
+        if func is Tensor.to and isinstance(args[0], cls) and args[0]._is_there_already(args[1:], kwargs):
+            return args[0]
         if func == Tensor.data.__set__:  # type: ignore[attr-defined]
             if args[1] is args[0]:  # `model.to` does this even where nothing changes
                 return None
@@ -102,6 +104,11 @@ class LazyWeight(tensors.StandIn):
             if func.overloadpacket is tensors.CONVERT and not _calls.is_explicit_cast and first._is_autocast(kwargs):
                 return first._lazy_view(func, (), {"dtype": kwargs["dtype"]})
         return cls._compute(func, args, kwargs)
+
+    def _is_there_already(self, args: Any, kwargs: Any) -> bool:
+        """torch would copy from `cpu` to `cpu:0`, which is the device of each of several processes."""
+        names_device = "device" in kwargs or any(isinstance(arg, torch.device | str) for arg in args)
+        return names_device and tensors.conversion_target(self, args, kwargs) == (self.device, self.dtype)
 
     def _is_autocast(self, conversion: dict[str, Any]) -> bool:
         stays = conversion.get("device") in (None, self.device)

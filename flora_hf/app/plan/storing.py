@@ -11,7 +11,7 @@ from flora_hf.layers.holding import formats_of
 from flora_hf.placement.held.format import Format, is_lookup_table
 from flora_hf.placement.held.homes import ByRows, OnDevice
 from flora_hf.placement.held.weight import HeldWeight
-from flora_hf.placement.offload.storage import HostStorage
+from flora_hf.placement.offload.storage import HostStorage, unpinned_memory
 
 
 class Storing(NamedTuple):
@@ -38,15 +38,11 @@ class Storing(NamedTuple):
         """An empty tensor like `weight`, as the run would hold it."""
         format, like = self.format_of(weight), weight.detach()
         if weight in self.tables:
-            storages = [HostStorage(_empty_bytes, part) for part in format.likes(like)]
+            storages = [HostStorage(unpinned_memory, part) for part in format.likes(like)]
             return HeldWeight(ByRows(format, like, device, storages))
         if format.rank:
             return HeldWeight(OnDevice(format, like, device))
         return torch.empty(weight.shape, dtype=weight.dtype, device=device)
-
-
-def _empty_bytes(size: int) -> Tensor:
-    return torch.empty(size, dtype=torch.uint8)
 
 
 def _lookup_tables(model: nn.Module) -> dict[Tensor, str]:

@@ -172,7 +172,8 @@ class ByRows(Home):
         return super().look_up(ids.cpu())
 
     def stored(self, writable: bool = False) -> list[Tensor]:
-        return [storage.writable() if writable else storage.read() for storage in self._storages]
+        """A private memory map, as `read` makes, may be refused if the table is larger than the memory."""
+        return [storage.writable() for storage in self._storages]
 
     def update(self, step: Step, ids: Tensor | None = None) -> None:
         """The step is for the distinct rows `ids`, or for all."""

@@ -20,7 +20,7 @@ from flora_hf.placement.offload import heap, link
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.discovery import OffloadedTensor, find_offloaded
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
-from flora_hf.placement.offload.storage import allocate_blocks
+from flora_hf.placement.offload.storage import allocate_blocks, unpinned_memory
 
 
 def is_held(model: nn.Module) -> bool:
@@ -56,7 +56,7 @@ def hold(
             "FLORA has already trained this model offloaded, without weight_bits=8 or hold_steps. "
             "Save it with `save_pretrained`, and load it again."
         )
-    found = find_offloaded(model)
+    found, device = find_offloaded(model), device and torch.empty(0, device=device).device  # as tensors name it
     replaced: dict[Tensor, Tensor] = {}
     for weight in (one for one, format in formats.items() if format.bits == 8 and not one.is_meta):
         home = OnDevice(formats[weight], torch.empty_like(weight, device="meta"), device or weight.device)
@@ -106,7 +106,8 @@ def _offloaded_homes(
         blocks[key].append((entry, formats.get(slot.tensor, Format()), slot.tensor.detach()))
     likes = [[part for _, format, like in block for part in format.likes(like)] for block in blocks.values()]
     folder = Path(compat.offload_folder(found[0].slots[0].hook) or folder)
-    stored = allocate_blocks(likes, [place == "cpu" for _, place, _ in blocks], device_link.host_memory, folder)
+    memories = {("cpu", False): device_link.host_memory, ("cpu", True): unpinned_memory}  # little memory can be pinned
+    stored = allocate_blocks(likes, [memories.get(key[1:]) for key in blocks], folder)
     fetcher, homes = Fetcher(filled := list[Block](), device_link), dict[int, Home]()
     for ((_, _, is_table), block), storages, own_likes in zip(blocks.items(), stored, likes, strict=True):
         if is_table:

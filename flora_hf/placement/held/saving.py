@@ -36,9 +36,8 @@ def save_pretrained(
     if not saves_in_this_process(model, is_main_process):
         return None
     own, folder = model.state_dict(keep_vars=True), Path(save_directory)
-    weights = dict(own if given is None else given)
-    for name in names_not_saved(model, weights):
-        del weights[name]
+    left_out = names_not_saved(model, own)
+    weights = {name: weight for name, weight in (own if given is None else given).items() if name not in left_out}
     shards = shards_of(model, {name: weight.nbytes for name, weight in weights.items() if name in own}, SHARD_BYTES)
     others = {name: weight for name, weight in weights.items() if name not in own}
     shards += [list(others)] if others else []

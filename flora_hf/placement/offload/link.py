@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from flora_hf.placement.offload.pinning import PinnedMemory
-from flora_hf.placement.offload.storage import Storage
+from flora_hf.placement.offload.storage import Storage, unpinned_memory
 
 Fetched = tuple[list[Tensor], Any]  # the values on the device, and the event after which they may be read
 
@@ -26,7 +26,7 @@ class Link:
 
     def host_memory(self, size: int) -> Tensor:
         """Allocate `size` bytes for weights that are kept on the host."""
-        return torch.empty(size, dtype=torch.uint8)
+        return unpinned_memory(size)
 
     def fetch_job(self, storages: Sequence[Storage], likes: Sequence[Tensor]) -> Callable[[], Fetched]:
         """Return a job that reads a block. Its result goes to `receive`."""

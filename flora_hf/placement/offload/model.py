@@ -54,7 +54,7 @@ class Offload:
             blocks[entry.block, entry.is_on_host].append(entry)
         likes = [[entry.slots[0].tensor.detach() for entry in block] for block in blocks.values()]
         folder = Path((found and compat.offload_folder(found[0].slots[0].hook)) or folder)
-        stored = allocate_blocks(likes, [is_on_host for _, is_on_host in blocks], device_link.host_memory, folder)
+        stored = allocate_blocks(likes, [device_link.host_memory if on_host else None for _, on_host in blocks], folder)
         fetcher = Fetcher([Block(*pair, len(pair[0]) == 1) for pair in zip(stored, likes, strict=True)], device_link)
         for number, block in enumerate(blocks.values()):
             for position, entry in enumerate(block):

@@ -38,7 +38,7 @@ class Storage(Protocol):
 
 
 class HostStorage(Storage):
-    """Holds one weight in host memory."""
+    """Holds one weight in host memory, which it takes on first use, when the weight's earlier copy can be freed."""
 
     def __init__(self, host_memory: Callable[[int], Tensor], like: Tensor) -> None:
         self._host_memory, self._like = host_memory, like
@@ -101,15 +101,19 @@ _stores = weakref.WeakSet[Store]()
 
 
 def allocate_blocks(
-    blocks: Sequence[Sequence[Tensor]], on_host: Sequence[bool], host_memory: Callable[[int], Tensor], folder: Path
+    blocks: Sequence[Sequence[Tensor]], memories: Sequence[Callable[[int], Tensor] | None], folder: Path
 ) -> list[list[Storage]]:
-    """An empty storage for each meta tensor. Pinning takes the memory at once, so the host's come on first use."""
-    on_disk = [block for block, is_on_host in zip(blocks, on_host, strict=True) if not is_on_host]
+    """An empty storage for each meta tensor. A block is on the disk unless it has a function for the host's memory."""
+    on_disk = [block for block, memory in zip(blocks, memories, strict=True) if memory is None]
     in_file = iter(Store(folder, on_disk).storages if on_disk else ())
     return [
-        [HostStorage(host_memory, like) for like in block] if is_on_host else next(in_file)
-        for block, is_on_host in zip(blocks, on_host, strict=True)
+        [HostStorage(memory, like) for like in block] if memory else next(in_file)
+        for block, memory in zip(blocks, memories, strict=True)
     ]
+
+
+def unpinned_memory(size: int) -> Tensor:
+    return torch.empty(size, dtype=torch.uint8)
 
 
 def close_stores_in(folder: Path) -> None:

@@ -9,7 +9,7 @@ import transformers as hf
 
 from flora_hf.app.cli.main import main
 from flora_hf.placement.held import format
-from tests import launch, tiny, toy_chat, toy_pairs
+from tests import launch, tiny, toy_chat, toy_images, toy_pairs
 from tests.app.cli import killer
 
 pytestmark = pytest.mark.slow
@@ -82,3 +82,18 @@ def test_a_run_that_got_worse_saves_the_starting_weights_as_they_came(chat_model
     assert toy_chat.train(chat_model, tmp_path / "run", *flags(tmp_path, *IN_8_BITS, *worse))["best_step"] == 0
     saved, original = (tiny.load_file(folder / "model.safetensors") for folder in (tmp_path / "run", chat_model))
     torch.testing.assert_close(saved, original, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("family", ["gemma4"])
+def test_rows_with_images_train_beside_a_frozen_tower_that_is_saved_as_it_came(family, seeing, tmp_path):
+    rows = toy_images.write_rows(tmp_path)
+    options = "--train_file", rows, "--validation_file", rows, "--allow_overlap", "true", "--learning_rate", 3e-3
+    results = toy_chat.train(
+        seeing(family), tmp_path / "run", *options, *IN_8_BITS, "--do_predict", "false", "--max_steps", 2
+    )
+    loaded = [toy_images.load(folder) for folder in (seeing(family), tmp_path / "run")]
+    assert results["eval_loss"] < results["before_loss"]
+    assert results["eval_loss"] == pytest.approx(toy_images.mean_loss(*loaded[1], tmp_path).item(), abs=1e-3)
+    before, after = (model.get_encoder("image").state_dict() for model, _ in loaded)
+    matrix = next(name for name in before if before[name].ndim == 2)
+    assert torch.equal(before[matrix], after[matrix])

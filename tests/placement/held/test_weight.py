@@ -59,6 +59,7 @@ def test_only_the_rows_or_the_expert_in_use_are_unpacked(shape, layout, use, ent
 
 def test_copies_are_ordinary_and_small_changes_in_place_are_refused():
     weight, expected = held((40, 36))
+    assert weight.to("cpu:0") is weight
     for made in (copy.deepcopy(weight), pickle.loads(pickle.dumps(weight))):
         assert type(made) is torch.Tensor
         assert torch.equal(made, expected)

@@ -1,5 +1,6 @@
 """Loading a run's model with `weight_bits=8` or `hold_steps`, without ever having its matrices in memory as stored."""
 
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -31,7 +32,9 @@ def load_held_model(
     """Like `load_model`. The matrices stay in their files at first, and then go to their `places` one at a time."""
     has_files = not (options.starts_at_random or options.lora_rank)
     in_files = all_on_disk(build_on_meta(config, task.auto_class, torch.float32)) if has_files else None
-    with without_message("accelerate.big_modeling", "on the meta device"):  # they are about to leave it
+    # accelerate would warn about a device map that the user never gave, and that is about to end.
+    with without_message("accelerate.big_modeling", "on the meta device"), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The following device_map keys")
         model, rest = load_model(options, config, task, tokens, dtype, in_files, folder)
     hold_weights(model, flora, device=device, folder=folder, device_map=places or {})
     remove_hooks(model)
