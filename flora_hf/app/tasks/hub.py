@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import datasets
@@ -101,7 +102,17 @@ def with_stored_images(rows: Any) -> Any:
     """Leave images as their bytes or their path. To decode one, `datasets` would fetch any address that a row gives."""
     if not has_images(rows):
         return rows
-    return (rows.to_iterable_dataset() if isinstance(rows, datasets.Dataset) else rows).decode(False)
+    stream = rows.to_iterable_dataset() if isinstance(rows, datasets.Dataset) else rows
+    return stream.cast(datasets.Features(_with_stored_files(rows.features)))
+
+
+def _with_stored_files(kind: Any) -> Any:
+    """`decode(False)` would also leave JSON as text, and turns whose contents differ in type are stored as JSON."""
+    if isinstance(kind, dict):
+        return {name: _with_stored_files(inner) for name, inner in kind.items()}
+    if hasattr(kind, "feature"):
+        return replace(kind, feature=_with_stored_files(kind.feature))
+    return replace(kind, decode=False) if hasattr(kind, "decode") and not isinstance(kind, datasets.Json) else kind
 
 
 def _failure(options: DataOptions, what: str, error: Exception) -> ValueError:

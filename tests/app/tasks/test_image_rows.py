@@ -16,6 +16,7 @@ from flora_hf.app.models.image_settings import with_settings
 from flora_hf.app.models.processor import ImageProcessor
 from flora_hf.app.recipe.folder.record import RunRecord
 from flora_hf.app.tasks.chat.task import Chat, ChatOptions
+from flora_hf.app.tasks.hub import hub_records
 from flora_hf.compat.processors import load_without_video
 from flora_hf.packing.images import IMAGES
 from tests import toy_chat, toy_images
@@ -256,3 +257,9 @@ def test_preview_shows_each_images_size_and_tokens(base, folder, capsys):
     main([*command, "--json"])
     first = json.loads(capsys.readouterr().out.splitlines()[0])
     assert first["images"] == [{"name": "a.png", "width": 24, "height": 16, "tokens": 6}]
+
+
+def test_a_data_sets_json_is_still_parsed_beside_images():
+    row = asking({"type": "image"}, images=[{"bytes": b"as stored", "path": None}])
+    kinds = datasets.Features(messages=datasets.List(datasets.Json()), images=datasets.List(datasets.Image()))
+    assert [record.values for record in hub_records(datasets.Dataset.from_list([row], kinds), "rows")] == [row]
