@@ -52,7 +52,7 @@ def find_image(source: Any, folder: Path) -> RowImage:
     if not (stamp := stamp_of(path)):
         raise ValueError(
             f"the image {source[:100]!r} is missing: there is no file {path[:300]!r}. A path starts from the folder of "
-            "the file that names it."
+            "the file that names it. If its column is not meant as images, pass --image_column none."
         )
     return _in_file(path, stamp)._replace(name=source)
 

@@ -263,3 +263,9 @@ def test_a_data_sets_json_is_still_parsed_beside_images():
     row = asking({"type": "image"}, images=[{"bytes": b"as stored", "path": None}])
     kinds = datasets.Features(messages=datasets.List(datasets.Json()), images=datasets.List(datasets.Image()))
     assert [record.values for record in hub_records(datasets.Dataset.from_list([row], kinds), "rows")] == [row]
+
+
+def test_a_column_that_is_named_as_text_holds_no_images(base, folder):
+    task, split = load_rows(base, folder, [{"prompt": "Say", "File Name": "a.png"}], response_column="file_name")
+    assert task.images is None
+    assert "⟦a.png" in task.marked(split.rows[0])

@@ -27,12 +27,14 @@ class ImageReader:
 
     def __init__(self, column: str | None, named: Named) -> None:
         self._column, self._named = column, named
+        self._of_text = {normalize(name) for name in named if name}
         self._has_listed = False
         self._stray_mark: str | None = None  # the first row with an <image> and no image
 
     def split(self, record: Mapping[str, Any]) -> tuple[Mapping[str, Any], list[Any]]:
         """Return the rest of a row, and the images in its columns."""
-        columns = _image_columns(record, self._column)
+        free = {name: cell for name, cell in record.items() if normalize(name) not in self._of_text}
+        columns = _image_columns(free, self._column)
         rest = {name: cell for name, cell in record.items() if name not in columns}
         listed = _listed_images(record, columns)
         self._has_listed |= bool(listed)
