@@ -172,7 +172,10 @@ def _stream_splits(sources: Sources, holds_out: bool, seed: int, scored: list[St
     left_out.update(filter(None, held_out.groups_of(first.by_row["starts"]) if holds_out else ()))
     rows = rows.skip(first.rows_read) if holds_out else rows
     stream = Stream(reader, rows, sources.name_of("train"), seed, set() if options.allow_overlap else left_out)
-    longest, system_prompt = (reader.max_length, reader.max_label_length), first.tally.common_system_prompt()
+    # Unless the user has set the limit, it is for the text alone.
+    of_images = 0 if getattr(options, "max_length", None) else int(first.by_row["image_tokens"].max())
+    longest = reader.max_length + of_images, reader.max_label_length
+    system_prompt = first.tally.common_system_prompt()
     train = Split(stream, {}, digest=first.digest, longest=longest, system_prompt=system_prompt)
     splits = {"train": train._replace(image_share=_image_share(first.by_row))}
     if holds_out:

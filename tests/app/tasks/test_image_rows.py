@@ -269,3 +269,10 @@ def test_a_column_that_is_named_as_text_holds_no_images(base, folder):
     task, split = load_rows(base, folder, [{"prompt": "Say", "File Name": "a.png"}], response_column="file_name")
     assert task.images is None
     assert "⟦a.png" in task.marked(split.rows[0])
+
+
+def test_a_streams_longest_row_has_room_for_its_images(base, folder):
+    (source := folder / "data").mkdir()
+    toy_chat.write(source / "train.jsonl", [sharegpt("Say", image="../a.png")])
+    task, split = load(base, None, dataset_name=str(source), streaming=True)
+    assert split.longest[0] == task.max_length + 6
