@@ -14,6 +14,10 @@ from flora_hf.messages import logger
 ENDINGS = (".bmp", ".gif", ".jpeg", ".jpg", ".png", ".ppm", ".pgm", ".tif", ".tiff", ".webp")
 _DECODERS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")  # Pillow would hand some others to outside programs
 _ORIENTATION, _SIDEWAYS = 0x0112, (5, 6, 7, 8)  # the tag of EXIF, and its values that swap the sides
+_TURNS = {
+    2: "FLIP_LEFT_RIGHT", 3: "ROTATE_180", 4: "FLIP_TOP_BOTTOM", 5: "TRANSPOSE", 6: "ROTATE_270", 7: "TRANSVERSE",
+    8: "ROTATE_90",
+}  # fmt: skip
 
 
 def list_images(folder: Path) -> list[tuple[Path, str]]:
@@ -59,10 +63,13 @@ def measure_image(stored: Mapping[str, Any], max_pixels: int) -> tuple[int, int]
 
 def read_image(stored: Mapping[str, Any], background: str | None = None) -> Any:
     """Return an upright RGB image, from its `bytes` or else its `path`. Without a `background`, alpha is dropped."""
-    from PIL import Image, ImageOps
+    from PIL import Image
 
     with _opened(stored) as file:
-        image = ImageOps.exif_transpose(file)
+        file.load()  # this turns a TIFF, and drops its tag
+        # Pillow's `exif_transpose` writes the other tags again, and fails on one that a camera gave the wrong type.
+        turn = _TURNS.get(file.getexif().get(_ORIENTATION))
+        image = file.transpose(Image.Transpose[turn]) if turn else file
         if image.mode.startswith("I;16"):  # Pillow would clip it to white
             image = Image.fromarray((np.asarray(image) >> 8).astype(np.uint8))
         if background and image.has_transparency_data:

@@ -3,11 +3,12 @@
 import base64
 import json
 import os
+import struct
 
 import datasets
 import numpy as np
 import pytest
-from PIL import Image
+from PIL import Image, ImageOps
 
 from flora_hf.app.cli.main import main
 from flora_hf.app.files import row_images
@@ -276,3 +277,14 @@ def test_a_streams_longest_row_has_room_for_its_images(base, folder):
     toy_chat.write(source / "train.jsonl", [sharegpt("Say", image="../a.png")])
     task, split = load(base, None, dataset_name=str(source), streaming=True)
     assert split.longest[0] == task.max_length + 6
+
+
+@pytest.mark.parametrize("orientation", range(1, 9))
+def test_a_photo_with_a_tag_of_the_wrong_type_is_turned_too(orientation, tmp_path):
+    tags = struct.pack("<HHII", 0x0112, 3, 1, orientation), struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
+    for name, count in (("sound.jpg", 1), ("odd.jpg", 2)):
+        exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, count) + b"".join(tags[:count]) + bytes(4)
+        toy_images.picture(0).save(tmp_path / name, exif=exif)
+    with Image.open(tmp_path / "sound.jpg") as sound:
+        found = row_images.decode_image(row_images.find_image("odd.jpg", tmp_path))
+        assert np.array_equal(found, ImageOps.exif_transpose(sound))
