@@ -25,7 +25,7 @@ from flora_hf.placement.offload.storage import Store
 from flora_hf.placement.shards import ENTRY_FILES, write_shards
 
 FORMAT_VERSION = 1
-SHARD_BYTES = 2**28
+SHARD_BYTES = 2**27
 _PATTERN = "held-*.safetensors"
 
 

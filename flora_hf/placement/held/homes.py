@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from flora_hf.optim.layout import Chunk, row_chunks, sum_dtype, weight_chunks
 from flora_hf.optim.projections import Fold, Projection
 from flora_hf.optim.rounding import round_into_, rounding_noise
 from flora_hf.placement.held.format import Format
+from flora_hf.placement.offload import heap
 from flora_hf.placement.offload.fetcher import Address, Edit, Fetcher
 from flora_hf.placement.offload.storage import Storage
 
@@ -96,12 +98,13 @@ class Home(ABC):
         """Round the pending change into `parts`, wherever they are, as the step's projection is a new one."""
         projection: Any = step.projection
         rows, columns = rounding_noise(f"{step.name}/merging/{projection.key}", parts.values.shape, self.device)
-        for chunk in row_chunks(parts.values) if parts.values.ndim == 2 else weight_chunks(parts.values):
-            there = parts.at(chunk)
-            (here := self._to_device(there)).merge_(self._kept_at(chunk), rows[chunk], columns)
-            if there.values.device != self.device:
+        with heap.tensors_mapped() if self.device.type == "cpu" else nullcontext():
+            for chunk in row_chunks(parts.values) if parts.values.ndim == 2 else weight_chunks(parts.values):
+                there = parts.at(chunk)
+                (here := self._to_device(there)).merge_(self._kept_at(chunk), rows[chunk], columns)
                 for target, part in zip(there.by_row, here.by_row, strict=True):
-                    target.copy_(part)
+                    if part is not target:
+                        target.copy_(part)
 
     def _apply(self, parts: Parts, step: Step, merges: bool, has_merged: bool = False) -> None:
         """Nothing but `parts` changes before the end, so a step that fails can be repeated on a new copy of them."""
