@@ -4,6 +4,7 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -24,6 +25,7 @@ from flora_hf.optim.state import make_record, read_state, transposed_stacks
 from flora_hf.optim.update import GroupOptions, prepare
 from flora_hf.optim.vectors import update_vectors
 from flora_hf.placement import ddp, fsdp
+from flora_hf.placement.held.checkpoint import load_checkpoint, save_checkpoint
 from flora_hf.placement.offload.model import with_offloaded_weights
 from flora_hf.placement.parameter_groups import groups_of, with_replaced_weights
 
@@ -154,6 +156,30 @@ class Flora(torch.optim.Optimizer):
                 self.state[sketch.weight][name] = sketch.place(name, value) if isinstance(value, Tensor) else value
         self._sketched.progress, self._sketched.rule = progress, rule
         self._sketched.start_step()
+
+    def save_weights(self, folder: str | Path) -> None:
+        """Write the model's weights as they are stored. With `weight_bits=8`, its `state_dict()` could not keep that.
+
+        Args:
+            folder: It is made if need be.
+
+        Example:
+            optimizer.save_weights("checkpoint")
+            torch.save(optimizer.state_dict(), "checkpoint/optimizer.pt")
+        """
+        save_checkpoint(self._sketched.model, Path(folder))
+
+    def load_weights(self, folder: str | Path) -> None:
+        """Read what `save_weights` wrote into the model.
+
+        Args:
+            folder: The one that it was given.
+
+        Example:
+            optimizer.load_weights("checkpoint")
+            optimizer.load_state_dict(torch.load("checkpoint/optimizer.pt"))
+        """
+        load_checkpoint(self._sketched.model, Path(folder))
 
     def figures(self) -> dict[str, float]:
         """Return figures for a log: `state_mib` (state and sketches, over all shards), `skipped_updates`, `redraws`.

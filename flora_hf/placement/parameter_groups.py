@@ -10,7 +10,11 @@ def groups_of(params: Iterable[Any]) -> list[dict[str, Any]]:
     """Each group has a list of weights."""
     given = list(params)
     groups = given if given and isinstance(given[0], dict) else [{"params": given}]
-    return [{**one, "params": [own] if isinstance(own := one["params"], Tensor) else list(own)} for one in groups]
+    return [{**group, "params": _weights_in(group["params"])} for group in groups]
+
+
+def _weights_in(params: Any) -> list[Tensor]:
+    return [one[1] if isinstance(one, tuple) else one for one in ([params] if isinstance(params, Tensor) else params)]
 
 
 def with_replaced_weights(

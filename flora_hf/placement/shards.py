@@ -1,16 +1,15 @@
-"""Writing a model's weights in transformers' format, a few blocks at a time."""
+"""Writing a model's weights in transformers' format, a few blocks at a time, and checking those that are read."""
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
+import torch
 from safetensors.torch import save_file
 from torch import Tensor, nn
 from transformers.utils import SAFE_WEIGHTS_INDEX_NAME, SAFE_WEIGHTS_NAME
 
-from flora_hf.compat.transformers import under_stored_names
 from flora_hf.lean.blocks import block_of
 
 ENTRY_FILES = SAFE_WEIGHTS_NAME, SAFE_WEIGHTS_INDEX_NAME  # transformers finds a model's weights by one of these
@@ -29,12 +28,6 @@ def shards_of(model: nn.Module, sizes: Mapping[str, int], most_bytes: int) -> li
     return shards
 
 
-def write_model(model: Any, shards: Sequence[Sequence[str]], values: Callable[[str], Tensor], folder: Path) -> None:
-    """Write the weights under the names, and in the shapes, that the model's checkpoint had."""
-    stored = (under_stored_names(model, {name: values(name) for name in shard}) for shard in shards)
-    write_shards(stored, len(shards), folder)
-
-
 def write_shards(shards: Iterator[Mapping[str, Tensor]], count: int, folder: Path) -> None:
     for earlier in ENTRY_FILES:  # either would hide the new files
         (folder / earlier).unlink(missing_ok=True)
@@ -49,3 +42,19 @@ def write_shards(shards: Iterator[Mapping[str, Tensor]], count: int, folder: Pat
     if count > 1:
         index = {"metadata": {"total_size": size}, "weight_map": files}
         (folder / SAFE_WEIGHTS_INDEX_NAME).write_text(json.dumps(index, indent=2) + "\n", encoding="utf-8")
+
+
+def refuse_missing(checkpoint: Path, missing: list[str]) -> None:
+    if missing:
+        raise ValueError(
+            f"{checkpoint} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
+            "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
+        )
+
+
+def check_shape(tensor: Tensor, shape: torch.Size, folder: Path) -> None:
+    if shape != tensor.shape:
+        raise ValueError(
+            f"{folder} holds a weight of shape {tuple(shape)} where the model has {tuple(tensor.shape)}. "
+            "Build the model as it was when saved."
+        )

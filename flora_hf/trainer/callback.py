@@ -4,9 +4,11 @@ import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from transformers import TrainerCallback
+from transformers.trainer_utils import PREFIX_CHECKPOINT_DIR
 
 from flora_hf.compat import patches
 from flora_hf.compat import transformers as compat
@@ -14,6 +16,8 @@ from flora_hf.config import FloraConfig
 from flora_hf.messages import chunked_loss_is_off, logger
 from flora_hf.optimizer import Flora, sketched_model_of
 from flora_hf.placement.ddp import find_wrapper
+from flora_hf.placement.held.checkpoint import delete_held_files
+from flora_hf.placement.held.model import is_held
 from flora_hf.trainer.checks import check_setup
 from flora_hf.trainer.creation import look_up_for, resolve_config
 from flora_hf.trainer.device import describe_device, unusable_gpu
@@ -127,6 +131,10 @@ class FloraCallback(TrainerCallback):
             cause = cause_of_full_logits(self._trainer, unwrap(self._trainer.optimizer).config)
             if cause and (vocabulary := self._sketched.vocabulary()):
                 logger.warning(chunked_loss_is_off(cause, vocabulary))
+
+    def on_save(self, args: Any, state: Any, control: Any, model: Any = None, **kwargs: Any) -> None:
+        if args.should_save and not is_held(model):  # the Trainer writes over an earlier run's checkpoint
+            delete_held_files(Path(args.output_dir, f"{PREFIX_CHECKPOINT_DIR}-{state.global_step}"))
 
     def on_log(self, args: Any, state: Any, control: Any, logs: Any = None, **kwargs: Any) -> None:
         if self._trainer is not None and logs is not None and "loss" in logs:

@@ -96,14 +96,6 @@ def weight_shapes(files: Mapping[str, Path]) -> dict[str, list[int]]:
     return {name: opened[file].get_slice(name).get_shape() for name, file in files.items()}
 
 
-def refuse_missing(checkpoint: Path, missing: list[str]) -> None:
-    if missing:
-        raise ValueError(
-            f"{checkpoint} holds nothing for {len(missing)} of the model's weights, such as {missing[0]!r}. "
-            "Build the model as it was when saved, or load the folder with `from_pretrained` and start a new run."
-        )
-
-
 def free_space(folder: Path) -> int:
     """The bytes that are free on the disk of a folder, which need not exist yet."""
     return shutil.disk_usage(next(path for path in (folder, *folder.absolute().parents) if path.exists())).free

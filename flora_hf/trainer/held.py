@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 from transformers import PreTrainedModel
 
 from flora_hf.compat import patches
@@ -16,11 +17,9 @@ from flora_hf.optimizer import sketched_model_of
 from flora_hf.placement.held import checkpoint
 from flora_hf.placement.held.saving import saving_checkpoint
 from flora_hf.placement.offload.model import streaming_weights
-from flora_hf.trainer.checkpoints import refuse_missing
 from flora_hf.trainer.checks import check_holding
 from flora_hf.trainer.creation import FloraOfGroups
 from flora_hf.trainer.lookup import unwrap
-from flora_hf.trainer.offloaded import check_shape, overwrite
 
 
 def converting_before_moves(trainer: Any, config: FloraConfig) -> ExitStack:
@@ -32,7 +31,9 @@ def converting_before_moves(trainer: Any, config: FloraConfig) -> ExitStack:
 def training_held(trainer: Any, config: FloraConfig) -> Iterator[None]:
     if config.holds and trainer.model is not None and not trainer.model_init:
         _convert(trainer, config, trainer.model, None)
-    if config.holds:  # for good, since a checkpoint may be written after training too
+    if (
+        config.holds and not trainer.args.save_only_model
+    ):  # for good, since a checkpoint may be written after training too
         patches.around_checkpoints(trainer, saving_checkpoint)
     with converting_before_moves(trainer, config), ExitStack() as stack:
         if config.chooses_hold:
@@ -47,6 +48,11 @@ def _convert(trainer: Any, config: FloraConfig, model: Any, device: Any) -> None
             f"With {config.holding_option}, a Trainer needs a model of transformers, and not a {type(model).__name__}, "
             "whose checkpoints could not keep the weights as they are. Drop the option, or use `Flora` in a loop."
         )
+    casts = {"bf16_full_eval": torch.bfloat16, "fp16_full_eval": torch.float16}
+    for name in (name for name, dtype in casts.items() if getattr(trainer.args, name) and model.dtype != dtype):
+        raise ValueError(
+            f"{name} would cast the model, which {config.holding_option} does not allow. Drop one of them."
+        )
     hold_weights(model, config, device=device, folder=trainer.args.output_dir)
 
 
@@ -60,16 +66,9 @@ def _choose_hold(trainer: Any, steps: int) -> None:
 
 def restore(trainer: Any, folder: Path) -> bool:
     """Load a checkpoint of held weights. Return False if it is none."""
-    if not (files := checkpoint.held_files(folder)):
+    if not checkpoint.held_files(folder):
         return False
     model = trainer.accelerator.unwrap_model(trainer.model, keep_torch_compile=False)
     with streaming_weights(model, trainer.args.output_dir):
-        targets, restored = model.state_dict(keep_vars=True), set()
-        for name, stored in (entry for file in files for entry in checkpoint.read_checkpoint(file)):
-            if (target := targets.get(name)) is not None:
-                check_shape(target, checkpoint.shape_of(stored), folder)
-                if not checkpoint.restore_as_stored(target, stored):
-                    overwrite(target, checkpoint.ordinary(stored, folder), folder)
-                restored.add(target)
-        refuse_missing(folder, [name for name, weight in model.named_parameters() if weight not in restored])
+        checkpoint.load_checkpoint(model, folder)
     return True

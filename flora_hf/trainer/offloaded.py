@@ -14,7 +14,8 @@ from flora_hf.placement.held.weight import stored_bytes
 from flora_hf.placement.offload import model as offload
 from flora_hf.placement.offload.discovery import find_offloaded
 from flora_hf.placement.offload.weight import OffloadedWeight
-from flora_hf.trainer.checkpoints import check_space, read_weight, refuse_missing, weight_files
+from flora_hf.placement.shards import check_shape, refuse_missing
+from flora_hf.trainer.checkpoints import check_space, read_weight, weight_files
 from flora_hf.trainer.renamed import Readers, converted
 
 
@@ -69,20 +70,12 @@ def restore(trainer: Any, folder: Path) -> bool:
         sources = {tensor: readers[name] for name, tensor in targets.items() if name in readers}
         refuse_missing(folder, [name for name, weight in trainer.model.named_parameters() if weight not in sources])
         for tensor, read in sources.items():
-            overwrite(tensor, read(), folder)
+            _overwrite(tensor, read(), folder)
     return True
 
 
-def check_shape(tensor: Tensor, shape: torch.Size, folder: Path) -> None:
-    if shape != tensor.shape:
-        raise ValueError(
-            f"{folder} holds a weight of shape {tuple(shape)} where the model has {tuple(tensor.shape)}. "
-            "Build the model as it was when saved."
-        )
-
-
 @torch.no_grad()
-def overwrite(tensor: Tensor, values: Tensor, folder: Path) -> None:
+def _overwrite(tensor: Tensor, values: Tensor, folder: Path) -> None:
     check_shape(tensor, values.shape, folder)
     if isinstance(tensor, OffloadedWeight):
         tensor.fetcher.replace(tensor.address, values.to(tensor.dtype))

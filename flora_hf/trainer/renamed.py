@@ -13,7 +13,8 @@ from safetensors.torch import load_file
 from transformers import PreTrainedModel
 
 from flora_hf.placement.offload.discovery import offloaded_by_name
-from flora_hf.trainer.checkpoints import read_weight, refuse_missing, weight_files
+from flora_hf.placement.shards import refuse_missing
+from flora_hf.trainer.checkpoints import read_weight, weight_files
 
 Readers = dict[str, Callable[[], Any]]
 

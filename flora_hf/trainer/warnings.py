@@ -9,6 +9,7 @@ from flora_hf.compat.bfloat16 import emulates_bfloat16
 from flora_hf.config import FloraConfig
 from flora_hf.messages import logger
 from flora_hf.optimizer import Flora, sketched_model_of
+from flora_hf.placement.held.model import is_held
 
 SHORTEST_KAPPA = 10  # a redraw loses most of the momentum, which then takes about this many updates to build up
 
@@ -17,6 +18,12 @@ def warn_at_start(flora: Flora, args: Any, updates: int) -> None:
     _warn_of_adams_settings(flora.config, args)
     if flora.config.relative_lr and args.learning_rate not in (type(args).learning_rate, flora.defaults["lr"]):
         logger.warning(f"FLORA ignores learning_rate={args.learning_rate}, since relative_lr takes its place.")
+    pushes_checkpoints = args.push_to_hub and args.hub_strategy != "end" and args.save_strategy != "no"
+    if pushes_checkpoints and is_held(sketched_model_of(flora).model) and not args.save_only_model:
+        logger.warning(
+            f"With {flora.config.holding_option}, a checkpoint has no ordinary model, so the Hub gets the weights only "
+            "when you call `push_to_hub()` after training."
+        )
     is_in_bf16 = args.bf16 or any(weight.dtype == torch.bfloat16 for weight in sketched_model_of(flora).sketches)
     if is_in_bf16 and not args.fp16 and emulates_bfloat16(args.device):
         logger.warning(

@@ -5,6 +5,7 @@ held one as `NAME:0`, `NAME:1`, ... for its parts, `NAME:signs` and `NAME:kept`.
 """
 
 import json
+import shutil
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
@@ -14,15 +15,16 @@ import torch
 from filelock import FileLock
 from safetensors import safe_open
 from safetensors.torch import save_file
-from torch import Tensor
+from torch import Tensor, nn
 
-from flora_hf.messages import logger
+from flora_hf.messages import format_bytes, logger
 from flora_hf.optim.layout import Layout
 from flora_hf.placement.held.format import Format
 from flora_hf.placement.held.homes import Home, OnDevice
 from flora_hf.placement.held.weight import HeldWeight
 from flora_hf.placement.offload.storage import Store
-from flora_hf.placement.shards import ENTRY_FILES, write_shards
+from flora_hf.placement.shards import ENTRY_FILES, check_shape, refuse_missing, shards_of, write_shards
+from flora_hf.placement.stand_in import LazyWeight
 
 FORMAT_VERSION = 1
 SHARD_BYTES = 2**27
@@ -33,14 +35,32 @@ def held_files(checkpoint: Path) -> list[Path]:
     return sorted(checkpoint.glob(_PATTERN))
 
 
+def delete_held_files(folder: Path) -> None:
+    """A resumed run prefers them to an ordinary model, so they must go when one is saved over them."""
+    for file in held_files(folder):
+        file.unlink()
+
+
+def save_checkpoint(model: nn.Module, folder: Path) -> None:
+    """For any module. A tied weight is written under the first of its names."""
+    names = {weight: name for name, weight in reversed(model.state_dict(keep_vars=True).items())}
+    weights = {name: weight for weight, name in reversed(names.items())}
+    folder.mkdir(parents=True, exist_ok=True)
+    write_checkpoint(
+        weights, shards_of(model, {name: one.nbytes for name, one in weights.items()}, SHARD_BYTES), folder
+    )
+
+
 def write_checkpoint(weights: Mapping[str, Tensor], shards: Sequence[Sequence[str]], folder: Path) -> None:
-    for earlier in (*held_files(folder), *(folder / name for name in ENTRY_FILES)):
-        earlier.unlink(missing_ok=True)
+    delete_held_files(folder)
+    for earlier in ENTRY_FILES:
+        (folder / earlier).unlink(missing_ok=True)
     for number, names in enumerate(shards, start=1):
         tensors, described = {}, dict[str, Any]()
         for name in names:
             if not isinstance(weight := weights[name], HeldWeight):
-                tensors[name], described[name] = weight.detach(), None
+                tensors[name] = weight.fetched().cpu() if isinstance(weight, LazyWeight) else weight.detach()
+                described[name] = None
                 continue
             home, (bits, rank, layout) = weight.home, weight.home.format
             parts = [*enumerate(home.stored()), ("signs", home.signs), ("kept", home.kept)]
@@ -76,11 +96,24 @@ def read_checkpoint(file: Path) -> Iterator[tuple[str, Tensor | Home]]:
             yield name, home
 
 
-def shape_of(stored: Tensor | Home) -> torch.Size:
-    return (stored.like if isinstance(stored, Home) else stored).shape
+@torch.no_grad()
+def load_checkpoint(model: nn.Module, folder: Path) -> None:
+    """A weight that the model holds in another format is converted."""
+    targets, restored = model.state_dict(keep_vars=True), set()
+    for name, stored in (entry for file in held_files(folder) for entry in read_checkpoint(file)):
+        if (target := targets.get(name)) is not None:
+            check_shape(target, _like(stored).shape, folder)
+            if not _restore_as_stored(target, stored):
+                target.copy_(ordinary(stored, folder))
+            restored.add(target)
+    refuse_missing(folder, [name for name, weight in model.named_parameters() if weight not in restored])
 
 
-def restore_as_stored(weight: Tensor, stored: Tensor | Home) -> bool:
+def _like(stored: Tensor | Home) -> Tensor:
+    return stored.like if isinstance(stored, Home) else stored
+
+
+def _restore_as_stored(weight: Tensor, stored: Tensor | Home) -> bool:
     """Copy the parts of a held weight. Return False if the two are not held in the same format."""
     if not (isinstance(weight, HeldWeight) and isinstance(stored, Home) and weight.home.format == stored.format):
         return False
@@ -116,14 +149,23 @@ def unpack_checkpoint(checkpoint: str | Path) -> None:
         unpack_checkpoint("outputs/run/checkpoint-500")
         model = AutoModelForCausalLM.from_pretrained("outputs/run/checkpoint-500")
     """
-    if not (files := held_files(folder := Path(checkpoint))):
+    if not (files := held_files(folder := Path(checkpoint))) or _has_model(folder):
         return
     with FileLock(folder / ".lock"):  # each process of a run may ask
-        if any((folder / name).exists() for name in ENTRY_FILES):
+        if _has_model(folder):
             return
+        size = sum(_like(stored).nbytes for file in files for _, stored in read_checkpoint(file))
+        if size > (free := shutil.disk_usage(folder).free):
+            raise ValueError(
+                f"Unpacking {folder} takes {format_bytes(size)}, but the disk has {format_bytes(free)} free."
+            )
         logger.info(f"{folder} keeps its weights as they were in training, so an ordinary model is added to it.")
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             shards = ({name: ordinary(stored, folder) for name, stored in read_checkpoint(file)} for file in files)
             write_shards(shards, len(files), Path(scratch))
             for file in sorted(Path(scratch).iterdir(), key=lambda file: file.name in ENTRY_FILES):
                 file.replace(folder / file.name)
+
+
+def _has_model(folder: Path) -> bool:
+    return any((folder / name).exists() for name in ENTRY_FILES)

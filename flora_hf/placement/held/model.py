@@ -61,8 +61,11 @@ def hold(
     for weight in (one for one, format in formats.items() if format.bits == 8 and not one.is_meta):
         home = OnDevice(formats[weight], torch.empty_like(weight, device="meta"), device or weight.device)
         home.overwrite(weight.detach())
-        replaced[weight] = nn.Parameter(HeldWeight(home), weight.requires_grad)
-        weight.data = weight.new_empty(0)  # frees it, whoever still refers to it
+        held = nn.Parameter(HeldWeight(home), weight.requires_grad)
+        try:
+            torch.utils.swap_tensors(weight, held)  # so that a list of the weights, as for clipping, stays right
+        except RuntimeError:  # a graph or a DDP wrapper holds it
+            replaced[weight], weight.data = held, weight.new_empty(0)
     for module in model.modules():
         for name, weight in list(module.named_parameters(recurse=False, remove_duplicate=False)):
             if weight in replaced:

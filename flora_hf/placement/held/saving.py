@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from flora_hf.compat.transformers import names_not_saved, saves_in_this_process
-from flora_hf.placement.held.checkpoint import SHARD_BYTES, ordinary, write_checkpoint
+from flora_hf.compat.transformers import names_not_saved, saves_in_this_process, under_stored_names
+from flora_hf.placement.held.checkpoint import SHARD_BYTES, delete_held_files, ordinary, write_checkpoint
 from flora_hf.placement.held.weight import HeldWeight
 from flora_hf.placement.offload import heap
-from flora_hf.placement.shards import shards_of, write_model
+from flora_hf.placement.shards import shards_of, write_shards
 
 _is_checkpoint = ContextVar("is_checkpoint", default=False)
 
@@ -35,6 +36,7 @@ def save_pretrained(
     original(save_directory, is_main_process, state_dict={}, **options)  # the configs
     if not saves_in_this_process(model, is_main_process):
         return None
+    heap.trim()
     own, folder = model.state_dict(keep_vars=True), Path(save_directory)
     left_out = names_not_saved(model, own)
     weights = {name: weight for name, weight in (own if given is None else given).items() if name not in left_out}
@@ -43,5 +45,8 @@ def save_pretrained(
     shards += [list(others)] if others else []
     if _is_checkpoint.get():
         return write_checkpoint(weights, shards, folder)
+    delete_held_files(folder)
     homes = {name: weight.home for name, weight in weights.items() if isinstance(weight, HeldWeight)}
-    return write_model(model, shards, lambda name: ordinary(homes.get(name, weights[name]), folder), folder)
+    made = ({name: ordinary(homes.get(name, weights[name]), folder) for name in shard} for shard in shards)
+    converts = options.get("save_original_format", True)
+    return write_shards(map(partial(under_stored_names, model), made) if converts else made, len(shards), folder)

@@ -1,12 +1,14 @@
 """The tensor that a model holds in place of a held weight."""
 
 from collections import deque
+from functools import cache
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from flora_hf.compat import tensors
+from flora_hf.messages import logger
 from flora_hf.optim.layout import Layout
 from flora_hf.placement.held.homes import Home, Select
 from flora_hf.placement.stand_in import LazyWeight, View
@@ -117,9 +119,19 @@ class HeldWeight(LazyWeight):
                 f"{self.noun} can only be trained by FLORA, or overwritten whole with `copy_`. Rounding would lose "
                 f"what {func} changes. Save the model with `save_pretrained`, and load it again."
             )
+        if self.home.format.bits == 8:
+            _warn_of_rounding()
         source = args[1].fetched() if isinstance(args[1], LazyWeight) else args[1]
         self.home.overwrite(source.expand(self.shape))
         return self
+
+
+@cache
+def _warn_of_rounding() -> None:
+    logger.warning(
+        "Values that are loaded into 8-bit weights are rounded, which loses a part of the last steps that they had. To "
+        "resume a loop of your own exactly, use `save_weights` and `load_weights` of the Flora optimizer."
+    )
 
 
 def _all_rows(part: Tensor) -> Tensor:

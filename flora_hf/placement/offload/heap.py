@@ -17,6 +17,12 @@ _USUAL_BYTES = 2**25  # glibc's adaptive threshold ends up here. It can neither 
 _thresholds: list[int] = []  # the threshold is global, and several models may finish in any order
 
 
+def trim() -> None:
+    """Return the heap's gaps to the system."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 @contextmanager
 def tensors_mapped(smallest: int = SMALLEST_MAPPED_BYTES) -> Iterator[None]:
     """Inside this context, a freed tensor's memory returns to the system. A threshold that the user set is kept."""

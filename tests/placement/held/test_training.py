@@ -9,6 +9,7 @@ import torch
 from flora_hf import Flora, FloraCallback, FloraConfig, unpack_checkpoint
 from flora_hf.optim.holding import choose_hold_steps
 from flora_hf.placement.held import checkpoint, format
+from flora_hf.placement.held import weight as held_weight
 from flora_hf.placement.held.homes import ByRows, InBlock
 from flora_hf.placement.held.weight import HeldWeight
 from flora_hf.placement.offload import link
@@ -191,6 +192,8 @@ def test_set_ups_that_cannot_work_are_refused_before_the_model_changes(tmp_path,
     model, options = tiny.build(), {"optim_args": "rank=5,weight_bits=8"}
     with pytest.raises(ValueError, match="torch_compile"):
         tiny.trainer(tmp_path, model, torch_compile=True, **options)
+    with pytest.raises(ValueError, match="bf16_full_eval would cast"):
+        tiny.trained(tmp_path, model, bf16_full_eval=True, **options)
     with pytest.raises(ValueError, match="not a Sequential"):
         tiny.trainer(tmp_path, torch.nn.Sequential(model), **options)
     arguments = tiny.arguments(tmp_path, **options)
@@ -201,3 +204,30 @@ def test_set_ups_that_cannot_work_are_refused_before_the_model_changes(tmp_path,
     Flora(model, rank=5, weight_bits=8, hold_steps=2)
     with pytest.raises(ValueError, match=r"An earlier optimizer stored .* rank=5"):
         Flora(model, rank=6, weight_bits=8, hold_steps=2)
+
+
+def test_a_loop_resumes_exactly_with_save_weights_and_is_warned_of_a_state_dict(tmp_path, caplog):
+    models = [tiny.build("gpt2"), tiny.build("gpt2", seed=1)]
+    listed = [dict(model.named_parameters()) for model in models]
+    options = {"rank": 5, "embeddings": True, "weight_bits": 8, "hold_steps": 2}
+    first, second = (Flora(model, params=own.items(), **options) for model, own in zip(models, listed, strict=True))
+    assert [*map(id, listed[0].values())] == [*map(id, models[0].parameters())]
+    step(models[0], first, 3)
+    first.save_weights(tmp_path)
+    second.load_weights(tmp_path)
+    second.load_state_dict(copy.deepcopy(first.state_dict()))
+    step(models[0], first, 2)
+    step(models[1], second, 2)
+    assert_same_values(*models)
+    held_weight._warn_of_rounding.cache_clear()
+    models[1].load_state_dict(models[0].state_dict())
+    assert "save_weights" in caplog.text
+
+
+@pytest.mark.parametrize("later", [{"optim_args": "rank=5"}, {"save_only_model": True}])
+def test_an_ordinary_checkpoint_replaces_one_in_8_bits(later, tmp_path):
+    settings = {"optim_args": "rank=5,weight_bits=8", "max_steps": 1, "save_strategy": "steps"}
+    for options, has_held_files in ((settings, True), (settings | later, False)):
+        tiny.trained(tmp_path, **options)
+        assert bool(checkpoint.held_files(tmp_path / "checkpoint-1")) == has_held_files
+        assert (tmp_path / "checkpoint-1" / "model.safetensors").exists() != has_held_files
