@@ -22,7 +22,7 @@ from flora_hf.optim.draws import Draws
 from flora_hf.optim.sketch import Sketch, Spec
 from flora_hf.optim.state import Progress, is_transposed_stack
 from flora_hf.placement import ddp, fsdp
-from flora_hf.placement.held.model import unpacking_off_the_heap
+from flora_hf.placement.held.model import trim_after_step, unpacking_off_the_heap
 from flora_hf.placement.held.sketch import held_sketch
 from flora_hf.placement.held.weight import HeldWeight, stored_bytes
 from flora_hf.placement.offload import model as offload
@@ -140,6 +140,8 @@ class SketchedModel:
         for sketch in self.sketches.values():
             if not sketch.keeps_gradient:
                 sketch.weight.grad = None
+        if self.config.holds:
+            trim_after_step(self.sketches)
         self.progress.steps += 1
         if skipped:
             self.progress.skipped += 1

@@ -1,7 +1,7 @@
 """Converts a model's weights to held ones, one at a time. They stay so for the life of the model."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
@@ -22,6 +22,8 @@ from flora_hf.placement.offload.discovery import OffloadedTensor, find_offloaded
 from flora_hf.placement.offload.fetcher import Address, Block, Fetcher
 from flora_hf.placement.offload.storage import allocate_blocks, unpinned_memory
 
+LARGE_BYTES = 2**31
+
 
 def is_held(model: nn.Module) -> bool:
     return any(isinstance(weight, HeldWeight) for weight in model.parameters())
@@ -30,6 +32,12 @@ def is_held(model: nn.Module) -> bool:
 def unpacking_off_the_heap(model: nn.Module) -> AbstractContextManager[None]:
     is_on_cpu = any(isinstance(weight, HeldWeight) and weight.is_cpu for weight in model.parameters())
     return heap.tensors_mapped(heap.SMALLEST_UNPACKED_BYTES) if is_on_cpu else nullcontext()
+
+
+def trim_after_step(weights: Iterable[Tensor]) -> None:
+    """Freed sketches would stay in the process beside the next step's unpacked head. A small model saves the time."""
+    if sum(weight.nbytes for weight in weights if isinstance(weight, HeldWeight) and weight.is_cpu) > LARGE_BYTES:
+        heap.trim()
 
 
 @torch.no_grad()
