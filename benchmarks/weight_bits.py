@@ -31,6 +31,7 @@ from flora_hf.app.plan.predict import build_without_weights
 from flora_hf.app.plan.search import Search
 from flora_hf.app.plan.workload import Workload
 from flora_hf.app.recipe.inputs.kernels import choose_kernels
+from flora_hf.compat.grouped import is_grouped_product
 from flora_hf.compat.tensors import TorchDispatchMode
 from flora_hf.compat.transformers import enable_checkpointing
 
@@ -104,8 +105,9 @@ class WithoutProducts(TorchDispatchMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if any(kind is not torch.Tensor for kind in types):
             return NotImplemented
-        if func is torch.ops.aten.mm.default and args[0].dtype == torch.bfloat16:
-            return args[0].new_zeros(len(args[0]), args[1].shape[1])
+        is_product = func is torch.ops.aten.mm.default or (is_grouped_product(func) and args[1].ndim == 3)
+        if is_product and args[0].dtype == torch.bfloat16:
+            return args[0].new_zeros(len(args[0]), args[1].shape[-1])
         return func(*args, **kwargs or {})
 
 
