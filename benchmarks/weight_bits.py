@@ -112,12 +112,12 @@ class WithoutProducts(TorchDispatchMode):
 
 
 def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 128) -> None:
-    """The planner beside a GPU's peak, for the first blocks of a model's shape. A second pass applies the update."""
+    """The planner beside a GPU's peak, for the first blocks of a model's shape. Prefetching settles by the third step."""
     config = planner_blocks.first_blocks(str(name), blocks)
     for key, most in {"num_kv_shared_layers": 0, "ngram_vocab_size_base": 2**18 + 1}.items():
         if hasattr(text := config.get_text_config(), key):
             setattr(text, key, most)
-    method = Method.flora(f"rank={rank},embeddings=true,weight_bits=8,hold_steps=2,chunked_loss=true")
+    method = Method.flora(f"rank={rank},embeddings=true,weight_bits=8,hold_steps=3,chunked_loss=true")
     workload = Workload(1, tokens, tokens, True, "gpu", capability=8.6)  # nothing is fused, as under a dispatch mode
     search = Search(build_without_weights(config, torch.bfloat16), workload, [], 0, 2**40)
     predicted = search.setting(method, offloaded, workload, BatchSplit(1, 1)).peak
@@ -129,10 +129,9 @@ def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 
     optimizer, ids = Flora(model, 1e-5, config=method.options.config), torch.randint(1000, (1, tokens), device="cuda")
     torch.cuda.reset_peak_memory_stats()
     with WithoutProducts():
-        for is_first in (True, False):
+        for _ in range(3):
             model(ids, labels=ids, use_cache=False).loss.backward()
-            if is_first:
-                optimizer.step()
+            optimizer.step()
     peaks = {"predicted_mib": predicted, "measured_mib": torch.cuda.max_memory_allocated()}
     print(json.dumps({"model": name.name} | {key: round(peak / 2**20) for key, peak in peaks.items()}), flush=True)
 

@@ -25,12 +25,13 @@ from flora_hf.optim.scaled_step import ScaledStep
 
 GROUP, LARGEST = 32, 127
 SMALL_DTYPE = torch.bfloat16  # of the scales and the pending change, which need the range of fp32 but not its digits
+USUAL_HOLD = 30  # in runs of 60 to 225 steps
 _CACHED_CHUNK = 1 / 16  # of a usual chunk. It stays in a CPU's cache between the passes of unpacking
 
 
 def choose_hold_steps(steps: int) -> int:
-    """Each merge adds the noise of rounding, and each brings new directions to learn in. So both grow slowly."""
-    return math.ceil(2 * math.sqrt(max(steps, 1)))
+    """Each merge brings new directions to learn in, and adds noise. A short run gains too little to pay for two."""
+    return max(1, min(math.ceil(steps / 2), max(USUAL_HOLD, math.ceil(2 * math.sqrt(steps)))))
 
 
 class Parts(NamedTuple):

@@ -11,9 +11,8 @@ from flora_hf.app.plan.trace import Prediction
 from flora_hf.app.plan.workload import Workload
 from flora_hf.lean.blocks import block_of
 from flora_hf.messages import format_bytes
+from flora_hf.optim.holding import USUAL_HOLD
 from flora_hf.placement.offload.pinning import STAGING_BUFFERS, STAGING_BYTES
-
-USUAL_HOLD = 16  # the steps of a hold in a run of 60, which the planner assumes, as it does not know the length
 
 
 class Unit(NamedTuple):
@@ -139,7 +138,7 @@ def units_of(model: Any, storing: Storing = Storing()) -> list[Unit]:  # noqa: B
 
 
 def _written(weight: Tensor, storing: Storing) -> int:
-    """The last of a weight's parts changes in every step, and the others once in a hold."""
+    """The last of a weight's parts changes in every step, and the others once in a hold, whose length is not known yet."""
     *others, last = storing.format_of(weight).likes(weight)
     return last.nbytes + sum(part.nbytes for part in others) // USUAL_HOLD
 
