@@ -112,7 +112,7 @@ class WithoutProducts(TorchDispatchMode):
 
 
 def plan(name: Path, rank: int, offloaded: bool, blocks: int = 2, tokens: int = 128) -> None:
-    """The planner beside a GPU's peak, for the first blocks of a model's shape. Prefetching settles by the third step."""
+    """The planner beside a GPU's peak, for a model's first blocks. Prefetching settles by the third step."""
     config = planner_blocks.first_blocks(str(name), blocks)
     for key, most in {"num_kv_shared_layers": 0, "ngram_vocab_size_base": 2**18 + 1}.items():
         if hasattr(text := config.get_text_config(), key):

@@ -15,7 +15,6 @@ SCORE_TITLES = {
     "rouge1": "ROUGE-1", "rouge2": "ROUGE-2", "rougeL": "ROUGE-L", "bleu": "BLEU", "perplexity": "Perplexity",
     "accuracy": "Accuracy", "macro_f1": "Macro F1", "exact_match": "Exact match", "score": "Score",
 }  # fmt: skip
-TRY_8_BITS = "In 8 bits the weights would take little more than half the memory, and may learn a few percent less."
 
 
 @contextmanager

@@ -18,12 +18,12 @@ DEEP = {
 EXPERTS = {"name": "mixtral", "experts_implementation": None, "num_local_experts": 4, "intermediate_size": 128}
 WIDE = DEEP | {"hidden_size": 512, "intermediate_size": 1024, "num_hidden_layers": 2, "max_position_embeddings": 4096}
 _CHECKPOINTING = checkpointing_option()
-_IN_8_BITS = "--optim_args rank=8,weight_bits=8,hold_steps=2"
+_AS_LOADED, _IN_8_BITS = "--optim_args rank=8,weight_bits=16", "--optim_args rank=8,weight_bits=8,hold_steps=2"
 # The model, the words in a reply, and the flags of runs whose peak is compared with their plan.
 PLANNED_RUNS = {
     "in memory": (DEEP, 150, ""),
-    "offloaded": (DEEP, 150, "--memory 559MiB"),
-    "offloaded experts": (DEEP | EXPERTS, 150, "--memory 560MiB"),
+    "offloaded": (DEEP, 150, f"--memory 559MiB {_AS_LOADED}"),
+    "offloaded experts": (DEEP | EXPERTS, 150, f"--memory 560MiB {_AS_LOADED}"),
     "in 8 bits": (DEEP | EXPERTS, 150, f"{_IN_8_BITS} --max_steps 4"),
     "offloaded in 8 bits": (DEEP, 150, f"--memory 558.5MiB {_IN_8_BITS} --max_steps 4"),
     "tiles": (DEEP, 1100, f"--{_CHECKPOINTING} false --optim_args rank=8,tiles=true"),

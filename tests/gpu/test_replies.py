@@ -40,7 +40,7 @@ def test_they_take_a_tenth_of_training_unless_their_length_is_given(tmp_path, mo
 
     def train(output, flags):
         paths = {"--model_name_or_path": model, "--train_file": rows, "--output_dir": tmp_path / output}
-        flags += " --memory 559MiB --optim_args rank=8 --total_batch_size 1 --learning_rate 1e-6"
+        flags += " --memory 559MiB --optim_args rank=8,weight_bits=16 --total_batch_size 1 --learning_rate 1e-6"
         flags += " --keep_worse_weights true"
         main(["train", "chat", *(f"{name}={path}" for name, path in paths.items()), *flags.split()])
 

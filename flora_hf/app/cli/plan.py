@@ -8,11 +8,12 @@ from typing import Any
 
 from flora_hf.app.cli.parser import CommandParser
 from flora_hf.app.recipe.settings.options import USUAL_BATCH_SIZE
-from flora_hf.messages import TRY_8_BITS, format_bytes, parse_size
+from flora_hf.messages import format_bytes, parse_size
 
 USAGE = "flora-hf plan MODEL [--memory 24GiB ...]"
 _DTYPES = {"fp32": "float32", "bf16": "bfloat16", "fp16": "float16"}
 _COLUMNS = ("weights", "gradients", "state", "activations", "peak")
+_IN_8_BITS = "The weights are stored in 8 bits while they train. --weight-bits 16 plans without that."
 
 Entry = Mapping[str, Any]  # one of the plan's settings, as `--json` prints it
 
@@ -61,7 +62,7 @@ def _parser() -> CommandParser:
     add("--train-vision", "--train_vision", action="store_true", help="with images, the vision tower trains too")
     add("--pairs", action="store_true", help="for `train preference`, with --seq-len tokens on each side of a pair")
     add("--dtype", choices=[*_DTYPES.values(), *_DTYPES], help="of the weights (the stored one)")
-    add("--weight-bits", "--weight_bits", type=int, choices=[8, 16], default=16, help="8 is FLORA's weight_bits=8")
+    add("--weight-bits", "--weight_bits", type=int, choices=[8, 16], help="FLORA's (8 only where 16 do not fit)")
     add("--autocast", choices=["bfloat16", "float16", "bf16", "fp16"], help="as the Trainer's --bf16 or --fp16")
     add("--checkpointing", action="store_true", help="with activation checkpointing")
     add("--host-checkpoints", "--host_checkpoints", action="store_true", help="and the checkpoints on the host")
@@ -155,11 +156,8 @@ def _elsewhere(row: Entry) -> list[str]:
 
 def _verdict(plan: Mapping[str, Any], row: Entry) -> list[str]:
     limit = f"{format_bytes(plan['memory'])}, of which tensors may take {format_bytes(plan['usable'])}"
-    has_16_bits = "weight_bits=8" not in row["method"]
     if not plan["fits"]:
-        offloading = " --weight-bits 8," * has_16_bits + " --host-memory to offload weights," * (
-            "host_memory" not in plan
-        )
+        offloading = "" if "host_memory" in plan else " --host-memory to offload weights,"
         over = f"is {format_bytes(plan['short_by'])} over" if plan["short_by"] else "needs more --host-memory"
         return [
             f"Nothing fits in {limit}. The smallest, {_title(row, plan)}, {over}. "
@@ -168,7 +166,7 @@ def _verdict(plan: Mapping[str, Any], row: Entry) -> list[str]:
     own, config = None if plan["train"] == row else plan["train"], "preference" if plan.get("pairs") else "chat"
     return [
         f"The best that fits in {limit}, is marked *. It leaves {format_bytes(plan['usable'] - row['peak'])} of that.",
-        *[f"{TRY_8_BITS} Plan for that with --weight-bits 8."] * ("offloading" in row and has_16_bits),
+        *[_IN_8_BITS] * ("weight_bits=8" in row["method"]),
         *_elsewhere(row),
         f"For {'pairs' if plan.get('pairs') else 'rows'} of up to {plan['seq_len']} tokens, give `flora-hf train`:",
         "",

@@ -37,7 +37,7 @@ def refuse_if_packed(config: Any, only_runs: bool = False) -> None:
     raise ValueError(
         f"{config.name_or_path} is quantized{f' to {bits} bits' * bool(bits)} with {method}, and such weights cannot "
         "be trained. Name the unquantized model instead. It trains in the same GPU memory, because --memory "
-        "offloads the weights that do not fit. FP8 and MXFP4 checkpoints work too."
+        "stores its weights in 8 bits, or offloads them. FP8 and MXFP4 checkpoints work too."
     )
 
 

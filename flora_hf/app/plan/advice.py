@@ -30,15 +30,24 @@ def make_plan(
     splits: list[BatchSplit],
     memory: int | None,
     host_memory: int | None,
-    weight_bits: int = 16,
+    weight_bits: int | None = None,
     lists_all: bool = True,
 ) -> dict[str, Any]:
     """The plan as `--json` prints it. Sizes are in bytes, and the table is for the smallest of `splits`.
 
-    Without `lists_all`, the table is empty if the weights as they are exceed `memory`, which spares most of the time.
+    Without `weight_bits`, the search takes 8 bits where 16 do not fit. Without `lists_all`, the table is left empty if
+    the weights alone exceed `memory`, which spares most of the time.
     """
     model = _load(name, dtype, workload)
-    search = Search(model, workload, splits, memory or 0, host_memory, may_offload=host_memory is not None)
+    search = Search(
+        model,
+        workload,
+        splits,
+        memory or 0,
+        host_memory,
+        may_offload=host_memory is not None,
+        may_use_8_bits=not weight_bits,
+    )
     methods = [method for method in METHODS if not method.lora_rank or find_spec("peft")]
     if len(methods) < len(METHODS):
         logger.warning(missing_extra("The row for LoRA", "peft", "lora"))
@@ -109,7 +118,10 @@ def _row(setting: Setting, search: Search) -> dict[str, Any]:
     if method.optim == "flora":  # with its rank named, so that the flags leave nothing to be chosen again
         method = replace(method, options=method.options.with_defaults(rank=method.options.config.rank))
     dtype = str(search.model.dtype).removeprefix("torch.")
-    options = {"optim": method.optim, **replace(setting, method=method).options, "dtype": dtype}
+    # `train` plans an offloaded run again, and would otherwise choose the bits again too.
+    bits = {"weight_bits": method.options.config.weight_bits} if setting.offloading else {}
+    flagged = replace(method, options=method.options.with_defaults(**bits))
+    options = {"optim": method.optim, **replace(setting, method=flagged).options, "dtype": dtype}
     options |= {"lora_rank": method.lora_rank} if method.lora_rank else {}
     options |= {_AUTOCAST_FLAGS[workload.autocast]: True} if workload.autocast else {}
     row = {

@@ -138,7 +138,7 @@ def units_of(model: Any, storing: Storing = Storing()) -> list[Unit]:  # noqa: B
 
 
 def _written(weight: Tensor, storing: Storing) -> int:
-    """The last of a weight's parts changes in every step, and the others once in a hold, whose length is not known yet."""
+    """The last of a weight's parts changes in every step, and the others once in a hold of the usual length."""
     *others, last = storing.format_of(weight).likes(weight)
     return last.nbytes + sum(part.nbytes for part in others) // USUAL_HOLD
 

@@ -49,6 +49,7 @@ class Search:
         may_set_checkpointing_kwargs: Whether it may checkpoint only some layers, or keep checkpoints on the host.
         may_lower_rank: Whether it may set `rank` and `embeddings`, where the user has not.
         may_offload: Whether it may move weights to the host or the disk.
+        may_use_8_bits: Whether it may set `weight_bits`, if it may lower the rank too and the user has not set it.
     """
 
     model: Any
@@ -60,6 +61,7 @@ class Search:
     may_set_checkpointing_kwargs: bool = True
     may_lower_rank: bool = True
     may_offload: bool = True
+    may_use_8_bits: bool = True
     _storings: dict[Method, Storing] = field(default_factory=dict)
     _predictions: dict[Any, Prediction] = field(default_factory=dict)
 
@@ -69,14 +71,18 @@ class Search:
         return usable(self.memory, self.workload.device)
 
     def best(self, method: Method) -> Setting | None:
-        """The best setting that fits, if any. It gives up speed first, then rank, and only then offloads weights.
+        """The best setting that fits, if any. It gives up speed, then rank, then bits, and only then offloads weights.
 
         Compressed embeddings cost little, so it takes them before speed if they spare any recomputation.
         """
-        for variant in self._variants(method):
+        in_8_bits = self._in_8_bits(method)
+        for variant in (*self._variants(method), *in_8_bits):
             if self._may_fit(variant, offloaded=False) and (found := self._fastest(variant, offloaded=False)):
                 return self._or_with_compressed_embeddings(variant, found)
-        return self._best_offloaded(self._variants(method)) if self._can_offload(method) else None
+        if not self._can_offload(method):
+            return None
+        # Unpacking the head takes more of the device than fetching it in 16 bits, so those may fit where 8 do not.
+        return self._best_offloaded(in_8_bits) or self._best_offloaded(self._variants(method))
 
     def _best_offloaded(self, variants: list[Method]) -> Setting | None:
         """The first that fits. With 8 bits, a pending change shrinks with the rank, which may then spare the disk."""
@@ -124,13 +130,22 @@ class Search:
         sketches = (Sketch(weight, spec) for weight, spec in specs.items() if not spec.is_embedding)
         return weights + sum(sketch.nbytes for sketch in sketches) < self.budget
 
+    def _in_8_bits(self, method: Method) -> list[Method]:
+        options = method.options
+        is_open = self.may_use_8_bits and self.may_lower_rank and "weight_bits" not in options
+        if not (is_open and method.trains_weights_with_flora) or options.config.conflict_with_holding():
+            return []
+        variants = self._variants(replace(method, options=options.with_defaults(weight_bits=8)))
+        return list(filter(self.can_store, variants))
+
     def can_store(self, method: Method) -> bool:
         """8 bits need a rank at which some matrix is compressed."""
         return method.options.config.weight_bits != 8 or bool(self._storing(method, False).formats)
 
     def smallest(self, method: Method) -> Setting:
         level = self._levels(method, offloaded := self._can_offload(method))[-1].workload
-        return self.setting(self._variants(method)[-1], offloaded, level, self.splits[-1])
+        last = self._variants(method)[-1:] + self._in_8_bits(method)[-1:]
+        return min((self.setting(one, offloaded, level, self.splits[-1]) for one in last), key=lambda one: one.peak)
 
     def setting(self, method: Method, offloaded: bool, level: Workload, split: BatchSplit) -> Setting:
         workload = replace(level, **split._asdict())

@@ -19,7 +19,7 @@ from tests import toy_chat
 from tests.toy_chat import arguments, train, used_arguments, write
 
 MIB = 2**20
-SMALL = ["--optim_args", "rank=8,embeddings=true"]
+SMALL = ["--optim_args", "rank=8,embeddings=true,weight_bits=16"]
 
 
 @pytest.fixture(scope="module")

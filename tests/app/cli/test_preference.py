@@ -102,7 +102,7 @@ def test_each_family_learns_what_autograd_gives(name, overrides, flags, tmp_path
     ],
 )
 def test_no_plan_changes_what_is_learned(more, base, flags, tmp_path):
-    rank = RANK * ("sgd" not in more)
+    rank = [*RANK[:-1], f"{RANK[-1]},weight_bits=16"] * ("sgd" not in more)
     results = train(base, tmp_path, *flags, *PLAIN, *rank, "--sft_weight", 0.5, *more.split())
     assert ("device_map" in (tmp_path / "run.json").read_text()) == ("--memory" in more)
     check_against_autograd(base, tmp_path, results, sft_weight=0.5, sgd=not rank)

@@ -77,6 +77,17 @@ def test_a_planned_run_offloads_weights_in_8_bits_and_a_table_by_rows(tmp_path, 
     assert not list((tmp_path / "run").glob(".offloaded*"))
 
 
+def test_the_planner_takes_8_bits_before_offloading_and_a_flag_overrules_it(tmp_path, capfd):
+    shape = {"hidden_size": 256, "intermediate_size": 512, "num_hidden_layers": 4, "head_dim": 128}
+    base, chosen = toy_chat.save_model(tmp_path / "base", **shape), []
+    small = "--memory", "8MiB", "--max_steps", 1, "--total_batch_size", 1, "--do_eval", "false", "--dtype", "float32"
+    for name, options in (("open", "rank=8"), ("overruled", "rank=8,weight_bits=16")):
+        toy_chat.train(base, tmp_path / name, *flags(tmp_path, *small, "--optim_args", options))
+        chosen.append(json.loads((tmp_path / name / "run.json").read_text())["chosen"])
+    assert [("weight_bits=8" in one["optim_args"], "device_map" in one) for one in chosen] == [(1, 0), (0, 1)]
+    assert capfd.readouterr().err.count("weight_bits=16 overrules that") == 1
+
+
 def test_a_run_that_got_worse_saves_the_starting_weights_as_they_came(chat_model, tmp_path):
     worse = "--learning_rate", 3, "--max_steps", 2, "--keep_worse_weights", "false", "--dtype", "float32"
     assert toy_chat.train(chat_model, tmp_path / "run", *flags(tmp_path, *IN_8_BITS, *worse))["best_step"] == 0

@@ -124,7 +124,7 @@ def test_a_run_on_pairs_from_an_adapter_goes_back_to_the_merged_model(chat_model
 def test_an_offloaded_run_goes_back_to_its_start(rows, tmp_path):
     model = toy_chat.save_model(tmp_path / "model", hidden_size=128, intermediate_size=1152, num_hidden_layers=6)
     pinned = "--activation_checkpointing", "false", "--per_device_train_batch_size", 2, "--total_batch_size", 2
-    small = "--memory", "9MiB", "--optim_args", "rank=8,embeddings=true", "--do_predict", "false"
+    small = "--memory", "9MiB", "--optim_args", "rank=8,embeddings=true,weight_bits=16", "--do_predict", "false"
     train(model, run := tmp_path / "run", *rows, *TOO_HIGH, *pinned, *small)
     assert "disk" in json.loads((run / "run.json").read_text())["chosen"]["device_map"].values()
     assert_same_weights(run, model)

@@ -67,6 +67,7 @@ def choose(monkeypatch):
         lengths=(),
         **limits,
     ):
+        limits.setdefault("may_use_8_bits", False)
         workload, splits = Workload(1, seq_len, seq_len, False, "gpu"), possible_splits(12, micro_batch, accumulation)
         splits = packed_splits(splits[0], lengths, seq_len) if lengths else splits
         memory = needed(WEIGHTS + spare * GIB, "gpu")
@@ -124,15 +125,20 @@ def test_packed_rows_are_recomputed_only_as_far_as_memory_demands(choose, spare,
 
 
 @pytest.mark.parametrize(
-    ("spare", "host", "rank", "is_offloaded"),
-    [(-2, 32, 256, False), (-10, 32, 256, True), (-10, 8.5, 128, True)],  # the last rank spares the disk
+    ("spare", "host", "given", "chosen", "is_offloaded"),
+    [
+        (1.2, 32, "", "rank=128,embeddings=true", False),
+        (-2, 32, "", "embeddings=true,weight_bits=8", False),
+        (-2, 32, "weight_bits=16", "weight_bits=16", True),
+        (-2, 32, "beta1=0.9", "beta1=0.9", True),
+        (-10, 32, "", "embeddings=true,weight_bits=8", True),
+        (-10, 8.5, "", "rank=128,embeddings=true,weight_bits=8", True),  # which spares the disk
+    ],
 )
-def test_weights_in_8_bits_stay_on_the_device_or_the_host_where_16_would_not(choose, spare, host, rank, is_offloaded):
-    found, plain = (choose(spare, one, micro_batch=1, host_memory=int(host * GIB)) for one in ("weight_bits=8", ""))
-    config = found.method.options.config
-    assert (config.rank, config.embeddings, bool(found.offloading)) == (rank, True, is_offloaded)
+def test_8_bits_come_after_the_rank_and_before_offloading(choose, spare, host, given, chosen, is_offloaded):
+    found = choose(spare, given, micro_batch=1, host_memory=int(host * GIB), may_use_8_bits=True)
+    assert (str(found.method.options.without("tiles")), bool(found.offloading)) == (chosen, is_offloaded)
     assert not (found.offloading and found.offloading.disk_weights)
-    assert (plain.method.options.config.weight_bits, bool(plain.offloading.disk_weights)) == (16, host < 32)
 
 
 def test_offloaded_weights_cross_the_bus_for_each_packed_micro_batch(choose):
@@ -195,7 +201,11 @@ def test_the_device_map_loads_and_trains(name, tmp_path):
     model = tiny.build(name)
     model.save_pretrained(tmp_path / "model")
     skeleton, workload = build_without_weights(model.config, torch.float32), Workload(1, 4, 4, False, "cpu")
-    found = Search(skeleton, workload, possible_splits(1), 1, GIB).smallest(Method.flora("rank=2")).offloading
+    found = (
+        Search(skeleton, workload, possible_splits(1), 1, GIB)
+        .smallest(Method.flora("rank=2,weight_bits=16"))
+        .offloading
+    )
     loaded = type(model).from_pretrained(tmp_path / "model", device_map=found.device_map, offload_folder=tmp_path)
     offloaded = sum(weight.nbytes for weight in set(model.parameters()) if weight.ndim == 2)
     assert found.disk_weights == offloaded

@@ -18,7 +18,7 @@ from flora_hf.app.recipe.inputs.examples import Examples
 from flora_hf.app.recipe.settings.reading import Recipe
 from flora_hf.compat import transformers as compat
 from flora_hf.lean.mlp import LONG_ROW
-from flora_hf.messages import TRY_8_BITS, format_bytes, logger, parse_size
+from flora_hf.messages import format_bytes, logger, parse_size
 
 SHRINKING = 0.85  # after memory has run out, the next plan may take this share of the last one's
 _INSTEAD = "Set --optim_args, checkpointing and the micro-batch yourself."
@@ -130,6 +130,7 @@ def _search(
         may_set_checkpointing_kwargs=f"{checkpointing}_kwargs" not in recipe.training,
         may_lower_rank=not resumes,  # a checkpoint's state has the shape of its rank
         may_offload=state.num_processes == 1 and not options.starts_at_random,
+        may_use_8_bits=recipe.args.do_train and not (options.starts_at_random or recipe.args.torch_compile),
     )
 
 
@@ -139,10 +140,12 @@ def _best_or_smallest(search: Search, method: Method, must_fit: bool) -> Setting
     need = f"{format_bytes(setting.peak)} for rows of {setting.workload.seq_len:,} tokens"
     if best:
         offloading = f" The weights do not fit. {best.offloading.describe(best.workload)}" if best.offloading else ""
-        config = best.method.options.config
-        could_halve = bool(best.offloading) and config.weight_bits != 8 and not config.conflict_with_holding()
-        bits = f" {TRY_8_BITS} For that, add weight_bits=8 to --optim_args." * could_halve
-        logger.info(f"To fit in {limit}: {command_line(best.options)}. That takes {need}.{offloading}{bits}")
+        is_chosen = best.method.options.config.weight_bits != method.options.config.weight_bits
+        bits = (
+            " The weights are stored in 8 bits while they train, and --optim_args weight_bits=16 overrules that."
+            * is_chosen
+        )
+        logger.info(f"To fit in {limit}: {command_line(best.options)}. That takes {need}.{bits}{offloading}")
         return best
     host = ", and more --host_memory for its checkpoints" * (setting.peak <= search.budget)
     text = (
