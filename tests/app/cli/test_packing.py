@@ -18,7 +18,7 @@ from tests.toy_chat import arguments, train
 from tests.toy_recipe import final_weights
 
 FLAGS = ["--max_steps", 3, "--total_batch_size", 6, "--learning_rate", 1e-3, "--train_val_split", 0.2]
-RANK = ["--optim_args", "rank=4,embeddings=true"]
+RANK = ["--optim_args", "rank=4,embeddings=true,weight_bits=16"]
 ALONE = ["--per_device_train_batch_size", 1]
 
 
