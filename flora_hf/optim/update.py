@@ -60,7 +60,7 @@ class WeightUpdate(NamedTuple):
         if self.config.scale_parameter:
             lr = lr * adafactor.parameter_scale(weight, dtype, shard)
         noise = None
-        if target.dtype != sum_dtype(target):
+        if pending is not None or weight.dtype != dtype:
             shape = shard.full_shape if pending is None else pending.shape
             row_noise, column_noise = rounding_noise(self.rounding_key, shape, weight.device)
             noise = shard.part(row_noise), column_noise

@@ -175,7 +175,7 @@ def test_rows_that_are_skipped_or_cut_are_counted_and_named(chat_model, tmp_path
     ("row", "message"),
     [
         ({"messages": [turn("user", "A"), turn("asistant", "B")]}, "the role 'asistant' is unknown. Did you mean"),
-        ({"messages": [turn("user", [{"type": "image_url"}])]}, "a turn has a part that is not text: 'image_url'"),
+        ({"messages": [turn("user", [{"type": "image_url"}])]}, "the row has an image, but the model"),
         ({"messages": [{"speaker": "me", "text": "A"}]}, "a turn needs `role` and `content`"),
         ({"messages": "Hello"}, "a conversation must be a list of turns"),
         ({"conversations": [{"from": "function_call", "value": "add(3)"}]}, "could not read a tool call as JSON"),
