@@ -11,7 +11,8 @@ def test_defaults_are_the_documented_ones():
     assert vars(FloraConfig.from_optim_args(None)) == {
         "rank": 256, "projection": "fold", "embeddings": False, "target_modules": None, "beta1": None,
         "momentum_rank": None, "kappa": 1000, "transfer": "stable", "factored": True, "scale_parameter": False,
-        "weight_bits": 16, "hold_steps": None, "layerwise": False, "chunked_loss": None, "seed": None, "update": None, "lean": True, "tiles": True,
+        "layerwise": False, "chunked_loss": None, "seed": None, "update": None, "lean": True, "tiles": True,
+        "weight_bits": 16, "hold_steps": None,
         "relative_lr": None,
     }  # fmt: skip
 
